@@ -1,0 +1,5 @@
+import sys
+
+from mpilr.cli.main import main
+
+sys.exit(main())

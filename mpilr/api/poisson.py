@@ -1,0 +1,99 @@
+"""`mpilr.PoissonSolver`: set up once, applied many times."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpilr.api.tucker import Tucker
+from mpilr.arrays import Array
+from mpilr.case.load import load_case
+from mpilr.case.sampling import Sampler, given_data
+from mpilr.errors import InputError, NotConverged
+from mpilr.parallel.launch import communicator, numerical_work
+from mpilr.results.reader import shortfall
+from mpilr.solvers.poisson import Poisson
+from mpilr.solvers.resources import require_memory
+from mpilr.solvers.run import Run
+from mpilr.tensor.tucker import constant
+
+
+class PoissonSolver:
+    """Solves `shift u - Δu = f` for one grid and one set of boundary data.
+
+    The arguments mean what the keys of a case do. Every method is collective over `comm`.
+    """
+
+    def __init__(
+        self,
+        cells: Sequence[int],
+        *,
+        box: Sequence[Sequence[float]] | None = None,
+        layout: str | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        shift: float = 0.0,
+        tolerance: float | None = None,
+        max_rank: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        self._comm = communicator(comm)
+        self._document = {
+            "equation": "poisson",
+            "shift": shift,
+            "grid": _given(cells=cells, box=box, layout=layout),
+            "boundary": boundary or {},
+            "solver": _given(tolerance=tolerance, max_rank=max_rank),
+        }
+        self._case = load_case(self._comm, self._document)
+        with numerical_work(self._comm):
+            require_memory(self._comm, self._case)
+            self._sampler = Sampler(self._comm, self._case.solver, Run().note)
+            self._poisson = Poisson(self._case, self._sampler)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `f` and of `u`."""
+        return tuple(points.count for points in self._poisson.space.points)
+
+    @property
+    def coordinates(self) -> tuple[Array, ...]:
+        return tuple(points.coordinates() for points in self._poisson.space.points)
+
+    def sample(self, value: Any) -> Tucker:
+        """Anything that a case allows for `source.f`, such as a formula, on the solver's points."""
+        (source,) = load_case(self._comm, {**self._document, "source": {"f": value}}).sources
+        space = self._poisson.space
+        with numerical_work(self._comm):
+            terms = self._sampler.sample(source, space.points, space).terms
+        return Tucker(terms[0] if terms else constant(self._comm, self.shape, 0.0))
+
+    def solve(self, f: Any) -> Tucker:
+        """`u` for a `Tucker`, or for anything that `sample` takes.
+
+        Raises `NotConverged`, whose `solution` is the best `u`, if the tolerance is missed.
+        """
+        poisson, run = self._poisson, Run()
+        with numerical_work(self._comm):
+            if not isinstance(f, Tucker):
+                (value,) = load_case(self._comm, {**self._document, "source": {"f": f}}).sources
+                source = self._sampler.source(value, poisson.space, damping=1.0)
+            elif f.shape != self.shape or f._tensor.comm is not self._comm:
+                raise InputError(
+                    f"f: expected a Tucker of shape {self.shape} on the solver's communicator, got {f!r}"
+                )
+            else:
+                source = given_data("f", f._tensor, poisson.space.points)
+            outcome = poisson.solve(source, poisson.right_hand_side(source, run), run)
+        u = Tucker(outcome.fields["u"].tensor)
+        if outcome.failure:
+            figures = {
+                "failure": outcome.failure,
+                "residual": outcome.residual,
+                "tolerance": self._case.solver.tolerance,
+            }
+            raise NotConverged(shortfall(figures), u)
+        return u
+
+
+def _given(**entries: Any) -> dict[str, Any]:
+    return {key: item for key, item in entries.items() if item is not None}

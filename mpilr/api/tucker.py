@@ -1,0 +1,297 @@
+"""`mpilr.Tucker`: the distributed tensor, for callers with a loop of their own."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpilr import limits
+from mpilr.arrays import Array, Indices
+from mpilr.case.datafiles import array_reader
+from mpilr.case.functions import CALLABLE_CHECK, checked, index_function
+from mpilr.case.model import Value
+from mpilr.case.sampling import DATA_ACCURACY
+from mpilr.errors import InputError
+from mpilr.indexing import require_room, split_key
+from mpilr.parallel.launch import communicator, numerical_work
+from mpilr.parallel.rows import own_rows
+from mpilr.tensor import dense, rounding
+from mpilr.tensor.compress import compress
+from mpilr.tensor.cross import cross
+from mpilr.tensor.function import Function
+from mpilr.tensor.skeleton import Accuracy, RankExceeded
+from mpilr.tensor.tucker import Approximation, Tensor, dots, gather_rows, joined
+
+DEFAULT_TOLERANCE, DEFAULT_MAX_RANK = 1e-12, 512
+# A sum whose exact core would be larger is rounded at once, to round-off.
+EXACT_CORE_ENTRIES = 2**18
+
+
+class Tucker:
+    """An immutable tensor of two or three axes, with each factor's rows split over the ranks.
+
+    Build one with a `from_` method. Every method and operator is collective.
+    """
+
+    __array_ufunc__ = None  # Makes `numpy_scalar * tucker` use `__rmul__`.
+
+    def __init__(self, tensor: Tensor) -> None:
+        if not isinstance(tensor, Tensor):
+            raise InputError("build a Tucker with from_factors, from_function or from_array")
+        self._tensor = tensor
+
+    @classmethod
+    def from_factors(
+        cls,
+        factors: Sequence[ArrayLike],
+        core: ArrayLike | None = None,
+        *,
+        shape: Sequence[int] | None = None,
+        comm: Any = None,
+    ) -> Tucker:
+        """From one matrix (points x rank) for each axis. With no core, column k of each makes term k.
+
+        The factors are whole, unless `shape` is given: then they hold `Tucker.own_rows` only.
+        """
+        ranks = communicator(comm)
+        with ranks.together():
+            matrices = [_real("factors", factor) for factor in factors]
+            matrices = [matrix[:, None] if matrix.ndim == 1 else matrix for matrix in matrices]
+            if any(matrix.ndim != 2 or not matrix.shape[1] for matrix in matrices):
+                raise InputError(
+                    "factors: each must be a vector, or a matrix with at least one column"
+                )
+            whole = _checked_shape(
+                "factors", [len(m) for m in matrices] if shape is None else shape
+            )
+            rows = [own_rows(ranks, length) for length in whole]
+            if shape is None:
+                matrices = [matrix[mine] for matrix, mine in zip(matrices, rows, strict=True)]
+            elif [len(matrix) for matrix in matrices] != [mine.stop - mine.start for mine in rows]:
+                raise InputError(f"factors: rank {ranks.rank} must give the rows {rows}")
+            columns = tuple(matrix.shape[1] for matrix in matrices)
+            weights = _identity(columns) if core is None else _real("core", core).copy()
+            if weights.shape != columns:
+                raise InputError(
+                    f"core: its shape must be {columns}, the factors' columns, not {weights.shape}"
+                )
+        if len(set(ranks.allgather((whole, columns)))) > 1:
+            raise InputError("factors: their shapes differ from rank to rank")
+        return cls(
+            Tensor(
+                ranks,
+                whole,
+                ranks.broadcast(weights),
+                tuple(np.array(m, order="F") for m in matrices),
+            )
+        )
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Callable[..., ArrayLike],
+        coordinates: Sequence[ArrayLike],
+        *,
+        tolerance: float = DEFAULT_TOLERANCE,
+        max_rank: int = DEFAULT_MAX_RANK,
+        comm: Any = None,
+    ) -> Tucker:
+        """From `function(x, y[, z])`, which takes NumPy arrays, on a product of coordinates."""
+        ranks = communicator(comm)
+        points: Any = [_Listed(_real("coordinates", x).ravel()) for x in coordinates]
+        shape = _checked_shape("coordinates", [len(p.values) for p in points])
+        values = index_function(Value("function", function), points)
+        source = Function(ranks, shape, values, [np.empty(0, int)] * len(shape), CALLABLE_CHECK)
+        accuracy = Accuracy(
+            max(_checked_tolerance(tolerance), DATA_ACCURACY), 0.0, max_rank, give_up=tolerance
+        )
+        with numerical_work(ranks):
+            return cls._accepted("function", lambda: cross(source, accuracy), tolerance, max_rank)
+
+    @classmethod
+    def from_array(
+        cls,
+        array: Any,
+        *,
+        tolerance: float = DEFAULT_TOLERANCE,
+        max_rank: int = DEFAULT_MAX_RANK,
+        comm: Any = None,
+    ) -> Tucker:
+        """From an array that every rank can slice, such as a memory map; each reads its own part."""
+        ranks = communicator(comm)
+        array = array if hasattr(array, "shape") else np.asarray(array)
+        shape, aim = _checked_shape("array", array.shape), _checked_tolerance(tolerance)
+        with numerical_work(ranks), array_reader(ranks, Value("array", array), shape) as read:
+            return cls._accepted(
+                "array", lambda: compress(ranks, shape, read, max_rank, aim), tolerance, max_rank
+            )
+
+    @classmethod
+    def _accepted(
+        cls, key: str, approximate: Callable[[], Approximation], tolerance: float, max_rank: int
+    ) -> Tucker:
+        _check_max_rank(max_rank)
+        try:
+            found = approximate()
+            if found.error <= max(tolerance, 10 * DATA_ACCURACY) * found.norm:
+                return cls(found.tensor)
+        except RankExceeded:
+            pass
+        raise InputError(
+            f"{key}: no rank up to max_rank = {max_rank} gives the tolerance {tolerance:g}; raise either"
+        )
+
+    @classmethod
+    def sum(cls, terms: Iterable[Tucker], tolerance: float = 0.0) -> Tucker:
+        """The sum of many tensors, rounded to a relative error. Cheaper than repeated `+`."""
+        items = list(terms)
+        if not items:
+            raise InputError("terms: there is nothing to add")
+        tensors = [items[0]._alike(item) for item in items]
+        with numerical_work(tensors[0].comm):
+            return cls(rounding.rounded(tensors, _checked_tolerance(tolerance)).tensor)
+
+    @staticmethod
+    def own_rows(length: int, comm: Any = None) -> slice:
+        """The rows that this rank holds of an axis of `length` points."""
+        return own_rows(communicator(comm), length)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._tensor.shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of the core."""
+        return self._tensor.ranks
+
+    @property
+    def core(self) -> Array:
+        """The core, read-only; the same on every rank."""
+        return _read_only(self._tensor.core)
+
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        """This rank's rows of each factor, read-only."""
+        return tuple(map(_read_only, self._tensor.factors))
+
+    def __repr__(self) -> str:
+        return f"<mpilr.Tucker of shape {self.shape} and ranks {self.ranks}>"
+
+    def __add__(self, other: Tucker) -> Tucker:
+        if not isinstance(other, Tucker):
+            return NotImplemented
+        terms = [self._tensor, self._alike(other)]
+        if math.prod(np.add(self.ranks, other.ranks)) > EXACT_CORE_ENTRIES:
+            return Tucker.sum([self, other])
+        return Tucker(joined(terms))
+
+    def __sub__(self, other: Tucker) -> Tucker:
+        return self + -other if isinstance(other, Tucker) else NotImplemented
+
+    def __mul__(self, number: float) -> Tucker:
+        return (
+            Tucker(self._tensor * float(number))
+            if isinstance(number, numbers.Real)
+            else NotImplemented
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: float) -> Tucker:
+        return self * (1 / number)
+
+    def __neg__(self) -> Tucker:
+        return self * -1.0
+
+    def round(self, tolerance: float, max_rank: int = limits.RANK) -> Tucker:
+        """A copy of the lowest rank within a relative error in the 2-norm, cut at `max_rank`."""
+        _check_max_rank(max_rank)
+        with numerical_work(self._tensor.comm):
+            return Tucker(
+                rounding.rounded(
+                    [self._tensor], _checked_tolerance(tolerance), 0.0, max_rank
+                ).tensor
+            )
+
+    def dot(self, other: Tucker) -> float:
+        """The sum of the products of the entries."""
+        with numerical_work(self._tensor.comm):
+            return float(dots([self._tensor], [self._alike(other)])[0])
+
+    def norm(self) -> float:
+        """The 2-norm of the entries. It is accurate for a difference of near equals too."""
+        with numerical_work(self._tensor.comm):
+            return rounding.norm([self._tensor])
+
+    def __getitem__(self, key: Any) -> Any:
+        """Entries, on every rank, indexed as a NumPy array would be."""
+        indices, inner = split_key(key, self.shape)
+        with self._tensor.comm.together():
+            require_room([len(chosen) for chosen in indices], max(self.ranks))
+        return dense.multiply_axes(self._tensor.core, gather_rows([self._tensor], indices)[0])[
+            inner
+        ]
+
+    def to_array(self) -> Array:
+        """The whole dense array, on every rank."""
+        return self[...]
+
+    def _alike(self, other: Tucker) -> Tensor:
+        if not isinstance(other, Tucker) or other.shape != self.shape:
+            raise InputError(f"expected a Tucker of shape {self.shape}, got {other!r}")
+        if other._tensor.comm is not self._tensor.comm:
+            raise InputError("the tensors live on different communicators")
+        return other._tensor
+
+
+@dataclass(frozen=True)
+class _Listed:
+    values: Array
+
+    def at(self, indices: Indices) -> Array:
+        return self.values[indices]
+
+
+def _real(key: str, values: ArrayLike) -> Array:
+    array = np.asarray(values)
+    return checked(key, array, np.indices(array.shape, sparse=True), names="ijk")
+
+
+def _identity(columns: tuple[int, ...]) -> Array:
+    if len(set(columns)) > 1:
+        raise InputError(f"factors: with no core they need equally many columns, not {columns}")
+    core = np.zeros(columns)
+    np.fill_diagonal(core, 1.0)
+    return core
+
+
+def _checked_shape(key: str, shape: Sequence[int]) -> tuple[int, ...]:
+    if len(shape) not in (2, 3) or min(shape) < 2:
+        raise InputError(
+            f"{key}: expected two or three axes of at least two points, got the shape {tuple(shape)}"
+        )
+    return tuple(map(int, shape))
+
+
+def _checked_tolerance(tolerance: float) -> float:
+    if not 0 <= tolerance < 1:
+        raise InputError(f"tolerance: must be at least 0 and below 1, got {tolerance!r}")
+    return tolerance
+
+
+def _check_max_rank(max_rank: int) -> None:
+    if not isinstance(max_rank, numbers.Integral) or max_rank < 1:
+        raise InputError(f"max_rank: must be a positive whole number, got {max_rank!r}")
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

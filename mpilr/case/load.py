@@ -1,0 +1,88 @@
+"""A case from a file or a dict, and back to text."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mpilr.case.formula import find_name
+from mpilr.case.model import Case
+from mpilr.case.schema import validate
+from mpilr.case.spelling import fold, shown
+from mpilr.case.text import apply_setting, read_document
+from mpilr.errors import InputError
+from mpilr.parallel.comm import Comm
+
+
+def load_case(comm: Comm, source: object, settings: Sequence[str] = ()) -> Case:
+    """Read a path on the root, or a mapping on every rank. Collective."""
+    if isinstance(source, str | os.PathLike):
+        return comm.on_root(_load_file, Path(source), settings)
+    with comm.together():
+        if not isinstance(source, Mapping):
+            raise InputError(f"a case is the path of a TOML file, or a dict; got {shown(source)}")
+        case = validate(source, Path.cwd())
+    mine = (
+        case.axes,
+        case.layout,
+        case.solver,
+        case.viscosity,
+        case.shift,
+        case.resolved["boundary"],
+        case.resolved["source"],
+    )
+    if len(set(comm.allgather(hashlib.sha256(repr(mine).encode()).digest()))) > 1:
+        raise InputError(
+            "the ranks were given different cases; to solve one each, pass comm=MPI.COMM_SELF"
+        )
+    return case
+
+
+def _load_file(path: Path, settings: Sequence[str]) -> Case:
+    document = read_document(path)
+    declared = list(_parameters(document))
+    for setting in settings:
+        apply_setting(document, setting)
+    # A misspelt parameter in a sweep would otherwise solve the same problem every time.
+    added = tuple(name for name in _parameters(document) if find_name(name, declared) is None)
+    return validate(document, path.parent, must_use=added)
+
+
+def _parameters(document: Mapping[str, Any]) -> Mapping[str, Any]:
+    tables = (item for key, item in document.items() if fold(key) == "parameters")
+    return next((table for table in tables if isinstance(table, Mapping)), {})
+
+
+def case_text(case: Case) -> str:
+    """The resolved case as TOML."""
+    text = tomli_w.dumps({key: item for key, item in case.resolved.items() if item != {}})
+    return text.encode(errors="backslashreplace").decode()
+
+
+def differences(resolved: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
+    """Dotted keys in which two resolved cases pose different problems. Files count by content."""
+    first, second = _problem_entries(resolved), _problem_entries(other)
+    return sorted(key for key in first | second if first.get(key) != second.get(key))
+
+
+def _problem_entries(resolved: Mapping[str, Any]) -> dict[str, str]:
+    entries = {}
+    for name, section in resolved.items():
+        if name not in ("solver", "exact"):
+            for key, item in section.items() if isinstance(section, Mapping) else [("", section)]:
+                entries[f"{name}.{key}".rstrip(".")] = json.dumps(
+                    _without_paths(item), sort_keys=True
+                )
+    return entries
+
+
+def _without_paths(item: Any) -> Any:
+    if isinstance(item, Mapping):
+        return {key: _without_paths(inner) for key, inner in item.items() if key != "file"}
+    return [_without_paths(inner) for inner in item] if isinstance(item, list) else item

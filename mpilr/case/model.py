@@ -1,0 +1,94 @@
+"""A validated problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpilr.arrays import Array
+from mpilr.case.expression import Node
+from mpilr.grid.axis import AXIS_NAMES, Axis
+
+COMPONENTS = "uvw"
+SEMI_STAGGERED = "semi-staggered"
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """An array in a .npy file or an HDF5 `dataset`, or a `field` of an earlier result."""
+
+    path: Path
+    sha256: str
+    dataset: str | None = None
+    field: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointSources:
+    table: Array  # a row for each: coordinates, strength
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """One scalar input, with the dotted key that messages name."""
+
+    key: str
+    content: Node | Callable[..., Any] | DataFile | PointSources | Array
+
+    @property
+    def is_zero(self) -> bool:
+        node = self.content
+        return isinstance(node, Node) and node.operation == "number" and node.value == 0
+
+    @property
+    def is_function(self) -> bool:
+        """Whether it can be evaluated anywhere, and not only on the case's grid."""
+        return isinstance(self.content, Node) or callable(self.content)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """`kind` is dirichlet, neumann, velocity, free-slip or periodic. No-slip is a zero velocity."""
+
+    kind: str
+    values: tuple[Value, ...] = ()
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    tolerance: float
+    max_rank: int
+    max_iterations: int
+
+
+@dataclass(frozen=True)
+class Case:
+    equation: str
+    axes: tuple[Axis, ...]
+    layout: str
+    viscosity: float
+    shift: float
+    sources: tuple[Value, ...]  # Poisson: f. Stokes: the force's components, then the divergence
+    boundaries: tuple[tuple[Boundary, Boundary], ...]
+    exact: dict[str, Value]
+    solver: Settings
+    resolved: dict[str, Any]  # the case as a document, with every default filled in
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(axis.cells for axis in self.axes)
+
+
+def field_names(equation: str, ndim: int) -> list[str]:
+    return ["u"] if equation == "poisson" else [*COMPONENTS[:ndim], "p"]
+
+
+def face_name(axis: int, side: int) -> str:
+    return AXIS_NAMES[axis] + ("min", "max")[side]

@@ -1,0 +1,282 @@
+"""The keys of a case and their rules: from a document to a `Case`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpilr import limits
+from mpilr.arrays import EPSILON
+from mpilr.case.model import SEMI_STAGGERED, Boundary, Case, Settings, Value, face_name, field_names
+from mpilr.case.spelling import match, shown
+from mpilr.case.values import Reader, is_list
+from mpilr.errors import InputError
+from mpilr.grid.axis import Axis
+
+# The first of each is the default.
+LAYOUTS = {"stokes": ("staggered", SEMI_STAGGERED), "poisson": ("cell", "node", SEMI_STAGGERED)}
+METHODS = {"stokes": ("subspace", "gmres", "full"), "poisson": ("cross", "expsum", "full")}
+BOUNDARY_WORDS = {"stokes": ("no-slip", "free-slip", "periodic"), "poisson": ("periodic",)}
+BOUNDARY_DATA = {"stokes": ("velocity",), "poisson": ("dirichlet", "neumann")}
+COEFFICIENTS = {"stokes": "viscosity", "poisson": "shift"}
+SOURCES = {"stokes": ("force", "divergence"), "poisson": ("f",)}
+GRID_KEYS = ("cells", "box", "layout")
+SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
+SECTIONS = ("grid", "parameters", "source", "boundary", "exact", "solver")
+
+DEFAULT_TOLERANCE = 1e-8
+DEFAULT_MAX_RANK = {2: 512, 3: 256}
+DEFAULT_MAX_ITERATIONS = 500
+
+
+def _misplaced(equation: str) -> dict[str, str]:
+    other = "poisson" if equation == "stokes" else "stokes"
+    homes = {"grid": GRID_KEYS, "solver": SOLVER_KEYS, "source": SOURCES[equation]}
+    return {
+        **{key: f"it belongs under [{home}]" for home, keys in homes.items() for key in keys},
+        **dict.fromkeys(
+            ("equation", COEFFICIENTS[equation]), "it belongs at the top, before any [table]"
+        ),
+        **dict.fromkeys(
+            (COEFFICIENTS[other], *SOURCES[other]), f'it is only for equation = "{other}"'
+        ),
+    }
+
+
+def validate(document: Mapping[str, Any], folder: Path, must_use: tuple[str, ...] = ()) -> Case:
+    """Raises one `InputError` with every fault. Parameters in `must_use` have to be in a formula."""
+    reader = Reader(folder)
+    with reader.collecting():
+        case = _Schema(reader, document).case()
+        for name in must_use:
+            if name not in reader.used and not reader.errors:
+                reader.error(
+                    f"parameters.{name}",
+                    f"no formula uses it; in use: {', '.join(sorted(reader.used)) or 'none'}",
+                )
+    return case
+
+
+class _Schema:
+    def __init__(self, reader: Reader, document: Mapping[str, Any]) -> None:
+        self.reader = reader
+        self.equation = self._equation(document)
+        self.misplaced = _misplaced(self.equation)
+        keys = ("equation", COEFFICIENTS[self.equation], *SECTIONS)
+        self.top = reader.table(document, "", keys, self.misplaced)
+        self.resolved: dict[str, Any] = {"equation": self.equation}
+
+    def _equation(self, document: Mapping[str, Any]) -> str:
+        given = [item for key, item in document.items() if match(key, ["equation"])]
+        with self.reader.at("equation"):
+            if not given:
+                raise InputError('missing; write equation = "stokes" or "poisson" at the top')
+            return self.reader.choice(given[0], tuple(LAYOUTS))
+        # A guess, so that the other errors can be reported too.
+        words = shown(given).lower() + str(
+            [list(v) for v in document.values() if isinstance(v, Mapping)]
+        )
+        return "poisson" if any(word in words for word in ("'f'", "po", "lapl")) else "stokes"
+
+    def section(self, name: str, keys: tuple[str, ...] | list[str]) -> dict[str, Any]:
+        return self.reader.table(self.top.get(name, {}), name, keys, self.misplaced)
+
+    def case(self) -> Case:
+        reader = self.reader
+        grid = self.section("grid", GRID_KEYS)
+        if is_list(grid.get("cells")) and len(grid["cells"]) == 2:
+            reader.ndim = 2
+        parameters = reader.read_parameters(self.top.get("parameters", {}))
+        viscosity, shift = 1.0, 0.0
+        with reader.at(COEFFICIENTS[self.equation]):
+            if self.equation == "stokes":
+                viscosity = reader.number(self.top.get("viscosity", 1.0), *limits.VISCOSITY)
+            else:
+                shift = reader.number(self.top.get("shift", 0.0), 0.0, limits.DATA_MAGNITUDE[1])
+        self.resolved[COEFFICIENTS[self.equation]] = (
+            viscosity if self.equation == "stokes" else shift
+        )
+        layout = self._grid(grid)
+        self.resolved["parameters"] = parameters
+        sources = self._sources()
+        boundaries = self._boundaries(layout)
+        exact = self._exact()
+        solver = self._solver(layout, shift)
+        self._refuse_stray_coefficient()
+        axes = tuple(
+            Axis(axis.start, axis.stop, axis.cells, faces[0].kind == "periodic")
+            for axis, faces in zip(reader.axes, boundaries, strict=False)
+        )
+        return Case(
+            self.equation,
+            axes,
+            layout,
+            viscosity,
+            shift,
+            sources,
+            boundaries,
+            exact,
+            solver,
+            self.resolved,
+        )
+
+    def _refuse_stray_coefficient(self) -> None:
+        """A key typed below [parameters] by mistake would silently leave its default in force."""
+        for name in self.reader.parameters:
+            key = match(name, self.misplaced)
+            if key == "viscosity" and self.equation == "stokes" and key not in self.top:
+                self.reader.error(
+                    f"parameters.{name}", f'this sets nothing; add {key} = "{name}" at the top'
+                )
+            elif (
+                key in (COEFFICIENTS[self.equation], *SOLVER_KEYS)
+                and name not in self.reader.used
+                and not self.reader.errors
+            ):
+                self.reader.error(
+                    f"parameters.{name}", f"no formula uses it; {self.misplaced[key]}"
+                )
+
+    def _grid(self, grid: dict[str, Any]) -> str:
+        reader, before = self.reader, len(self.reader.errors)
+        layout, cells = LAYOUTS[self.equation][0], []
+        with reader.at("grid.cells"):
+            raw = grid.get("cells")
+            if not is_list(raw) or len(raw) not in (2, 3):  # type: ignore[arg-type]
+                got = f"got {shown(raw)}" if "cells" in grid else "it is missing"
+                raise InputError(f"expected a list of two or three counts, as in [256, 256]; {got}")
+            cells = [reader.count(item, 2, limits.CELLS_PER_AXIS) for item in grid["cells"]]
+        box = [(0.0, 1.0)] * reader.ndim
+        with reader.at("grid.box"):
+            box = self._box(grid.get("box", box), cells)
+        if len(reader.errors) == before:
+            reader.axes = [Axis(*ends, count) for ends, count in zip(box, cells, strict=True)]
+        with reader.at("grid.layout"):
+            layout = reader.choice(grid.get("layout", layout), LAYOUTS[self.equation])
+        self.resolved["grid"] = {
+            "cells": cells,
+            "box": [list(ends) for ends in box],
+            "layout": layout,
+        }
+        return layout
+
+    def _box(self, raw: Any, cells: list[int]) -> list[tuple[float, float]]:
+        if (
+            not is_list(raw)
+            or not all(is_list(ends) and len(ends) == 2 for ends in raw)
+            or (cells and len(raw) != len(cells))
+        ):
+            raise InputError(
+                f"expected a [low, high] pair for each axis of grid.cells, got {shown(raw)}"
+            )
+        box = [(self.reader.number(low), self.reader.number(high)) for low, high in raw]
+        for (low, high), count in zip(box, cells or [1] * len(box), strict=True):
+            if high <= low:
+                raise InputError(f"[{low:g}, {high:g}] must ascend")
+            if not limits.LENGTH[0] <= high - low <= limits.LENGTH[1]:
+                raise InputError(
+                    "a side must be from {:g} to {:g} long; change the units".format(*limits.LENGTH)
+                )
+            if (high - low) / count < 1000 * EPSILON * max(abs(low), abs(high)):
+                raise InputError(
+                    f"cells in [{low!r}, {high!r}] are too small for their coordinates; move the origin"
+                )
+        return box
+
+    def _sources(self) -> tuple[Value, ...]:
+        given = self.section("source", SOURCES[self.equation])
+        resolved = self.resolved["source"] = {}
+        force: tuple[Value, ...] = ()
+        if self.equation == "stokes":
+            force, resolved["force"] = self.reader.vector(
+                given.get("force", 0), "source.force", True
+            )
+        name = SOURCES[self.equation][-1]
+        scalar, resolved[name] = self.reader.value(given.get(name, 0), f"source.{name}", True)
+        return (*force, scalar)
+
+    def _boundaries(self, layout: str) -> tuple[tuple[Boundary, Boundary], ...]:
+        names = [[face_name(axis, side) for side in (0, 1)] for axis in range(self.reader.ndim)]
+        given = self.section("boundary", ["default", *(name for pair in names for name in pair)])
+        given.setdefault("default", "no-slip" if self.equation == "stokes" else {"dirichlet": 0})
+        read = {}
+        for name, raw in given.items():
+            with self.reader.at(f"boundary.{name}"):
+                read[name] = self._boundary(raw, f"boundary.{name}", layout)
+        self.resolved["boundary"] = {}
+        boundaries = []
+        for pair in names:
+            low, high = (read.get(name if name in given else "default") for name in pair)
+            if low is None or high is None:
+                continue
+            if (low[0].kind == "periodic") != (high[0].kind == "periodic"):
+                lone, other = pair if low[0].kind == "periodic" else pair[::-1]
+                self.reader.error(
+                    f"boundary.{lone}", f"a periodic face needs a periodic {other} opposite"
+                )
+            self.resolved["boundary"].update({pair[0]: low[1], pair[1]: high[1]})
+            boundaries.append((low[0], high[0]))
+        return tuple(boundaries)
+
+    def _boundary(self, raw: Any, key: str, layout: str) -> tuple[Boundary, Any]:
+        reader, words, kinds = (
+            self.reader,
+            BOUNDARY_WORDS[self.equation],
+            BOUNDARY_DATA[self.equation],
+        )
+        forms = ", ".join(
+            [*(f'"{word}"' for word in words), *(f"{{ {kind} = ... }}" for kind in kinds)]
+        )
+        entry: Any
+        if isinstance(raw, Mapping):
+            entries = reader.table(raw, key, kinds)
+            if len(entries) != 1:
+                raise InputError(f"expected exactly one of {forms}")
+            ((kind, item),) = entries.items()
+            if kind == "velocity":
+                values, entry = reader.vector(item, f"{key}.{kind}")
+            else:
+                value, entry = reader.value(item, f"{key}.{kind}")
+                values = (value,)
+            boundary, entry = Boundary(kind, values), {kind: entry}
+        else:
+            entry = match(raw, words) if isinstance(raw, str) else None
+            if entry is None:
+                raise InputError(f"{shown(raw)} is not one of {forms}")
+            no_slip = Boundary("velocity", reader.vector(0, key)[0])
+            boundary = no_slip if entry == "no-slip" else Boundary(entry)
+        if layout != LAYOUTS[self.equation][0] and boundary.kind != kinds[0]:
+            raise InputError(
+                f"the {layout} layout has only prescribed values, not {boundary.kind}; "
+                f'use layout = "{LAYOUTS[self.equation][0]}"'
+            )
+        return boundary, entry
+
+    def _exact(self) -> dict[str, Value]:
+        given = self.section("exact", field_names(self.equation, self.reader.ndim))
+        pairs = {name: self.reader.value(raw, f"exact.{name}") for name, raw in given.items()}
+        self.resolved["exact"] = {name: entry for name, (_, entry) in pairs.items()}
+        return {name: value for name, (value, _) in pairs.items()}
+
+    def _solver(self, layout: str, shift: float) -> Settings:
+        reader, given = self.reader, self.section("solver", SOLVER_KEYS)
+        method, tolerance, iterations = (
+            METHODS[self.equation][0],
+            DEFAULT_TOLERANCE,
+            DEFAULT_MAX_ITERATIONS,
+        )
+        with reader.at("solver.method"):
+            method = reader.choice(given.get("method", method), METHODS[self.equation])
+            if method == "expsum" and layout == SEMI_STAGGERED and shift:
+                raise InputError('expsum needs shift = 0 on the semi-staggered layout; use "cross"')
+        with reader.at("solver.tolerance"):
+            tolerance = reader.number(given.get("tolerance", tolerance), *limits.TOLERANCE)
+        rank = limits.RANK if method == "full" else DEFAULT_MAX_RANK[reader.ndim]
+        with reader.at("solver.max_rank"):
+            rank = reader.count(given.get("max_rank", rank), 1, limits.RANK)
+        with reader.at("solver.max_iterations"):
+            iterations = reader.count(given.get("max_iterations", iterations), 1, limits.ITERATIONS)
+        settings = Settings(method, tolerance, rank, iterations)
+        self.resolved["solver"] = dict(vars(settings))
+        return settings

@@ -1,0 +1,281 @@
+"""Reads the entries of a case document, and collects every error on the way."""
+
+from __future__ import annotations
+
+import graphlib
+import hashlib
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpilr import limits
+from mpilr.case import formula
+from mpilr.case.expression import Node, number
+from mpilr.case.model import DataFile, PointSources, Value
+from mpilr.case.spelling import fold, match, shown, suggestion
+from mpilr.errors import InputError
+from mpilr.grid.axis import Axis
+
+SHOWN_ERRORS = 30
+
+
+def is_list(raw: object) -> bool:
+    return isinstance(raw, list | tuple) or (isinstance(raw, np.ndarray) and raw.ndim > 0)
+
+
+class Reader:
+    """Methods raise `InputError`; `at` turns that into an entry of `errors`, so reading goes on."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.errors: list[str] = []
+        self.parameters: dict[str, Node] = {}
+        self.used: set[str] = set()
+        self.axes: Sequence[Axis] = ()
+        self.ndim = 3
+        self._hashes: dict[Path, str] = {}
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.error(key, str(error))
+
+    def error(self, key: str, cause: str) -> None:
+        self.errors.append(f"{key}: {cause}")
+        if len(self.errors) > SHOWN_ERRORS:
+            raise _TooManyErrors
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Raise one `InputError` at the end, with all that was found."""
+        try:
+            yield
+        except _TooManyErrors:
+            self.errors[-1] = "and more"
+        if self.errors:
+            raise InputError("\n".join(self.errors))
+
+    def table(
+        self,
+        raw: object,
+        key: str,
+        valid: Sequence[str],
+        elsewhere: Mapping[str, str] | None = None,
+    ) -> dict[str, Any]:
+        """The entries under their proper names. `elsewhere` explains keys that belong in another place."""
+        if not isinstance(raw, Mapping):
+            self.error(key, f"expected a table with the keys {', '.join(valid)}; got {shown(raw)}")
+            return {}
+        found: dict[str, Any] = {}
+        for typed, item in raw.items():
+            name, dotted = match(typed, valid), f"{key}.{typed}".lstrip(".")[:200]
+            if name is None:
+                other = match(typed, elsewhere or {})
+                hint = f"; {elsewhere[other]}" if elsewhere and other else suggestion(typed, valid)
+                self.error(dotted, f"unknown key{hint}")
+            elif name in found:
+                self.error(dotted, f"{name} is given twice")
+            else:
+                found[name] = item
+        return found
+
+    def choice(self, raw: object, valid: Sequence[str]) -> str:
+        name = match(raw, valid) if isinstance(raw, str) else None
+        if name is None:
+            raise InputError(
+                f"{shown(raw)} is not one of {', '.join(valid)}{suggestion(shown(raw), valid, listing=False)}"
+            )
+        return name
+
+    def read_parameters(self, raw: object) -> dict[str, Any]:
+        """Parameters are numbers or formulas, and may use each other in any order."""
+        if not isinstance(raw, Mapping) or len(raw) > limits.PARAMETERS:
+            self.error("parameters", f"expected a table of at most {limits.PARAMETERS} names")
+            return {}
+        needs: dict[str, set[str]] = {}
+        for name, item in raw.items():
+            if not (isinstance(name, str) and re.fullmatch(formula.NAME, name)):
+                self.error(
+                    f"parameters.{name}",
+                    "a name has only letters, digits and _, and no digit first",
+                )
+            elif name.lower() in formula.RESERVED:
+                self.error(f"parameters.{name}", "this name has a meaning in formulas already")
+            else:
+                self.parameters[name] = number(
+                    1.0
+                )  # Stands in, should it fail, so errors do not cascade.
+                needs[name] = formula.names_in(item) if isinstance(item, str) else set()
+        graph = {
+            name: {
+                formula.find_name(word, needs) or ""
+                for word in words
+                if word != "e" or word in needs
+            }
+            - {""}
+            for name, words in needs.items()
+        }
+        try:
+            for name in graphlib.TopologicalSorter(graph).static_order():
+                with self.at(f"parameters.{name}"):
+                    self.parameters[name] = self.expression(raw[name], self.ndim)
+        except graphlib.CycleError as cycle:
+            self.error(
+                f"parameters.{cycle.args[1][0]}",
+                f"defined in a circle: {' -> '.join(cycle.args[1])}",
+            )
+        return {
+            name: raw[name] if isinstance(raw[name], str) else node.value
+            for name, node in self.parameters.items()
+        }
+
+    def expression(self, raw: object, ndim: int) -> Node:
+        if isinstance(raw, str):
+            node = formula.parse(raw, ndim, self.parameters, self._use)
+        elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
+            node = number(float(raw) if abs(raw) < 1e308 else math.inf)  # type: ignore[operator]
+        elif isinstance(raw, numbers.Complex) and not isinstance(raw, bool):
+            raise InputError(f"complex numbers are not allowed, got {raw}")
+        else:
+            raise InputError(f"expected a number or a formula, got {shown(raw)}")
+        if not node.axes and not math.isfinite(node.value):
+            raise InputError(f"{shown(raw)} is not a finite real number")
+        return node
+
+    def _use(self, name: str) -> Node:
+        self.used.add(name)
+        return self.parameters[name]
+
+    def number(self, raw: object, low: float = -math.inf, high: float = math.inf) -> float:
+        node = self.expression(raw, self.ndim)
+        if node.axes:
+            raise InputError(f"must be a constant, but {shown(raw)} depends on the coordinates")
+        if not low <= node.value <= high:
+            digits = ".0f" if isinstance(high, int) else "g"
+            raise InputError(
+                f"must be from {low:{digits}} to the limit of {high:{digits}}, got {node.value:.12g}"
+            )
+        return node.value
+
+    def count(self, raw: object, low: int, high: int) -> int:
+        value = self.number(raw, low, high)
+        if not value.is_integer():
+            raise InputError(f"must be a whole number, got {value:.12g}")
+        return int(value)
+
+    def value(self, raw: Any, key: str, is_source: bool = False) -> tuple[Value, Any]:
+        """(the value, its entry in the resolved case)."""
+        with self.at(key):
+            if isinstance(raw, Mapping):
+                return self._data(raw, key, is_source)
+            if callable(raw):
+                return Value(key, raw), {
+                    "callable": getattr(raw, "__qualname__", type(raw).__name__)
+                }
+            if isinstance(raw, np.ndarray) and raw.ndim:
+                return Value(key, raw), {"array": list(raw.shape)}
+            node = self.expression(raw, self.ndim)
+            return Value(key, node), raw if isinstance(raw, str) else node.value
+        return Value(key, number(0)), 0.0
+
+    def vector(
+        self, raw: Any, key: str, is_source: bool = False
+    ) -> tuple[tuple[Value, ...], list[Any]]:
+        if callable(raw):
+            raw = [_Component(raw, axis) for axis in range(self.ndim)]
+        elif isinstance(raw, numbers.Real) and raw == 0 and raw is not False:
+            raw = [0] * self.ndim
+        if not is_list(raw) or (self.axes and len(raw) != self.ndim):
+            self.error(
+                key,
+                f"expected a list of {self.ndim} components, one for each axis; got {shown(raw)}",
+            )
+            raw = [0] * self.ndim
+        pairs = [self.value(item, f"{key}[{axis}]", is_source) for axis, item in enumerate(raw[:3])]
+        return tuple(value for value, _ in pairs), [entry for _, entry in pairs]
+
+    def _data(self, raw: Mapping[str, Any], key: str, is_source: bool) -> tuple[Value, Any]:
+        if {"callable", "array"} & set(map(fold, raw)):
+            raise InputError(
+                "this value was given from Python; put a formula or a file in its place"
+            )
+        entries = self.table(raw, key, ("file", "dataset", "field", "sha256", "points"))
+        if set(entries) == {"points"}:
+            if not is_source:
+                raise InputError("points can only be a source")
+            table = self._points(entries["points"])
+            return Value(key, PointSources(table)), {"points": table.tolist()}
+        if "file" not in entries or "points" in entries or {"dataset", "field"} <= set(entries):
+            raise InputError("expected { file }, { file, dataset }, { file, field } or { points }")
+        for name, item in entries.items():
+            if not isinstance(item, str | os.PathLike):
+                raise InputError(f"{name} must be text, got {shown(item)}")
+        texts = {name: os.fspath(item) for name, item in entries.items()}
+        path, digest = self._file(texts["file"])
+        if texts.get("sha256", digest) != digest:
+            raise InputError(f"{path} has changed: its sha256 is not the one that the case names")
+        data = DataFile(path, digest, texts.get("dataset"), texts.get("field"))
+        return Value(key, data), {**texts, "file": str(path), "sha256": digest}
+
+    def _file(self, name: str) -> tuple[Path, str]:
+        try:
+            path = self.folder / os.path.expanduser(name)
+            if not path.exists() and "\\" in name:
+                path = self.folder / name.replace("\\", "/")
+            path = path.resolve()
+            if not path.is_file():
+                hint = "; save the case file as UTF-8" if "\ufffd" in name else ""
+                raise InputError(
+                    f"no such file: {path} (paths are relative to the case file){hint}"
+                )
+            if path not in self._hashes:
+                with path.open("rb") as file:
+                    self._hashes[path] = hashlib.file_digest(file, "sha256").hexdigest()
+        except InputError:
+            raise
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"cannot read {shown(name)}: {getattr(error, 'strerror', None) or error}"
+            ) from None
+        return path, self._hashes[path]
+
+    def _points(self, raw: Any) -> np.ndarray[Any, Any]:
+        form = f"[{', '.join('xyz'[: self.ndim])}, strength]"
+        if not is_list(raw) or not len(raw):
+            raise InputError(f"points must be a list of {form}")
+        rows = []
+        for index, point in enumerate(raw):
+            if not is_list(point) or (self.axes and len(point) != self.ndim + 1):
+                raise InputError(f"points[{index}] must be {form}, got {shown(point)}")
+            rows.append([self.number(item) for item in point])
+            if not all(
+                axis.holds(np.array(x)) for axis, x in zip(self.axes, rows[-1], strict=False)
+            ):
+                raise InputError(f"points[{index}] = {rows[-1]} lies outside the box")
+        return np.array(rows if self.axes else [[0.0]])
+
+
+class _TooManyErrors(Exception):
+    pass
+
+
+class _Component:
+    """One component of a callable that returns them all."""
+
+    def __init__(self, function: Any, axis: int) -> None:
+        self.function, self.axis = function, axis
+
+    def __call__(self, *coordinates: Any) -> Any:
+        components = self.function(*coordinates)
+        if len(components) != len(coordinates):
+            raise ValueError(f"expected {len(coordinates)} components")
+        return components[self.axis]

@@ -1,0 +1,164 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+from mpilr import __version__
+from mpilr.cli.interrupts import slurm_seconds
+from mpilr.errors import InputError
+
+T = TypeVar("T")
+
+# argparse would take the -0.5 of `--at -0.5,1` for a flag.
+COORDINATE_FLAGS = ("--at", "--from", "--to", "--window")
+MOST_POINTS = 10**7
+EXIT_CODES = "exit codes: 0 done; 2 bad input; 3 tolerance not met; 75 stopped, resumable; 1 other"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in COORDINATE_FLAGS and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return _parser().parse_args(joined)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="mpilr", description="Low-rank Poisson and Stokes solver.", epilog=EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=f"mpilr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, subject: str = "") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if subject == "case":
+            sub.add_argument("case", type=Path, metavar="CASE.toml")
+            sub.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="KEY=VALUE",
+                help="change a key, as in grid.cells=[4096,4096]",
+            )
+        elif subject == "result":
+            sub.add_argument("result", type=Path, metavar="OUT.h5")
+        return sub
+
+    solve = command("solve", "solve a case and write the result", "case")
+    solve.add_argument(
+        "-o", "--output", type=Path, metavar="OUT.h5", help="default: output/CASE.h5"
+    )
+    solve.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    solve.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
+    time = {"type": _flag_type(slurm_seconds), "metavar": "TIME"}
+    solve.add_argument(
+        "--time-limit",
+        default=math.inf,
+        help="save and stop after 90 (minutes), 1:30:00 or 2-12",
+        **time,
+    )  # type: ignore[arg-type]
+    solve.add_argument("--checkpoint-every", default=300.0, help="default: 5 (minutes)", **time)  # type: ignore[arg-type]
+    solve.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+    check = command("check", "validate a case, and estimate its memory and file size", "case")
+    check.add_argument(
+        "--ranks", type=_flag_type(_count(1)), metavar="N", help="estimate for N ranks"
+    )
+
+    command("example", "list the examples, or print one").add_argument(
+        "name", nargs="?", metavar="NAME"
+    )
+    command("info", "describe a result", "result").add_argument("--json", action="store_true")
+
+    probe = command("probe", "print a field at a point, or as CSV along a line", "result")
+    probe.add_argument("field", metavar="FIELD")
+    for flag, name in (("--at", "at"), ("--from", "start"), ("--to", "end")):
+        probe.add_argument(flag, dest=name, type=_flag_type(_point), metavar="X,Y[,Z]")
+    probe.add_argument(
+        "--points",
+        type=_flag_type(_count(2)),
+        default=101,
+        metavar="N",
+        help="on the line; default: 101",
+    )
+
+    plot = command("plot", "draw an overview, or one field", "result")
+    plot.add_argument("field", nargs="?", metavar="FIELD")
+    plot.add_argument(
+        "-o", "--output", type=Path, metavar="PICTURE.png", help="default: beside the result"
+    )
+    plot.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1", help="zoom in")
+    plot.add_argument(
+        "--slice", type=_flag_type(_slice), metavar="z=0.5", help="in 3D; default: the middle of z"
+    )
+
+    export = command("export", "write VTKHDF for ParaView", "result")
+    export.add_argument(
+        "-o", "--output", type=Path, metavar="GRID.vtkhdf", help="default: beside the result"
+    )
+    export.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1[,Z0:Z1]")
+    export.add_argument(
+        "--resolution", type=_flag_type(_count(2)), metavar="N", help="points along each axis"
+    )
+    return parser
+
+
+def _flag_type(convert: Callable[[str], T]) -> Callable[[str], T]:
+    def converted(text: str) -> T:
+        try:
+            return convert(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return converted
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{text!r} is not a finite number")
+    return value
+
+
+def _count(least: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        value = _number(text)
+        if not (value.is_integer() and least <= value <= MOST_POINTS):
+            raise InputError(f"expected a whole number from {least} to {MOST_POINTS}, got {text!r}")
+        return int(value)
+
+    return count
+
+
+def _point(text: str) -> list[float]:
+    return [_number(part) for part in text.split(",")]
+
+
+def _window(text: str) -> list[list[float]]:
+    ranges = [[_number(end) for end in part.split(":")] for part in text.split(",")]
+    if not all(len(ends) == 2 and ends[0] < ends[1] for ends in ranges):
+        raise InputError(f"expected ascending ranges, as in 0:0.1,0:0.1; got {text!r}")
+    return ranges
+
+
+def _slice(text: str) -> tuple[int, float]:
+    letter, _, value = text.lower().replace(" ", "").partition("=")
+    if letter not in ("x", "y", "z") or not value:
+        raise InputError(f"expected an axis and a coordinate, as in z=0.5; got {text!r}")
+    return "xyz".index(letter), _number(value)

@@ -1,0 +1,171 @@
+"""The commands that need no MPI: example, info, probe, plot and export."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mpilr import fileformat
+from mpilr.case.spelling import match, suggestion
+from mpilr.errors import InputError
+from mpilr.grid.axis import AXIS_NAMES, Axis
+from mpilr.parallel.machine import readable_size
+from mpilr.results.atomic import check_target
+from mpilr.results.export import export as write_vtkhdf
+from mpilr.results.reader import Result, shortfall
+
+PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def example(options: argparse.Namespace) -> None:
+    # A wheel carries the examples inside the package; a checkout has them beside it.
+    folder = PACKAGE / "input" if (PACKAGE / "input").is_dir() else PACKAGE.parent / "input"
+    texts = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.toml"))}
+    if options.name is None:
+        for name, text in texts.items():
+            print(f"{name:<12} {text.splitlines()[0].lstrip('# ')}")
+    elif found := match(options.name.removesuffix(".toml"), texts):
+        print(texts[found], end="")
+    else:
+        raise InputError(f"there is no example {options.name!r}{suggestion(options.name, texts)}")
+
+
+def info(options: argparse.Namespace) -> None:
+    with _opened(options.result) as result:
+        attrs = result.attrs
+        if options.json:
+            print(json.dumps({**attrs, "fields": result.stored, "case": result.case}, indent=2))
+            return
+        phases = ", ".join(
+            f"{k.removeprefix('seconds_')} {v:.3g}"
+            for k, v in attrs.items()
+            if k.startswith("seconds_")
+        )
+        lines = [
+            (
+                "file",
+                f"{result.path} ({readable_size(result.path.stat().st_size)}, format version {attrs['format_version']})",
+            ),
+            (
+                "problem",
+                f"{attrs['equation']} on {_times(attrs['cells'])} cells, {attrs['layout']} layout",
+            ),
+            ("box", _times([f"[{low:g}, {high:g}]" for low, high in result.box])),
+            ("status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")),
+            ("residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"),
+            ("method", f"{attrs['method']}, {attrs['iterations']} iterations"),
+            ("time", f"{attrs['solve_seconds']:.3g} s ({phases})"),
+            (
+                "run",
+                f"{attrs['mpi_ranks']} MPI rank(s) x {attrs['blas_threads']} thread(s), {attrs['mpi_library']}",
+            ),
+            ("created", f"{attrs['created']} by mpilr {attrs['mpilr_version']}"),
+            ("SLURM job", attrs["slurm_job_id"]),
+            *(("note", note) for note in attrs["notes"].splitlines()),
+        ]
+        for name, field in result.stored.items():
+            error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
+            figures = f"{_times(field['shape'])} points, ranks {_times(field['ranks'])}"
+            lines.append(
+                (f"field {name}", f"{figures}, error bound {field['error_estimate']:.1e}{error}")
+            )
+        lines.append(("derived", ", ".join(name for name in result if name not in result.stored)))
+    print("\n".join(f"{label:<10} {text}" for label, text in lines if text))
+
+
+def probe(options: argparse.Namespace) -> None:
+    given = [flag is not None for flag in (options.at, options.start, options.end)]
+    if given not in ([True, False, False], [False, True, True]):
+        raise InputError("give either --at X,Y[,Z], or both --from and --to")
+    with _opened(options.result) as result:
+        field = result[options.field]
+        if options.at:
+            print(repr(field.at(*options.at)))
+            return
+        coordinates, values = field.line(options.start, options.end, options.points)
+    print(",".join([*AXIS_NAMES[: len(field.shape)], field.name]))
+    for row in np.column_stack([coordinates, values]):
+        print(",".join(map(repr, row.tolist())))
+
+
+def plot(options: argparse.Namespace) -> None:
+    try:
+        from mpilr.results.plot import Plane
+        from mpilr.results.plot import plot as draw
+    except ImportError as error:
+        raise InputError(
+            f"plot needs Matplotlib: `pip install matplotlib`, or the `plot` extra ({error})"
+        ) from None
+    with _opened(options.result) as result:
+        cut, window = options.slice, options.window
+        if len(result.box) == 2 and cut:
+            raise InputError("--slice: this result is 2D, so there is nothing to slice")
+        if len(result.box) == 3:
+            cut = cut or (2, sum((window if window and len(window) == 3 else result.box)[2]) / 2)
+            _require_inside("--slice", result, cut[0], [cut[1]])
+            if window and len(window) == 3:
+                del window[cut[0]]
+        plane = Plane(_window(result, window, Plane([], cut).axes), cut)
+        suffix = f"_{result[options.field].name}.png" if options.field else ".png"
+        output = _output(options, suffix)
+        draw(result, output, plane, options.field)
+    print(f"wrote {output}")
+
+
+def export(options: argparse.Namespace) -> None:
+    with _opened(options.result) as result:
+        window = _window(result, options.window, range(len(result.box)))
+        output = _output(options, ".vtkhdf")
+        counts = write_vtkhdf(result, output, window, options.resolution)
+    print(f"wrote {output} ({_times(counts)} points)")
+
+
+def _opened(path: Path) -> Result:
+    result = Result(path)
+    if not result.converged:
+        print(f"mpilr: warning: {path}: {shortfall(result.attrs)}", file=sys.stderr)
+    return result
+
+
+def _window(
+    result: Result, window: list[list[float]] | None, axes: Sequence[int]
+) -> list[list[float]]:
+    if window is None:
+        return [result.box[axis] for axis in axes]
+    if len(window) != len(axes):
+        raise InputError(
+            f"--window: expected a range for each of {', '.join(AXIS_NAMES[a] for a in axes)}; got {len(window)}"
+        )
+    for axis, ends in zip(axes, window, strict=True):
+        _require_inside("--window", result, axis, ends)
+    return window
+
+
+def _require_inside(flag: str, result: Result, axis: int, coordinates: list[float]) -> None:
+    low, high = result.box[axis]
+    if not Axis(low, high, 1).holds(np.array(coordinates)).all():
+        letter, shown = AXIS_NAMES[axis], ":".join(f"{x:g}" for x in coordinates)
+        raise InputError(
+            f"{flag}: {letter} = {shown} is outside the box, where {letter} runs from {low:g} to {high:g}"
+        )
+
+
+def _output(options: argparse.Namespace, suffix: str) -> Path:
+    """Pictures and exports may be replaced, since they can be made again; a result may not."""
+    output = options.output or options.result.with_name(options.result.stem + suffix)
+    check_target(output, overwrite=True)
+    if os.path.isfile(output) and fileformat.is_own(output):
+        raise InputError(
+            f"{output} is a result or a checkpoint, which this would destroy; choose another name"
+        )
+    return output
+
+
+def _times(items: Sequence[object]) -> str:
+    return " x ".join(map(str, items))

@@ -1,0 +1,52 @@
+"""Signals and time limits. They only leave a mark; the solver looks for it at its safe points."""
+
+from __future__ import annotations
+
+import math
+import re
+import signal
+import threading
+
+from mpilr.errors import InputError
+
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+NUMBER = r"(\d{1,9}(?:\.\d+)?)"
+
+
+class Interrupts:
+    def __init__(self, start: float, listen: bool) -> None:
+        self.start = start
+        self.received = ""
+        self._listens = listen and threading.current_thread() is threading.main_thread()
+        self.install()
+
+    def install(self) -> None:
+        """Call again once MPI has started: some libraries put in handlers of their own."""
+        for number in SIGNALS if self._listens else ():
+            signal.signal(number, self._mark)
+
+    def ignore(self) -> None:
+        """For the way out: Python restores the deadly defaults, and SIGTERM comes more than once."""
+        for number in SIGNALS if self._listens else ():
+            signal.signal(number, signal.SIG_IGN)
+
+    def _mark(self, number: int, _frame: object) -> None:
+        self.received = signal.Signals(number).name
+
+
+def slurm_seconds(text: str) -> float:
+    """A time as SLURM spells it. Zero means no limit, as it does there."""
+    text = text.strip()
+    if text.lower() in ("unlimited", "infinite"):
+        return math.inf
+    match = re.fullmatch(rf"(?:(\d{{1,9}})-)?{NUMBER}(?::{NUMBER})?(?::{NUMBER})?", text)
+    if match is None:
+        raise InputError(
+            f"{text!r} is not a time; write minutes (90), M:S, H:M:S (1:30:00) or D-H (2-12)"
+        )
+    days, *given = match.groups()
+    parts = [float(part) for part in given if part is not None]
+    units = (3600, 60, 1) if days is not None or len(parts) == 3 else (60, 1)
+    return (
+        86400 * int(days or 0) + sum(p * u for p, u in zip(parts, units, strict=False)) or math.inf
+    )

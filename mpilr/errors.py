@@ -1,0 +1,37 @@
+"""The exceptions of mpilr. Each is raised on every rank, so none leaves a rank waiting."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class MpilrError(Exception):
+    """A failure whose message is meant for the user."""
+
+    exit_code = 1
+
+
+class InputError(MpilrError, ValueError):
+    """Bad input or a wrong launch. The message names the key and the cause."""
+
+    exit_code = 2
+
+
+class NotConverged(MpilrError):
+    """The tolerance was not met. `solution` holds the best answer found."""
+
+    exit_code = 3
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Stopped(MpilrError):
+    """A signal or a time limit ended the solve, and a checkpoint was saved."""
+
+    exit_code = 75
+
+
+class OutputError(MpilrError, OSError):
+    """A file could not be written."""

@@ -1,0 +1,132 @@
+"""What identifies mpilr's HDF5 files, and where a field lies in one.
+
+It sits below the layers because a result can be the data of a later case.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mpilr.arrays import Array, Indices
+from mpilr.errors import InputError
+from mpilr.grid.axis import AXIS_NAMES, Axis, Points
+
+RESULT, CHECKPOINT = "mpilr", "mpilr-checkpoint"
+VERSIONS = {RESULT: 1, CHECKPOINT: 1}
+NOUNS = {RESULT: "result", CHECKPOINT: "checkpoint"}
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """Open for reading, without the locks that network file systems refuse."""
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{path}: {'a folder, not a file' if os.path.isdir(path) else 'no such file'}"
+        )
+    try:
+        try:
+            return h5py.File(path, "r", locking=False)
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+            return h5py.File(path, "r")  # This process has it open already, with locks.
+    except OSError as error:
+        if isinstance(error, PermissionError):
+            cause = "permission denied"
+        elif "truncated" in str(error):
+            cause = "the file is truncated; copy it again"
+        else:
+            cause = (
+                "not an HDF5 file"
+                if "signature" in str(error)
+                else "the file is truncated or damaged"
+            )
+        raise InputError(f"{path}: {cause}") from None
+
+
+def is_own(path: Path) -> bool:
+    """Whether `path` is a result or a checkpoint, of any version."""
+    try:
+        with open_hdf5(path) as file:
+            return str(file.attrs.get("format")) in VERSIONS
+    except InputError:
+        return False
+
+
+def open_own(path: Path, kind: str = RESULT) -> h5py.File:
+    """Open a result or a checkpoint, after making sure that it is one that we can read."""
+    file = open_hdf5(path)
+    try:
+        with reading(path):
+            found = file.attrs.get("format")
+            found = found.decode() if isinstance(found, bytes) else str(found)
+            if found != kind:
+                what = (
+                    f"a {NOUNS[found]} of mpilr"
+                    if found in NOUNS
+                    else "an HDF5 file of another program"
+                )
+                raise InputError(f"{path}: {what}, not an mpilr {NOUNS[kind]}")
+            version = int(file.attrs["format_version"])
+            if version > VERSIONS[kind]:
+                raise InputError(
+                    f"{path}: format version {version} is newer than version {VERSIONS[kind]}, "
+                    "which this mpilr reads; upgrade mpilr"
+                )
+    except InputError:
+        file.close()
+        raise
+    return file
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Report missing or unreadable contents as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise InputError(f"{path}: the file is damaged or incomplete ({error})") from None
+
+
+@dataclass(frozen=True)
+class StoredFactor:
+    """A factor on disk, of which only the rows asked for are read."""
+
+    dataset: h5py.Dataset
+    points: Points
+
+    def rows(self, indices: Indices) -> Array:
+        if not self.dataset.id.valid:
+            raise InputError("the result is closed; use its fields inside the `with` block")
+        wanted, places = np.unique(indices, return_inverse=True)
+        with reading(self.dataset.file.filename):
+            if len(wanted) == 0:
+                return np.empty((0, self.dataset.shape[1]))
+            # Rows that lie close together are read in one piece.
+            runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 16) + 1)
+            pieces = [self.dataset[run[0] : run[-1] + 1][run - run[0]] for run in runs]
+        return np.concatenate(pieces)[places]
+
+
+def read_field(file: h5py.File, name: str) -> tuple[Array, list[StoredFactor]]:
+    """The core and the factors of a stored field."""
+    with reading(file.filename):
+        group = file["fields"][name]
+        core, factors = group["core"][()], []
+        for a, cells in enumerate(file.attrs["cells"]):
+            low, high = file.attrs["box"][a]
+            axis = Axis(float(low), float(high), int(cells), bool(file.attrs["periodic"][a]))
+            points = axis.nodes if group.attrs["on_nodes"][a] else axis.centres
+            dataset = group[f"factor_{AXIS_NAMES[a]}"]
+            if dataset.shape != (points.count, core.shape[a]):
+                raise ValueError(f"{dataset.name} has the wrong shape")
+            factors.append(StoredFactor(dataset, points))
+    return core, factors

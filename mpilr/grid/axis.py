@@ -1,0 +1,102 @@
+"""An axis of the box, and the points on it where a field can live."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpilr.arrays import Array, Indices
+
+AXIS_NAMES = "xyz"
+# Coordinates this far outside the box, as a fraction of its size, count as on its face.
+SLACK = 1e-12
+
+
+@dataclass(frozen=True)
+class Axis:
+    start: float
+    stop: float
+    cells: int
+    periodic: bool = False
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def step(self) -> float:
+        return self.length / self.cells
+
+    @property
+    def centres(self) -> Points:
+        return Points(self, 0.5, self.cells)
+
+    @property
+    def nodes(self) -> Points:
+        return Points(self, 0.0, self.cells + (not self.periodic))
+
+    def face(self, side: int) -> Points:
+        """The single point at the low (0) or high (1) end."""
+        return Points(self, float(side * self.cells), 1)
+
+    def holds(self, coordinates: Array) -> Array:
+        slack = SLACK * max(abs(self.start), abs(self.stop))
+        return (coordinates >= self.start - slack) & (coordinates <= self.stop + slack)
+
+
+@dataclass(frozen=True)
+class Points:
+    """`count` points one cell apart, the first of them `offset` cells from the start."""
+
+    axis: Axis
+    offset: float
+    count: int
+    skip_walls: bool = False
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether the first and last points are boundary nodes."""
+        return self.count > self.axis.cells
+
+    def interior(self) -> Points:
+        """The same with the boundary nodes moved inward: a source need not be finite on a wall."""
+        return replace(self, skip_walls=self.has_walls)
+
+    def at(self, indices: Indices) -> Array:
+        axis = self.axis
+        cells = (np.clip(indices, 1, self.count - 2) if self.skip_walls else indices) + self.offset
+        return np.where(
+            cells == axis.cells, axis.stop, axis.start + axis.length * cells / axis.cells
+        )
+
+    def coordinates(self) -> Array:
+        return self.at(np.arange(self.count))
+
+    def weights(self, indices: Indices) -> Array:
+        """Quadrature weights: the midpoint rule on centres, the trapezoidal rule on nodes."""
+        on_wall = self.has_walls & ((indices == 0) | (indices == self.count - 1))
+        return np.where(on_wall, 0.5, 1.0) * self.axis.step
+
+    def position(self, coordinates: Array) -> Array:
+        """Fractional indices, made whole where they are so but for round-off."""
+        axis = self.axis
+        position = (coordinates - axis.start) / axis.length * axis.cells - self.offset
+        noise = 4 * np.finfo(float).eps * max(abs(axis.start), abs(axis.stop)) / axis.step
+        return np.where(np.abs(position - np.rint(position)) <= noise, np.rint(position), position)
+
+    def bracket(self, coordinates: Array) -> tuple[Indices, Indices, Array]:
+        """(lower, upper, weight of upper) for linear interpolation; it extrapolates to the walls."""
+        position = self.position(coordinates)
+        lower = np.floor(position).astype(int)
+        if self.axis.periodic:
+            return lower % self.count, (lower + 1) % self.count, position - lower
+        lower = np.clip(lower, 0, self.count - 2)
+        return lower, lower + 1, position - lower
+
+    def interpolate(self, rows: Callable[[Indices], Array], coordinates: Array) -> Array:
+        """Rows of a factor on these points, at any coordinates in the box."""
+        lower, upper, weight = self.bracket(coordinates)
+        below, above = np.split(rows(np.concatenate([lower, upper])), 2)
+        return (1 - weight)[:, None] * below + weight[:, None] * above

@@ -1,0 +1,171 @@
+"""The second difference along one axis, with the orthonormal transform that diagonalises it.
+
+An axis of n cells has n modes whatever its ends, so that all spectra are split over the ranks
+alike. On nodes between walls, where there are n - 1, mode 0 is left empty.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import scipy.fft
+
+from mpilr.arrays import Array, Indices, along
+from mpilr.grid.axis import Axis, Points
+
+
+class End(Enum):
+    DIRICHLET = "dirichlet"
+    NEUMANN = "neumann"
+    PERIODIC = "periodic"
+
+
+D, N = End.DIRICHLET, End.NEUMANN
+
+# On centres: (transform, inverse, type, the wavenumber of mode 0).
+TRANSFORMS = {
+    (N, N): (scipy.fft.dct, scipy.fft.idct, 2, 0.0),
+    (D, D): (scipy.fft.dst, scipy.fft.idst, 2, 1.0),
+    (D, N): (scipy.fft.dst, scipy.fft.idst, 4, 0.5),
+    (N, D): (scipy.fft.dct, scipy.fft.idct, 4, 0.5),
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    """`averaged` marks the semi-staggered layout, whose differences average along the other axes.
+
+    Modes on nodes are the differences of the Neumann (or periodic) modes on centres, so the
+    gradient takes mode k of the one to `-sqrt(stiffness[k])` times mode k of the other.
+    """
+
+    axis: Axis
+    ends: tuple[End, End]
+    on_nodes: bool = False
+    averaged: bool = False
+
+    @property
+    def points(self) -> Points:
+        return self.axis.nodes if self.on_nodes else self.axis.centres
+
+    @property
+    def _between_walls(self) -> bool:
+        return self.on_nodes and not self.axis.periodic
+
+    @property
+    def _rolled(self) -> bool:
+        """Averaging pairs sine mode k on centres with mode k on nodes; mode n takes place 0."""
+        return self.averaged and not self.on_nodes and self.ends == (D, D)
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether mode 0 is the constant, with eigenvalue zero."""
+        return D not in self.ends
+
+    def wavenumbers(self, modes: Indices) -> Array:
+        """Half-waves over the length of the axis."""
+        if self.axis.periodic:
+            return 2.0 * ((modes + 1) // 2)
+        if self.on_nodes:
+            return modes.astype(float)
+        if self._rolled:
+            return np.where(modes == 0, self.axis.cells, modes).astype(float)
+        return modes + TRANSFORMS[self.ends][3]
+
+    def _sine(self, wavenumbers: Array) -> Array:
+        return np.sin(wavenumbers * (math.pi / (2 * self.axis.cells)))
+
+    def stiffness(self, modes: Indices) -> Array:
+        """Eigenvalues of minus the second difference."""
+        return (2 / self.axis.step * self._sine(self.wavenumbers(modes))) ** 2
+
+    def mass(self, modes: Indices) -> Array:
+        """Eigenvalues of averaging twice, or ones on a layout that does not average."""
+        if not self.averaged:
+            return np.ones(len(modes))
+        return self._sine(self.axis.cells - self.wavenumbers(modes)) ** 2
+
+    def ratio(self, modes: Indices) -> Array:
+        """`stiffness / mass`, with a huge number for infinity: the Laplacian is a sum of these."""
+        return self.stiffness(modes) / np.maximum(self.mass(modes), 1e-60)
+
+    def edge_row(self, side: int, modes: Indices) -> Array:
+        """The spectrum of a one at the unknown next to the low (0) or high (1) end.
+
+        In closed form: a transform would leave its small low modes a relative error of n * eps.
+        """
+        cells, wavenumbers = self.axis.cells, self.wavenumbers(modes)
+        sine, cosine = self._sine(wavenumbers), self._sine(cells - wavenumbers)
+        if self.on_nodes:
+            values = 2 * sine * cosine
+        else:
+            values = sine if self.ends[side] is D else cosine
+        values = values * np.where(wavenumbers % cells == 0, 1.0, math.sqrt(2)) / math.sqrt(cells)
+        if side == 0:
+            return values
+        sign_changes = np.floor(wavenumbers) - (self.ends == (D, D))
+        return np.where(sign_changes % 2 == 0, values, -values)
+
+    def lift(self, side: int, modes: Indices) -> Array:
+        """The spectrum of what a unit boundary value adds to the right-hand side."""
+        step = self.axis.step
+        dirichlet = (1 if self.on_nodes else 2) / step**2
+        return (dirichlet if self.ends[side] is D else 1 / step) * self.edge_row(side, modes)
+
+    def forward(self, values: Array, axis: int = 0, overwrite: bool = False) -> Array:
+        """Values at `points` to modes. Values on boundary nodes are ignored."""
+        if self.axis.periodic:
+            return self._fourier(values, axis)
+        if self._between_walls:
+            inner = np.moveaxis(np.moveaxis(values, axis, 0)[1:-1], 0, axis)
+            return _padded(scipy.fft.dst(inner, 1, axis=axis, norm="ortho"), axis, after=0)
+        transform, _, kind, _ = TRANSFORMS[self.ends]
+        modes = transform(values, kind, axis=axis, norm="ortho", overwrite_x=overwrite)
+        return np.roll(modes, 1, axis) if self._rolled else modes
+
+    def inverse(self, modes: Array, axis: int = 0, overwrite: bool = False) -> Array:
+        """Modes to values at `points`, with zeros on boundary nodes."""
+        if self.axis.periodic:
+            return self._inverse_fourier(modes, axis)
+        if self._between_walls:
+            inner = np.moveaxis(np.moveaxis(modes, axis, 0)[1:], 0, axis)
+            return _padded(scipy.fft.idst(inner, 1, axis=axis, norm="ortho"), axis, after=1)
+        _, transform, kind, _ = TRANSFORMS[self.ends]
+        modes = np.roll(modes, -1, axis) if self._rolled else modes
+        return transform(modes, kind, axis=axis, norm="ortho", overwrite_x=overwrite)
+
+    def _phases(self, ndim: int) -> Array:
+        """What takes orthonormal real coefficients to those of `rfft`, along the last axis."""
+        cells = self.axis.cells
+        waves = np.arange(cells // 2 + 1)
+        phases = np.where(2 * waves % cells == 0, 1.0, math.sqrt(0.5))
+        if self.on_nodes:
+            phases = phases * np.where(waves == 0, 1.0, -1j * np.exp(-1j * math.pi * waves / cells))
+        return along(phases, ndim - 1, ndim)
+
+    def _fourier(self, values: Array, axis: int) -> Array:
+        """The constant, then the cosine and sine of each wave."""
+        waves = scipy.fft.rfft(np.moveaxis(values, axis, -1), norm="ortho")
+        waves /= self._phases(values.ndim)
+        packed = np.ascontiguousarray(waves).view(float)
+        packed[..., 1] = packed[..., 0]
+        return np.moveaxis(packed[..., 1 : self.axis.cells + 1], -1, axis)
+
+    def _inverse_fourier(self, modes: Array, axis: int) -> Array:
+        cells, modes = self.axis.cells, np.moveaxis(modes, axis, -1)
+        packed = np.zeros((*modes.shape[:-1], 2 * (cells // 2 + 1)))
+        packed[..., 0], packed[..., 2 : cells + 1] = modes[..., 0], modes[..., 1:]
+        waves = packed.view(complex) * self._phases(modes.ndim)
+        return np.moveaxis(scipy.fft.irfft(waves, cells, norm="ortho"), -1, axis)
+
+
+def _padded(inner: Array, axis: int, after: int) -> Array:
+    """`inner` with a zero before it along `axis`, and `after` zeros behind."""
+    shape = list(inner.shape)
+    shape[axis] += 1 + after
+    result = np.zeros(shape, order="F" if axis == 0 else "C")
+    np.moveaxis(result, axis, 0)[1 : 1 + inner.shape[axis]] = np.moveaxis(inner, axis, 0)
+    return result

@@ -1,0 +1,17 @@
+"""The stated limits on input, listed for users in docs/case-file.md."""
+
+CASE_FILE_BYTES = 2**20
+FORMULA_CHARACTERS = 20_000
+NESTING = 64
+PARAMETERS = 1000
+
+# One column of a factor, which a transform needs whole, then stays below 2**31 bytes.
+CELLS_PER_AXIS = 2**27
+RANK = 10_000
+ITERATIONS = 100_000
+TOLERANCE = (1e-12, 1e-1)
+
+# Within these ranges no square of a field overflows or underflows.
+LENGTH = (1e-20, 1e20)
+VISCOSITY = (1e-30, 1e30)
+DATA_MAGNITUDE = (1e-60, 1e60)

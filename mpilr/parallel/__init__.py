@@ -1,0 +1,1 @@
+"""Communication: the only layer that imports mpi4py. It knows rows and columns, not tensors."""

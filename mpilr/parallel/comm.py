@@ -1,0 +1,135 @@
+"""A communicator with the few collectives that mpilr needs, which also works without MPI."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpilr.arrays import Array, spans
+
+T = TypeVar("T")
+
+# MPI libraries before version 4 fail on messages of 2**31 bytes.
+MESSAGE_DOUBLES = 2**27
+
+
+class Comm:
+    """A group of ranks. Every method is collective, bar `send` and `receive`.
+
+    Whatever steers the program is computed on the root and broadcast, because two nodes need
+    not agree on the last bit of a sum or on the sign of a singular vector.
+    """
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.is_root = self.rank == 0
+        if self.size > 1:
+            from mpi4py.util import pkl5
+
+            # Sends the arrays inside an object as buffers, of any size.
+            self._objects = pkl5.Intracomm(mpi)
+
+    def broadcast(self, value: T) -> T:
+        """The root's `value`."""
+        return value if self.size == 1 else self._objects.bcast(value)
+
+    def allgather(self, value: T) -> list[T]:
+        """Every rank's `value`, which should be small, in rank order."""
+        return [value] if self.size == 1 else self.mpi.allgather(value)
+
+    def sum(self, local: Array) -> Array:
+        """The sum of an array over the ranks, the same to the last bit on each."""
+        if self.size == 1:
+            return local
+        flat = np.ascontiguousarray(local, dtype=float).ravel()
+        total = np.empty_like(flat)
+        for part in spans(flat.size, MESSAGE_DOUBLES):
+            self.mpi.Reduce(flat[part], total[part])
+            self.mpi.Bcast(total[part])
+        return total.reshape(np.shape(local))
+
+    def exchange(
+        self, outgoing: Array, sent: Sequence[int], incoming: Array, received: Sequence[int]
+    ) -> None:
+        """All-to-all between flat buffers, with the given number of doubles for each rank."""
+        self.mpi.Alltoallv([outgoing, list(sent)], [incoming, list(received)])
+
+    def send(self, value: object, rank: int) -> None:
+        self._objects.send(value, rank)
+
+    def receive(self, rank: int) -> Any:
+        return self._objects.recv(source=rank)
+
+    def on_root(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Run `task` on the root. Every rank returns its result, or raises its exception."""
+        if self.size == 1:
+            return task(*arguments)
+        result: Any = None
+        error = None
+        if self.is_root:
+            try:
+                result = task(*arguments)
+            except Exception as caught:
+                error = caught
+        result, copy = self.broadcast((result, _portable(error)))
+        if copy is not None:
+            raise _marked_as_shared(error or copy)
+        return result
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Guard work that does not communicate: an exception on any rank is raised on all."""
+        if self.size == 1:
+            yield
+            return
+        error = None
+        try:
+            yield
+        except Exception as caught:
+            error = caught
+        for rank, copy in enumerate(self.allgather(_portable(error))):
+            if copy is not None:
+                raise _marked_as_shared(error if error and rank == self.rank else copy)
+
+
+SERIAL = Comm()
+
+
+def raised_on_every_rank(error: BaseException) -> bool:
+    return getattr(error, "on_every_rank", False)
+
+
+def _marked_as_shared(error: Exception) -> Exception:
+    error.on_every_rank = True  # type: ignore[attr-defined]
+    return error
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """`error`, or a stand-in with its text if it cannot travel between ranks."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def private_copy(mpi: Any) -> Comm:
+    """A duplicate of a caller's communicator, so that messages never mix; freed along with it."""
+    comm = mpi.Get_attr(_copy_key())
+    if comm is None:
+        comm = Comm(mpi.Dup())
+        mpi.Set_attr(_copy_key(), comm)
+    return comm
+
+
+@functools.cache
+def _copy_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda _mpi, _key, comm: comm.mpi.Free())

@@ -1,0 +1,128 @@
+"""How this process was started: its communicator, its BLAS threads, and how the job is ended."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the thread limit covers it)
+from threadpoolctl import ThreadpoolController
+
+from mpilr.errors import InputError, MpilrError
+from mpilr.parallel.comm import SERIAL, Comm, private_copy, raised_on_every_rank
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+# (size, rank) as launchers export them, the innermost launcher first. SLURM_NTASKS is no guide:
+# it is also set for a plain command in a batch script.
+LAUNCHER_VARIABLES = (
+    ("PMI_SIZE", "PMI_RANK"),
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+FAILURE_TAG = 1
+FAILURE_WAIT_SECONDS = 1.0
+
+
+@functools.cache
+def _mpi() -> Any:
+    """mpi4py's MPI module, or None where no MPI library is installed."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI
+
+
+def communicator(mpi_comm: Any = None) -> Comm:
+    """The caller's mpi4py communicator, or by default all ranks of the job. Collective."""
+    mpi = _mpi()
+    if mpi_comm is None:
+        if mpi is None or mpi.COMM_WORLD.Get_size() == 1:
+            _refuse_separate_copies()
+            return SERIAL
+        mpi_comm = mpi.COMM_WORLD
+    if mpi is None or not isinstance(mpi_comm, mpi.Intracomm) or mpi_comm == mpi.COMM_NULL:
+        raise InputError(f"comm: expected an mpi4py intracommunicator, got {mpi_comm!r}")
+    return private_copy(mpi_comm) if mpi_comm.Get_size() > 1 else SERIAL
+
+
+def launcher_place() -> tuple[int, int]:
+    """(size, rank) according to the launcher, whether or not MPI agrees."""
+    for size_name, rank_name in LAUNCHER_VARIABLES:
+        size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "")
+        if size.isdecimal():
+            return int(size), int(rank) if rank.isdecimal() else 0
+    return 1, 0
+
+
+def _refuse_separate_copies() -> None:
+    copies, _ = launcher_place()
+    if copies <= 1:
+        return
+    missing = "" if _mpi() else "Load an MPI module or install the `mpich` extra. "
+    raise InputError(
+        f"wrong launch: {copies} copies were started as separate one-rank jobs "
+        f"(MPI library: {library_name()}). {missing}Use `srun --mpi=pmi2` for MPICH, "
+        "`srun --mpi=pmix` for Open MPI, or the `mpiexec` that belongs to the library."
+    )
+
+
+def library_name() -> str:
+    mpi = _mpi()
+    if mpi is None:
+        return "none"
+    return " ".join(mpi.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _user_chose_threads() -> bool:
+    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def blas_threads() -> int:
+    """The BLAS threads of each rank during a solve."""
+    if not _user_chose_threads():
+        return 1
+    return max((library["num_threads"] for library in _blas().info()), default=1)
+
+
+@contextmanager
+def numerical_work(comm: Comm) -> Iterator[None]:
+    """Run with one BLAS thread, unless the user chose a number.
+
+    A fault on some ranks only makes their interpreters abort the job on exit, where they would
+    otherwise wait forever for the rest.
+    """
+    try:
+        with _blas().limit(limits=None if _user_chose_threads() else 1):
+            yield
+    except Exception as error:
+        if comm.size > 1 and not (isinstance(error, MpilrError) or raised_on_every_rank(error)):
+            from mpi4py.run import set_abort_status
+
+            set_abort_status(1)
+        raise
+
+
+def abort_job(comm: Comm, message: str, exit_code: int) -> None:
+    """End all ranks after a fault that not all of them saw. The lowest failed rank speaks."""
+    for rank in range(comm.rank + 1, comm.size):
+        comm.mpi.isend(None, rank, FAILURE_TAG)
+    deadline = time.monotonic() + FAILURE_WAIT_SECONDS
+    while time.monotonic() < deadline:
+        if comm.mpi.iprobe(tag=FAILURE_TAG):
+            time.sleep(10 * FAILURE_WAIT_SECONDS)
+        time.sleep(0.01)
+    print(message, file=sys.stderr, flush=True)
+    time.sleep(0.2)  # Launchers drop output that is still on its way.
+    _mpi().COMM_WORLD.Abort(exit_code)

@@ -1,0 +1,91 @@
+"""The cores and memory that the ranks of a job have."""
+
+from __future__ import annotations
+
+import os
+import resource
+import socket
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from mpilr.parallel.comm import Comm
+
+
+@dataclass(frozen=True)
+class Node:
+    """What this job has of one machine."""
+
+    name: str
+    ranks: int
+    cores: int
+    bytes_per_rank: float
+
+
+def nodes(comm: Comm) -> list[Node]:
+    """The machines of the job, the root's first. Collective."""
+    found: dict[str, list[tuple[set[int], float, float]]] = {}
+    mine = (_cores(), shared_memory_left(), address_space_left())
+    for name, resources in comm.allgather((socket.gethostname(), mine)):
+        found.setdefault(name, []).append(resources)
+    return [
+        Node(
+            name,
+            len(ranks),
+            len(set().union(*(cores for cores, _, _ in ranks))),
+            min(min(shared / len(ranks), private) for _, shared, private in ranks),
+        )
+        for name, ranks in found.items()
+    ]
+
+
+def memory_left() -> float:
+    """Bytes that this process could still allocate, were it alone."""
+    return min(shared_memory_left(), address_space_left())
+
+
+def shared_memory_left() -> float:
+    """Bytes free on this machine, within the limits of the job's control groups."""
+    limits = [float(psutil.virtual_memory().available)]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        float(Path(f"/sys/fs/cgroup/{controllers}{level}", name).read_text())
+                    )
+    return min(limits)
+
+
+def address_space_left() -> float:
+    """Bytes that `ulimit -v` and `ulimit -d` leave to this process."""
+    used = psutil.Process().memory_info()
+    left = [float("inf")]
+    for kind, held in (
+        (resource.RLIMIT_AS, used.vms),
+        (resource.RLIMIT_DATA, getattr(used, "data", 0)),
+    ):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            left.append(max(0.0, limit - held))
+    return min(left)
+
+
+def readable_size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} EB"
+
+
+def _cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))

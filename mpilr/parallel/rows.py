@@ -1,0 +1,140 @@
+"""Tall matrices whose rows are split over the ranks in consecutive, nearly equal parts.
+
+A rank's part is a NumPy array with contiguous columns. It may have no rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from mpilr.arrays import Array, Indices, spans
+from mpilr.parallel.comm import Comm
+
+# Rows that stay in the cache, at the usual number of columns.
+BLOCK_ROWS = 2048
+# Doubles that a rank holds of whole columns at a time, unless one column is longer.
+BATCH_DOUBLES = 2**19
+
+
+def part_sizes(length: int, parts: int) -> list[int]:
+    return [length // parts + (part < length % parts) for part in range(parts)]
+
+
+def own_rows(comm: Comm, length: int) -> slice:
+    """The rows that this rank holds."""
+    share, extra = divmod(length, comm.size)
+    start = comm.rank * share + min(comm.rank, extra)
+    return slice(start, start + share + (comm.rank < extra))
+
+
+def own_indices(comm: Comm, length: int) -> Indices:
+    rows = own_rows(comm, length)
+    return np.arange(rows.start, rows.stop)
+
+
+def unit_vector(comm: Comm, length: int, index: int) -> Array:
+    """This rank's part of a column of the identity. A negative index counts from the end."""
+    return (own_indices(comm, length) == index % length).astype(float)
+
+
+def mix(blocks: Sequence[Array], weights: Array) -> Array:
+    """`hstack(blocks) @ weights`, without the large temporary. Local."""
+    if len(blocks) == 1:
+        return (weights.T @ blocks[0].T).T
+    result = np.empty((len(blocks[0]), weights.shape[1]), order="F")
+    for rows, stacked in side_by_side(blocks):
+        np.matmul(weights.T, stacked.T, out=result[rows].T)
+    return result
+
+
+def side_by_side(blocks: Sequence[Array], step: int = BLOCK_ROWS) -> Iterator[tuple[slice, Array]]:
+    """`hstack(blocks)`, `step` rows at a time, in a buffer that the next item overwrites. Local."""
+    buffer = np.empty((0, sum(block.shape[1] for block in blocks)))
+    for rows in spans(len(blocks[0]), step):
+        if len(buffer) != rows.stop - rows.start:
+            buffer = np.empty((rows.stop - rows.start, buffer.shape[1]), order="F")
+        np.concatenate([block[rows] for block in blocks], axis=1, out=buffer)
+        yield rows, buffer
+
+
+def take_rows(comm: Comm, requests: Sequence[tuple[Array, int, Indices]]) -> list[Array]:
+    """Chosen rows on every rank, for each (part, length, ascending indices). Collective."""
+    mine = []
+    for part, length, indices in requests:
+        rows = own_rows(comm, length)
+        first, last = np.searchsorted(indices, [rows.start, rows.stop])
+        mine.append(part[indices[first:last] - rows.start])
+    return [np.concatenate(pieces) for pieces in zip(*comm.allgather(mine), strict=True)]
+
+
+def map_columns(
+    comm: Comm, part: Array, length: int, operator: Callable[[Array], Array], new_length: int
+) -> Array:
+    """Apply `operator`, which needs whole columns and leaves its input alone. Collective.
+
+    Columns are dealt to the ranks in batches, so a rank holds O(length) doubles beyond its part.
+    """
+    new_rows = own_rows(comm, new_length)
+    result = np.empty((new_rows.stop - new_rows.start, part.shape[1]), order="F")
+    batch = max(1, BATCH_DOUBLES // max(length, new_length))
+    for columns in spans(part.shape[1], batch * comm.size):
+        if comm.size == 1:
+            result[:, columns] = operator(part[:, columns])
+            continue
+        widths = part_sizes(columns.stop - columns.start, comm.size)
+        whole = _to_columns(comm, part[:, columns], length, widths)
+        mapped = operator(whole) if whole.size else np.empty((new_length, 0))
+        _to_rows(comm, mapped, widths, result[:, columns])
+    return result
+
+
+def _to_columns(comm: Comm, part: Array, length: int, widths: list[int]) -> Array:
+    heights, width = part_sizes(length, comm.size), widths[comm.rank]
+    received = [height * width for height in heights]
+    incoming = np.empty(length * width)
+    comm.exchange(part.ravel(order="F"), [len(part) * w for w in widths], incoming, received)
+    if width <= 1:
+        return incoming.reshape(length, width)
+    pieces = np.split(incoming, np.cumsum(received)[:-1])
+    return np.concatenate([piece.reshape(width, -1) for piece in pieces], axis=1).T
+
+
+def _to_rows(comm: Comm, whole: Array, widths: list[int], part: Array) -> None:
+    heights, width = part_sizes(len(whole), comm.size), widths[comm.rank]
+    if width <= 1:
+        outgoing = whole.ravel()
+    else:
+        pieces = np.split(whole, np.cumsum(heights)[:-1])
+        outgoing = np.concatenate([piece.ravel(order="F") for piece in pieces])
+    sent = [height * width for height in heights]
+    comm.exchange(outgoing, sent, part.T.reshape(-1), [len(part) * w for w in widths])
+
+
+def stream_to_root(comm: Comm, part: Array, length: int) -> Iterator[tuple[slice, Array]]:
+    """Yield a matrix on the root, block by block; nothing elsewhere. Collective: exhaust it."""
+    step = max(1, BATCH_DOUBLES // part.shape[1])
+    if not comm.is_root:
+        for rows in spans(len(part), step):
+            comm.receive(0)  # Wait to be asked, or blocks pile up on the root.
+            comm.send(np.ascontiguousarray(part[rows]), 0)
+        return
+    start = 0
+    for rank, height in enumerate(part_sizes(length, comm.size)):
+        for rows in spans(height, step):
+            if rank:
+                comm.send(None, rank)
+            block = comm.receive(rank) if rank else np.ascontiguousarray(part[rows])
+            yield slice(start + rows.start, start + rows.stop), block
+        start += height
+
+
+def scatter_rows(comm: Comm, whole: Array | None) -> Array:
+    """This rank's part of a matrix that the root holds. Collective."""
+    if whole is None:
+        return np.asfortranarray(comm.receive(0))
+    parts = np.split(whole, np.cumsum(part_sizes(len(whole), comm.size))[:-1])
+    for rank in range(1, comm.size):
+        comm.send(parts[rank], rank)
+    return np.asfortranarray(parts[0])

@@ -1,0 +1,1 @@
+"""Result files and checkpoints: writing, reading, derived fields, plots and export."""

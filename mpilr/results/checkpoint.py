@@ -1,0 +1,78 @@
+"""Checkpoints: the state of an unfinished solve, in a form that any number of ranks can read."""
+
+from __future__ import annotations
+
+import tomllib
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mpilr import fileformat
+from mpilr.case.load import case_text, differences
+from mpilr.case.model import Case
+from mpilr.errors import InputError
+from mpilr.grid.axis import AXIS_NAMES
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import own_rows
+from mpilr.results.storing import HISTORY, store, write_history
+from mpilr.solvers.run import Iteration, State
+from mpilr.tensor.tucker import Tensor
+
+
+def checkpoint_path(result: Path) -> Path:
+    """NAME.checkpoint.h5 for NAME.h5."""
+    return result.with_name(f"{result.name.removesuffix('.h5')}.checkpoint.h5")
+
+
+def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
+    """Collective. The previous checkpoint stays until this one is complete."""
+
+    def describe(file: h5py.File) -> None:
+        file.attrs["format"] = fileformat.CHECKPOINT
+        file.attrs["format_version"] = fileformat.VERSIONS[fileformat.CHECKPOINT]
+        file.attrs["rhs_norm"], file.attrs["solve_seconds"] = state.rhs_norm, state.seconds
+        file["case"] = case_text(case)
+        write_history(file, state.history)
+
+    store(
+        comm, path, {"spectrum": state.spectrum} if state.spectrum else {}, describe, overwrite=True
+    )
+
+
+def changed_keys(file: h5py.File, case: Case) -> list[str]:
+    """The keys in which `case` poses another problem than the one in a result or checkpoint."""
+    with fileformat.reading(file.filename):
+        return differences(tomllib.loads(file["case"].asstr()[()]), tomllib.loads(case_text(case)))
+
+
+def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
+    """Collective: each rank reads its own rows."""
+    with (
+        comm.together(),
+        fileformat.open_own(path, fileformat.CHECKPOINT) as file,
+        fileformat.reading(path),
+    ):
+        if changed := changed_keys(file, case):
+            raise InputError(
+                f"{path} is the checkpoint of a different problem: {', '.join(changed)} changed. "
+                "Choose another output name, or start afresh with --overwrite and without --resume."
+            )
+        spectrum = None
+        if "spectrum" in file:
+            core = file["spectrum/core"][()]
+            datasets = [file[f"spectrum/factor_{letter}"] for letter in AXIS_NAMES[: case.ndim]]
+            if [dataset.shape for dataset in datasets] != list(
+                zip(case.cells, core.shape, strict=True)
+            ):
+                raise ValueError("the factors have the wrong shape")
+            factors = tuple(np.asfortranarray(d[own_rows(comm, len(d))]) for d in datasets)
+            if not all(np.isfinite(part).all() for part in (core, *factors)):
+                raise ValueError("it holds NaN or infinite values")
+            spectrum = Tensor(comm, case.cells, core, factors)
+        columns = (file["history"][name][()].tolist() for name in HISTORY)
+        history = tuple(Iteration(*step) for step in zip(*columns, strict=True))
+        state = State(
+            spectrum, history, float(file.attrs["rhs_norm"]), float(file.attrs["solve_seconds"])
+        )
+    return state

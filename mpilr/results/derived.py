@@ -1,0 +1,66 @@
+"""Fields that follow from a stored velocity."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpilr.grid.axis import AXIS_NAMES
+from mpilr.results.factors import Derivative, Integral, Repeated, moved
+from mpilr.results.values import LowRank, Magnitude, Term, Values
+
+Velocity = Sequence[Term]
+
+
+def derived_fields(ndim: int) -> dict[str, Callable[[Velocity], Values]]:
+    fields: dict[str, Callable[[Velocity], Values]] = {"speed": speed, "divergence": divergence}
+    if ndim == 2:
+        return fields | {
+            "vorticity": functools.partial(curl, 0, 1),
+            "streamfunction": streamfunction,
+        }
+    curls = {
+        f"vorticity_{AXIS_NAMES[a]}": functools.partial(curl, (a + 1) % 3, (a + 2) % 3)
+        for a in range(3)
+    }
+    return fields | curls
+
+
+def speed(velocity: Velocity) -> Values:
+    return Magnitude([LowRank([component]) for component in velocity])
+
+
+def divergence(velocity: Velocity) -> Values:
+    centres = [factor.points.axis.centres for factor in velocity[0].factors]
+    return LowRank([component.derivative(axis, centres) for axis, component in enumerate(velocity)])
+
+
+def curl(first: int, second: int, velocity: Velocity) -> Values:
+    """`∂(second)/∂first - ∂(first)/∂second`, where the differences fall."""
+    points = [factor.points.axis.centres for factor in velocity[0].factors]
+    points[first] = Derivative(velocity[second].factors[first]).points
+    points[second] = Derivative(velocity[first].factors[second]).points
+    return LowRank(
+        [
+            velocity[second].derivative(first, points),
+            velocity[first].derivative(second, points, -1.0),
+        ]
+    )
+
+
+def streamfunction(velocity: Velocity) -> Values:
+    """`-∫ v dx` along the bottom, then `∫ u dy` upward; on the nodes."""
+    u, v = velocity
+    x, y = (factor.points.axis for factor in u.factors)
+    along_x, along_y = (
+        Integral(moved(v.factors[0], x.centres)),
+        Integral(moved(u.factors[1], y.centres)),
+    )
+    upward = Term(u.core, (moved(u.factors[0], replace(x, periodic=False).nodes), along_y))
+    bottom = -v.core @ v.factors[1].rows(np.array([0])).T
+    if not bottom.any():
+        return LowRank([upward])
+    return LowRank([upward, Term(bottom, (along_x, Repeated(np.ones(1), along_y.points)))])

@@ -1,0 +1,90 @@
+"""A result, resampled on a regular grid, as VTKHDF image data for ParaView."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mpilr.arrays import spans
+from mpilr.case.model import COMPONENTS
+from mpilr.errors import InputError
+from mpilr.parallel.machine import readable_size
+from mpilr.results.atomic import replacing
+from mpilr.results.reader import Result
+
+DEFAULT_POINTS = {2: 1025, 3: 129}
+BLOCK_ENTRIES = 2**21
+
+Window = Sequence[Sequence[float]]
+
+
+def export(result: Result, path: Path, window: Window, resolution: int | None) -> list[int]:
+    """Write `resolution` points along each axis of `window`, and return the counts."""
+    counts = [resolution] * len(window) if resolution else _default_counts(result, window)
+    arrays = _arrays(result)
+    size = 8 * math.prod(counts) * sum(len(components) for components in arrays.values())
+    free = shutil.disk_usage(
+        next(parent for parent in path.resolve().parents if parent.exists())
+    ).free
+    if size > free:
+        raise InputError(
+            f"--resolution: the export would take {readable_size(size)}, but the disk has {readable_size(free)} free"
+        )
+    axes = [
+        np.linspace(low, high, count) for (low, high), count in zip(window, counts, strict=True)
+    ]
+    missing = 3 - len(axes)
+
+    with replacing(path) as pending, h5py.File(pending, "w") as file:
+        file.attrs["status"] = result.attrs["status"]
+        image = file.create_group("VTKHDF")
+        image.attrs["Version"] = (1, 0)
+        image.attrs["Type"] = np.bytes_("ImageData")
+        image.attrs["WholeExtent"] = [
+            end for count in counts + [1] * missing for end in (0, count - 1)
+        ]
+        image.attrs["Origin"] = [x[0] for x in axes] + [0.0] * missing
+        image.attrs["Spacing"] = [(x[-1] - x[0]) / (len(x) - 1) for x in axes] + [1.0] * missing
+        image.attrs["Direction"] = np.eye(3).ravel()
+        image.create_group("CellData")
+        data = image.create_group("PointData")
+        for name, components in arrays.items():
+            shape = counts[::-1] + [len(components)] * (
+                len(components) > 1
+            )  # VTK's x varies fastest.
+            dataset = data.create_dataset(name, shape, float)
+            for part in spans(counts[-1], max(1, BLOCK_ENTRIES // math.prod(counts[:-1]))):
+                block = np.zeros((part.stop - part.start, *counts[-2::-1], len(components)))
+                for place, field in enumerate(components):
+                    if field:
+                        block[..., place] = result[field].on_grid(*axes[:-1], axes[-1][part]).T
+                dataset[part] = block.reshape(-1, *shape[1:])
+                pending.check()
+    return counts
+
+
+def _default_counts(result: Result, window: Window) -> list[int]:
+    """The nodes of the solver's grid, unless they are too many."""
+    return [
+        max(2, min(round(cells * (high - low) / (stop - start)) + 1, DEFAULT_POINTS[len(window)]))
+        for cells, (low, high), (start, stop) in zip(
+            result.attrs["cells"], window, result.box, strict=True
+        )
+    ]
+
+
+def _arrays(result: Result) -> dict[str, list[str]]:
+    """The fields behind each component of each array; an empty name stands for zero."""
+    if "p" not in result.keys():
+        return {"u": ["u"]}
+    velocity = [name if name in result.keys() else "" for name in COMPONENTS]
+    return {
+        "velocity": velocity,
+        "p": ["p"],
+        "vorticity": [n for n in result.keys() if n.startswith("vorticity")],
+    }

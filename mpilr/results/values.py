@@ -1,0 +1,179 @@
+"""The values of a field that is read from a file: a sum of Tucker tensors, or the length of a vector."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mpilr.arrays import Array, Indices, spans
+from mpilr.grid.axis import Points
+from mpilr.parallel.tsqr import local_triangle
+from mpilr.results.factors import Derivative, Factor, blocks, moved
+from mpilr.tensor import dense
+from mpilr.tensor.strata import graded_strata
+
+# Grids up to this size are summed entry by entry, where the factored form does not help.
+QUADRATURE_ENTRIES = 2**24
+
+
+class Values(Protocol):
+    @property
+    def points(self) -> tuple[Points, ...]: ...
+
+    @property
+    def columns(self) -> int:
+        """How many numbers are read for each row."""
+
+    def block(self, indices: Sequence[Indices]) -> Array:
+        """The entries on a product of indices."""
+
+    def on_grid(self, coordinates: Sequence[Array]) -> Array:
+        """Interpolated on a product of coordinates."""
+
+    def at(self, coordinates: Sequence[Array]) -> Array:
+        """Interpolated at a list of points."""
+
+    def integral(self) -> float: ...
+
+    def norm(self) -> float: ...
+
+    def factors(self, axis: int) -> list[Factor]: ...
+
+
+@dataclass(frozen=True)
+class Term:
+    core: Array
+    factors: tuple[Factor, ...]
+
+    def derivative(self, axis: int, points: Sequence[Points], sign: float = 1.0) -> Term:
+        """The derivative along `axis`, on the given points."""
+        factors = [Derivative(f) if a == axis else f for a, f in enumerate(self.factors)]
+        return Term(sign * self.core, tuple(map(moved, factors, points)))
+
+
+@dataclass(frozen=True)
+class LowRank:
+    terms: Sequence[Term]
+
+    @property
+    def points(self) -> tuple[Points, ...]:
+        return tuple(factor.points for factor in self.terms[0].factors)
+
+    @property
+    def columns(self) -> int:
+        return sum(max(term.core.shape) for term in self.terms)
+
+    def factors(self, axis: int) -> list[Factor]:
+        return [term.factors[axis] for term in self.terms]
+
+    def block(self, indices: Sequence[Indices]) -> Array:
+        return self._product(lambda factor, axis: factor.rows(indices[axis]))
+
+    def on_grid(self, coordinates: Sequence[Array]) -> Array:
+        return self._product(
+            lambda factor, axis: factor.points.interpolate(factor.rows, coordinates[axis])
+        )
+
+    def at(self, coordinates: Sequence[Array]) -> Array:
+        result = np.zeros(len(coordinates[0]))
+        for term in self.terms:
+            for part in spans(
+                len(result), max(1, 2**22 * term.core.shape[-1] // term.core.size // 8)
+            ):
+                first, *others = (
+                    f.points.interpolate(f.rows, x[part])
+                    for f, x in zip(term.factors, coordinates, strict=True)
+                )
+                result[part] += np.einsum(
+                    "jk,kj->j", first, dense.fibre_coefficients(term.core, others, 0)
+                )
+        return result
+
+    def integral(self) -> float:
+        def summed(factor: Factor, _axis: int) -> Array:
+            parts = [factor.points.weights(i) @ factor.rows(i) for i in blocks(factor.points.count)]
+            return np.sum(parts, axis=0, keepdims=True)
+
+        return self._product(summed).item()
+
+    def norm(self) -> float:
+        """Through QR factors, which stay accurate where the terms cancel, as in a divergence."""
+        matrices = []
+        for axis, points in enumerate(self.points):
+            triangles = [
+                local_triangle(
+                    [f.rows(indices) for f in self.factors(axis)], np.sqrt(points.weights(indices))
+                )
+                for indices in blocks(points.count)
+            ]
+            starts = np.cumsum([term.core.shape[axis] for term in self.terms])[:-1]
+            matrices.append(np.split(local_triangle([np.concatenate(triangles)]), starts, axis=1))
+        parts = (
+            dense.multiply_axes(term.core, rows)
+            for term, *rows in zip(self.terms, *matrices, strict=True)
+        )
+        return dense.norm(functools.reduce(np.add, parts))
+
+    def _product(self, rows: Callable[[Factor, int], Array]) -> Array:
+        parts = (
+            dense.multiply_axes(t.core, [rows(f, a) for a, f in enumerate(t.factors)])
+            for t in self.terms
+        )
+        return functools.reduce(lambda total, part: np.add(total, part, out=total), parts)
+
+
+@dataclass(frozen=True)
+class Magnitude:
+    """The length of a vector at the cell centres. It is not of low rank, so it is never factored."""
+
+    components: Sequence[LowRank]
+
+    @property
+    def points(self) -> tuple[Points, ...]:
+        return tuple(points.axis.centres for points in self.components[0].points)
+
+    @property
+    def columns(self) -> int:
+        return sum(component.columns for component in self.components)
+
+    @functools.cached_property
+    def _centred(self) -> list[LowRank]:
+        return [
+            LowRank(
+                [Term(t.core, tuple(map(moved, t.factors, self.points))) for t in component.terms]
+            )
+            for component in self.components
+        ]
+
+    def factors(self, axis: int) -> list[Factor]:
+        return [factor for component in self._centred for factor in component.factors(axis)]
+
+    def block(self, indices: Sequence[Indices]) -> Array:
+        return functools.reduce(np.hypot, (component.block(indices) for component in self._centred))
+
+    def on_grid(self, coordinates: Sequence[Array]) -> Array:
+        return functools.reduce(
+            np.hypot, (component.on_grid(coordinates) for component in self.components)
+        )
+
+    def at(self, coordinates: Sequence[Array]) -> Array:
+        return functools.reduce(
+            np.hypot, (component.at(coordinates) for component in self.components)
+        )
+
+    def integral(self) -> float:
+        """Over all cells of a small grid; else by the midpoint rule on cells merged away from the walls."""
+        side = round(QUADRATURE_ENTRIES ** (1 / len(self.points)))
+        is_small = math.prod(points.count for points in self.points) <= QUADRATURE_ENTRIES
+        edges = [graded_strata(p.count, 0.3, p.count if is_small else side) for p in self.points]
+        middles = [p.at((e[:-1] + e[1:] - 1) / 2) for p, e in zip(self.points, edges, strict=True)]
+        widths = [np.diff(e)[None] * p.axis.step for p, e in zip(self.points, edges, strict=True)]
+        return dense.multiply_axes(self.on_grid(middles), widths).item()
+
+    def norm(self) -> float:
+        return math.hypot(*(component.norm() for component in self._centred))

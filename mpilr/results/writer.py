@@ -1,0 +1,120 @@
+"""The result file, as docs/results.md lays it out."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpilr import __version__, fileformat
+from mpilr.case.load import case_text
+from mpilr.case.model import COMPONENTS, Case
+from mpilr.grid.axis import AXIS_NAMES
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.launch import blas_threads, library_name
+from mpilr.results.storing import store, write_history
+from mpilr.solvers.run import Field, Outcome, Run
+
+DESCRIPTION = (
+    "A solution by mpilr. Each group in /fields is a Tucker tensor: in 2D the field is "
+    "factor_x @ core @ factor_y.T, indexed [x, y]; in 3D the core is multiplied by a factor on each axis."
+)
+STOKES_FIELDS = {
+    "p": "pressure",
+    **{c: f"velocity along {a}" for c, a in zip(COMPONENTS, AXIS_NAMES, strict=True)},
+}
+
+
+def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any]:
+    """The file's attributes. Call it as the solve ends, since it stops the clock. Collective."""
+    seconds = comm.broadcast(run.seconds)
+    return {
+        "format": fileformat.RESULT,
+        "format_version": fileformat.VERSIONS[fileformat.RESULT],
+        "description": DESCRIPTION,
+        "equation": case.equation,
+        "layout": case.layout,
+        "cells": case.cells,
+        "box": [[axis.start, axis.stop] for axis in case.axes],
+        "periodic": [int(axis.periodic) for axis in case.axes],
+        "divergence_free": int(case.equation == "stokes" and case.sources[-1].is_zero),
+        "method": case.solver.method,
+        "tolerance": case.solver.tolerance,
+        "status": "not-converged" if outcome.failure else "converged",
+        "failure": outcome.failure,
+        "residual": outcome.residual,
+        "iterations": len(run.history),
+        "notes": "\n".join(run.notes).encode(errors="backslashreplace").decode(),
+        **{f"correction_{name}": size for name, size in run.corrections.items()},
+        "solve_seconds": seconds,
+        **{f"seconds_{name}": spent for name, spent in run.phases.items()},
+        "mpi_ranks": comm.size,
+        "blas_threads": blas_threads(),
+    }
+
+
+def _provenance() -> dict[str, Any]:
+    return {
+        "mpi_library": library_name(),
+        "slurm_job_id": os.environ.get("SLURM_JOB_ID", ""),
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "mpilr_version": __version__,
+        "python_version": platform.python_version(),
+        **{f"{name}_version": version(name) for name in ("numpy", "scipy", "h5py", "mpi4py")},
+    }
+
+
+def write_result(
+    comm: Comm,
+    path: Path,
+    case: Case,
+    outcome: Outcome,
+    run: Run,
+    attributes: dict[str, Any],
+    overwrite: bool,
+) -> None:
+    """Collective."""
+
+    def describe(file: h5py.File) -> None:
+        file.attrs.update(attributes | _provenance())
+        file["case"] = case_text(case)
+        file["case"].attrs["description"] = "the case as TOML, with every default filled in"
+        write_history(file, run.history)
+        for name, field in outcome.fields.items():
+            meaning = (
+                STOKES_FIELDS[name]
+                if case.equation == "stokes"
+                else "solution of shift u - Laplacian(u) = f"
+            )
+            _describe_field(file["fields"][name], field, meaning)
+
+    tensors = {f"fields/{name}": field.tensor for name, field in outcome.fields.items()}
+    store(comm, path, tensors, describe, overwrite)
+
+
+def _describe_field(group: h5py.Group, field: Field, meaning: str) -> None:
+    group.attrs["description"] = meaning
+    group.attrs["on_nodes"] = np.array([points.offset == 0 for points in field.points], dtype=int)
+    group.attrs["error_estimate"] = field.estimate
+    if field.error is not None:
+        group.attrs["error"] = field.error
+    group["core"].attrs["description"] = "the weights of the products of the factors' columns"
+    for axis, (letter, points) in enumerate(zip(AXIS_NAMES, field.points, strict=False)):
+        group[letter] = points.coordinates()
+        scale, factor = group[letter], group[f"factor_{letter}"]
+        scale.make_scale(letter)
+        scale.attrs["description"] = (
+            f"{letter} of the {'cell centres' if points.offset else 'nodes'}"
+        )
+        factor.attrs["description"] = (
+            f"a row for each {letter}, a column for each index of the core's axis {axis}"
+        )
+        factor.dims[0].attach_scale(scale)
+        factor.dims[0].label = letter
+        factor.dims[1].label = group["core"].dims[axis].label = f"rank_{letter}"

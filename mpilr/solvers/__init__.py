@@ -1,0 +1,1 @@
+"""Poisson and Stokes solvers. They know nothing of files, terminals or TOML."""

@@ -1,0 +1,163 @@
+"""`shift u - Δu = f`: transform the factors, divide in frequency space, transform back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpilr.arrays import EPSILON
+from mpilr.case.model import SEMI_STAGGERED, Case
+from mpilr.case.sampling import Data, Sampler, refuse_extreme_scale
+from mpilr.grid.line import End, Line
+from mpilr.grid.space import Space
+from mpilr.parallel.comm import Comm
+from mpilr.solvers import node_walls
+from mpilr.solvers.balance import require_balance
+from mpilr.solvers.expsum import divide_by_sum
+from mpilr.solvers.finishing import with_walls, without_first_mode
+from mpilr.solvers.fullgrid import compressed, divide_densely
+from mpilr.solvers.run import PROMISE, Field, Outcome, Run
+from mpilr.tensor import rounding
+from mpilr.tensor.cross import cross
+from mpilr.tensor.quotient import Quotient
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.tucker import Approximation, Tensor, constant, dots
+
+# The share of the tolerance that the division aims for.
+AIM = 0.5
+
+
+def poisson_space(comm: Comm, case: Case) -> Space:
+    lines = (
+        Line(
+            axis,
+            (End(low.kind), End(high.kind)),
+            case.layout != "cell",
+            case.layout == SEMI_STAGGERED,
+        )
+        for axis, (low, high) in zip(case.axes, case.boundaries, strict=True)
+    )
+    return Space(comm, tuple(lines))
+
+
+class Poisson:
+    """The operator and the boundary data of a case, ready for any source. All is collective."""
+
+    def __init__(self, case: Case, sampler: Sampler) -> None:
+        self.case, self.comm = case, sampler.comm
+        self.space = space = poisson_space(self.comm, case)
+        self.divisor = space.laplacian(case.shift)
+        self.is_singular = space.has_constant and case.shift == 0
+        self.faces = {
+            (axis, side): sampler.face(value, space.points, axis, side)
+            for axis, pair in enumerate(case.boundaries)
+            for side, boundary in enumerate(pair)
+            for value in boundary.values
+        }
+        self.walls = [] if case.layout == "cell" else node_walls.scalar_walls(space, self.faces)
+        if case.layout == SEMI_STAGGERED:
+            self.lifts = [
+                t for a in range(case.ndim) for t in node_walls.averaged_lift(self.walls, space, a)
+            ]
+        else:
+            self.lifts = [
+                space.face_spectrum(term, axis, space.lines[axis].lift(side, space.own_modes(axis)))
+                for (axis, side), data in self.faces.items()
+                for term in data.terms
+            ]
+
+    def right_hand_side(self, source: Data, run: Run) -> list[Tensor]:
+        """Its spectrum, as terms: rounding a lift together with the source would erase the source."""
+        refuse_extreme_scale([source, *self.faces.values()])
+        terms = [*map(self.space.forward, source.terms), *self.lifts]
+        if self.is_singular and terms:
+            parts = [(1.0, data) for data in (source, *self.faces.values())]
+            advice = (
+                "With no Dirichlet face and shift = 0, sources and boundary fluxes must balance."
+            )
+            what = "the integral of f plus that of the Neumann flux"
+            if mean := require_balance(self.comm, parts, what, advice):
+                run.corrections["source"] = -mean
+                run.note(f"a uniform {-mean:.3g} was added to f, to balance the sampled data")
+            mode = self.space.first_mode()
+            terms.append(mode * -dots(terms, [mode])[0])
+        return terms
+
+    def solve(self, source: Data, terms: Sequence[Tensor], run: Run) -> Outcome:
+        """`terms` is the right-hand side that `source` gave."""
+        settings = self.case.solver
+        run.safe_point(self.comm, lambda: run.state(run.resumed.spectrum), progressed=False)
+        with run.phase("division"):
+            found = self._resumed(terms, run)
+            is_new = found is None
+            found = found or self._divide(terms)
+            size = found.norm or self._size(terms) or 1.0
+            residual = found.error / size
+        if is_new:
+            run.record(residual, max(found.tensor.ranks))
+            run.safe_point(self.comm, lambda: run.state(found.tensor))
+        with run.phase("transforms"):
+            spectrum = found.tensor
+            if self.is_singular and found.norm:
+                spectrum = without_first_mode(spectrum, self.space)
+            values, lost = with_walls(self.space.inverse(spectrum), self.walls, settings.max_rank)
+
+        estimate = (found.error + lost + self._data_effect(source)) / size
+        failure = ""
+        if not (residual <= settings.tolerance and estimate <= PROMISE * settings.tolerance):
+            if max(values.ranks) >= settings.max_rank:
+                failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
+            elif residual <= settings.tolerance:
+                failure = "the solve magnifies round-off or compression in the data too much"
+            else:
+                failure = "round-off prevents it"
+        field = Field(values, self.space.points, estimate, self.is_singular)
+        return Outcome({"u": field}, residual, failure)
+
+    def _size(self, terms: Sequence[Tensor]) -> float:
+        """The size of the solution, if its terms do not cancel."""
+        return math.hypot(*Quotient(terms, self.divisor).term_sizes()) if terms else 0.0
+
+    def _checked(self, terms: Sequence[Tensor], tensor: Tensor, norm: float) -> Approximation:
+        error, _ = Quotient(terms, self.divisor).check(tensor, math.inf, np.random.default_rng(0))
+        return Approximation(tensor, norm, error)
+
+    def _resumed(self, terms: Sequence[Tensor], run: Run) -> Approximation | None:
+        if run.resumed.spectrum is None or not terms:
+            return None
+        found = self._checked(terms, run.resumed.spectrum, rounding.norm([run.resumed.spectrum]))
+        return found if found.error <= self.case.solver.tolerance * found.norm else None
+
+    def _divide(self, terms: Sequence[Tensor]) -> Approximation:
+        settings = self.case.solver
+        aim = AIM * settings.tolerance
+        if not terms:
+            return Approximation(constant(self.comm, self.space.modes, 0.0), 0.0, 0.0)
+        if settings.method == "cross":
+            return cross(Quotient(terms, self.divisor), Accuracy(aim, 0.0, settings.max_rank))
+        if settings.method == "full":
+            return compressed(divide_densely(terms, self.divisor), aim, settings.max_rank)
+        size = self._size(terms)
+        while True:
+            found = divide_by_sum(terms, self.space, self.case.shift, aim, size, settings.max_rank)
+            if not 0 < 2 * found.norm < size:
+                return self._checked(terms, found.tensor, found.norm)
+            size = found.norm  # The terms cancel, so the sums on the way were rounded too coarsely.
+
+    def _data_effect(self, source: Data) -> float:
+        """A bound on what errors in the data do to the solution, in the 2-norm."""
+        space, shift = self.space, self.case.shift
+        effect = source.error / space.smallest_eigenvalue(shift, source.exact_modes)
+        # A transform spreads round-off over all modes, the least damped one too.
+        lowest, _ = space.ratio_range(shift)
+        effect += EPSILON * source.norm / (lowest * math.sqrt(min(space.modes)))
+        for (axis, side), data in self.faces.items():
+            line = space.lines[axis]
+            if line.ends[side] is End.DIRICHLET:
+                effect += data.error * math.sqrt(line.axis.cells)
+            else:
+                noise = data.error + EPSILON * data.norm / math.sqrt(min(space.modes))
+                effect += noise * math.sqrt(line.axis.cells) / (lowest * line.axis.length)
+        return effect

@@ -1,0 +1,88 @@
+"""The record of a solve, and the hooks through which a caller watches and interrupts it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mpilr.grid.axis import Points
+from mpilr.parallel.comm import Comm
+from mpilr.tensor.tucker import Tensor
+
+# Each field is promised to within this multiple of the tolerance.
+PROMISE = 10
+
+
+class Iteration(NamedTuple):
+    residual: float
+    rank: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class State:
+    """All that is needed to go on: the spectrum of the pressure, or of Poisson's `u`, so far."""
+
+    spectrum: Tensor | None = None
+    history: tuple[Iteration, ...] = ()
+    rhs_norm: float = 0.0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Field:
+    tensor: Tensor
+    points: tuple[Points, ...]
+    estimate: float  # of the error against the discrete solution, relative
+    up_to_constant: bool = False
+    error: float | None = None  # against [exact]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    fields: dict[str, Field]
+    residual: float
+    failure: str  # why the tolerance was missed, or empty
+
+
+@dataclass
+class Run:
+    """The base class watches nothing and never interrupts."""
+
+    resumed: State = field(default_factory=State)
+
+    def __post_init__(self) -> None:
+        self.history = list(self.resumed.history)
+        self.phases: dict[str, float] = {}
+        self.notes: list[str] = []
+        self.corrections: dict[str, float] = {}  # made for compatibility
+        self._start = time.perf_counter() - self.resumed.seconds
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.phases[name] = self.phases.get(name, 0.0) + time.perf_counter() - start
+
+    def record(self, residual: float, rank: int) -> None:
+        self.history.append(Iteration(residual, rank, self.seconds))
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def state(self, spectrum: Tensor | None, rhs_norm: float = 0.0) -> State:
+        return State(spectrum, tuple(self.history), rhs_norm, self.seconds)
+
+    def safe_point(self, comm: Comm, state: Callable[[], State], progressed: bool = True) -> None:
+        """A place to save `state()` and stop. Both are collective over `comm`.
+
+        `progressed` says that the state is ahead of the one at the last safe point.
+        """

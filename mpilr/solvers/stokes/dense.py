@@ -1,0 +1,140 @@
+"""The Schur complement on dense arrays, with conjugate gradients. Nothing here communicates.
+
+It serves the full grid, with fast transforms, and the subspace start, with small matrices.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from mpilr.arrays import Array, along, replaced
+from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors
+from mpilr.tensor import dense
+
+# Takes an array and an axis, and may overwrite the array if the flag is set.
+Transform = Callable[[Array, int, bool], Array]
+
+
+@dataclass(frozen=True)
+class Modes:
+    """An eigenbasis along one axis. No transforms mean that arrays are in this basis already."""
+
+    ratios: Array
+    forward: Transform | None = None
+    inverse: Transform | None = None
+
+
+@dataclass(frozen=True)
+class DenseAxis:
+    pressure: Modes
+    walls: Modes
+    constant: Array  # unit vectors, in the basis of the arrays
+    alternating: Array | None
+
+
+class DenseSchur:
+    """`S = Σ_c T_cᵀ diag(t_c / Σ t) T_c`, where `T_c` takes pressure modes along c only."""
+
+    def __init__(self, axes: Sequence[DenseAxis], slow_modes: Sequence[SlowModes]) -> None:
+        self.axes, self.slow_modes = axes, slow_modes
+        self.shape = tuple(len(axis.constant) for axis in axes)
+        self._symbols = []
+        for c in range(len(axes)):
+            ratios = self._mesh(self.bases(c))
+            self._symbols.append(_quotient(ratios[c], functools.reduce(np.add, ratios)))
+
+    def bases(self, component: int) -> list[Modes]:
+        return [axis.pressure if a == component else axis.walls for a, axis in enumerate(self.axes)]
+
+    def apply(self, pressure: Array) -> Array:
+        result = None
+        for c, symbol in enumerate(self._symbols):
+            spectrum = transform(pressure, [modes.forward for modes in self.bases(c)])
+            spectrum = np.multiply(spectrum, symbol, out=None if spectrum is pressure else spectrum)
+            flux = transform(spectrum, [modes.inverse for modes in self.bases(c)], overwrite=True)
+            result = flux if result is None else np.add(result, flux, out=result)
+        return np.ascontiguousarray(result)
+
+    def without_kernel(self, pressure: Array) -> Array:
+        constant = functools.reduce(np.multiply.outer, [axis.constant for axis in self.axes])
+        constant, pressure = (
+            self._without_checkerboard(constant),
+            self._without_checkerboard(pressure),
+        )
+        constant *= -np.vdot(constant, pressure) / np.vdot(constant, constant)
+        return np.add(constant, pressure, out=constant)
+
+    def precondition(self, residual: Array) -> Array:
+        result = residual
+        for modes in self.slow_modes:
+            axis = self.axes[modes.axis]
+            across = (
+                axis.alternating
+                if modes.mirrored and axis.alternating is not None
+                else axis.constant
+            )
+            bases = replaced(
+                [other.pressure for other in self.axes], modes.axis, Modes(np.zeros(1))
+            )
+            part = dense.multiply_axis(residual, modes.weight * across[None], modes.axis)
+            part = transform(part, [basis.forward for basis in bases])
+            symbol = functools.reduce(np.add, self._mesh(bases))
+            part = part * symbol if modes.mirrored else _quotient(part, symbol)
+            part = transform(part, [basis.inverse for basis in bases])
+            result = result + part * along(across, modes.axis, residual.ndim)
+        return (
+            self.without_kernel(result)
+            if self.slow_modes and self.axes[0].alternating is not None
+            else result
+        )
+
+    def iterate(self, solution: Array, residual: Array) -> Iterator[float]:
+        """Conjugate gradients: improve both arrays in place, and yield the residual's norm."""
+        direction, previous = np.zeros(self.shape), 1.0
+        while True:
+            preconditioned = self.precondition(residual)
+            product = np.vdot(residual, preconditioned)
+            direction *= product / previous
+            direction += preconditioned
+            image = self.apply(direction)
+            curvature = np.vdot(direction, image)
+            if not curvature > 0:
+                return
+            blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
+            blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
+            previous = product
+            yield dense.norm(residual)
+
+    def _mesh(self, bases: Sequence[Modes]) -> list[Array]:
+        return [along(modes.ratios, a, len(bases)) for a, modes in enumerate(bases)]
+
+    def _without_checkerboard(self, pressure: Array) -> Array:
+        vectors = [axis.alternating for axis in self.axes if axis.alternating is not None]
+        result = pressure
+        for weight, axes in checkerboard_projectors(len(vectors)):
+            part = dense.multiply_axes(
+                pressure, [z[None] if a in axes else None for a, z in enumerate(vectors)]
+            )
+            result = result - dense.multiply_axes(
+                weight * part, [z[:, None] if a in axes else None for a, z in enumerate(vectors)]
+            )
+        return result
+
+
+def transform(
+    array: Array, transforms: Sequence[Transform | None], overwrite: bool = False
+) -> Array:
+    for axis, step in enumerate(transforms):
+        if step is not None:
+            array, overwrite = step(array, axis, overwrite), True
+    return array
+
+
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    denominator[denominator == 0] = np.inf
+    return numerator / denominator

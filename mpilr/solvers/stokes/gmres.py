@@ -1,0 +1,67 @@
+"""Inexact, flexible GMRES on low-rank tensors (after Dolgov, 2013, and Saad, 1993)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.solvers.stokes.schur import Schur
+from mpilr.tensor.rounding import rounded
+from mpilr.tensor.tucker import Approximation, Tensor, dots
+
+RESTART = 40
+# The error of a product, times the residual so far, is this share of the aim.
+RELAXATION = 0.2
+COARSEST_PRODUCT = 1e-2
+
+
+def gmres(
+    schur: Schur, residual: Approximation, aim: float
+) -> Iterator[tuple[float, int, Callable[[], list[Tensor]]]]:
+    """One cycle on `S x = residual`. Collective.
+
+    Each step yields GMRES's own, optimistic, estimate of the residual, the rank of the Krylov
+    vector, and a function that gives the terms of `x`.
+    """
+    basis, directions = [residual.tensor * (1 / residual.norm)], []
+    hessenberg = np.zeros((RESTART + 1, RESTART))
+    estimate = residual.norm
+    for step in range(RESTART):
+        error = min(RELAXATION * aim / estimate, COARSEST_PRODUCT)
+        terms = schur.precondition(basis[-1], error)
+        directions.append(
+            terms[0] if len(terms) == 1 else rounded(terms, 0.0, error, schur.max_rank).tensor
+        )
+        product = schur.apply(directions[-1], error)
+
+        overlaps = dots(product, basis)
+        # The operator is symmetric, so most overlaps are noise, and not worth their columns.
+        overlaps[np.abs(overlaps) < error / len(basis)] = 0.0
+        product += [
+            vector * -overlap for vector, overlap in zip(basis, overlaps, strict=True) if overlap
+        ]
+        remainder = rounded(schur.without_kernel(product), 0.0, error, schur.max_rank)
+        hessenberg[: step + 2, step] = *overlaps, remainder.norm
+
+        weights, estimate = schur.comm.on_root(
+            _least_squares, hessenberg[: step + 2, : step + 1], residual.norm
+        )
+
+        def solution(weights: Array = weights) -> list[Tensor]:
+            return [
+                direction * weight for direction, weight in zip(directions, weights, strict=False)
+            ]
+
+        yield estimate, max(basis[-1].ranks), solution
+        if estimate <= aim or remainder.norm == 0:
+            return
+        basis.append(remainder.tensor * (1 / remainder.norm))
+
+
+def _least_squares(hessenberg: Array, norm: float) -> tuple[Array, float]:
+    target = np.zeros(len(hessenberg))
+    target[0] = norm
+    weights = np.linalg.lstsq(hessenberg, target)[0]
+    return weights, float(np.linalg.norm(target - hessenberg @ weights))

@@ -1,0 +1,116 @@
+"""The low-rank stages of the Stokes solve: the subspace start, then inexact GMRES."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+from mpilr.solvers.run import Run, State
+from mpilr.solvers.stokes.gmres import gmres
+from mpilr.solvers.stokes.problem import StokesProblem
+from mpilr.solvers.stokes.promise import Aims, Budget, Residual
+from mpilr.solvers.stokes.schur import Schur
+from mpilr.solvers.stokes.subspace import Subspace
+from mpilr.tensor import dense, rounding
+from mpilr.tensor.rounding import Sum, rounded
+from mpilr.tensor.tucker import Approximation, Tensor, constant
+
+SUBSPACE_PASSES = 5
+# GMRES takes over from a pass that reduced the residual by less than this factor.
+SUBSPACE_GAIN = 10
+
+
+class LowRank:
+    """Holds the pressure so far. All methods are collective."""
+
+    def __init__(self, problem: StokesProblem, run: Run, budget: Budget) -> None:
+        self.problem, self.run, self.budget = problem, run, budget
+        self.schur = Schur(problem)
+        self.passes_left = SUBSPACE_PASSES if problem.case.solver.method == "subspace" else 0
+        self.subspace: Subspace | None = None
+        self.is_last_resort = False
+        self._before_pass = float("inf")
+        self._residual: Sum | None = None
+        self._set(run.resumed.spectrum)
+
+    def _set(self, pressure: Tensor | None, norm: float | None = None) -> None:
+        self.pressure = pressure
+        self.norm = norm if norm is not None else rounding.norm([pressure] if pressure else [])
+        self._views: list[Tensor] = []
+
+    @property
+    def is_zero(self) -> bool:
+        return self.pressure is None
+
+    def state(self) -> State:
+        return self.run.state(self.pressure, self.budget.promise.sizes.rhs)
+
+    def measure(self, aims: Aims) -> Residual:
+        self._residual = None
+        if self.pressure and not self._views:
+            self._views = self.schur.views(self.pressure)
+        terms, doubt = self.schur.residual(self._views, aims.evaluation)
+        self._residual = whole = Sum(terms, aims.evaluation / 3)
+        preconditioned = whole.norm
+        if self.schur.slow_modes and whole.norm:
+            kept = whole.rounded(aims.evaluation / 3)
+            preconditioned = rounding.norm(self.schur.precondition(kept.tensor, 0.01 * whole.norm))
+            doubt += kept.error - whole.lost
+        return Residual(whole.norm, preconditioned, doubt + whole.lost)
+
+    def correct(self, aims: Aims) -> None:
+        """Improve the pressure, from the residual that was measured last."""
+        assert self._residual is not None
+        residual = self._residual.rounded(aims.evaluation, self.schur.max_rank)
+        self._residual, self._views = None, []
+        if residual.norm * SUBSPACE_GAIN > self._before_pass and residual.norm > 3 * aims.residual:
+            self.passes_left = 0
+        self._before_pass = residual.norm
+        self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, aims))
+        if self.is_last_resort and residual.norm:
+            self.subspace, self.passes_left = None, 0
+            with self.run.phase("gmres"):
+                self._gmres_cycle(residual, aims)
+
+    def _subspace_pass(self, residual: Approximation, aims: Aims) -> bool:
+        self.passes_left -= 1
+        with self.run.phase("subspace"):
+            if self.subspace is None:
+                accuracy = min(aims.truncation / (residual.norm or 1.0), 1e-3)
+                self.subspace = Subspace(self.schur, max(accuracy, 1e-15))
+            change = self.subspace.correction(residual.tensor, aims, self.budget)
+            if change is None:
+                return False
+            if self.pressure is None and not self.schur.alternating:
+                self._set(change, self.schur.comm.broadcast(dense.norm(change.core)))
+            else:
+                found = self._plus([change], aims)
+                self._set(found.tensor, found.norm)
+        return True
+
+    def _gmres_cycle(self, residual: Approximation, aims: Aims) -> None:
+        for estimate, rank, terms in gmres(self.schur, residual, aims.iteration(residual.norm)):
+            if not self.budget.spend(estimate, rank):
+                break
+            self.run.safe_point(self.schur.comm, functools.partial(self._state_with, terms, aims))
+        found = self._plus(terms(), aims)
+        self._set(found.tensor, found.norm)
+
+    def _state_with(self, terms: Callable[[], list[Tensor]], aims: Aims) -> State:
+        return self.run.state(self._plus(terms(), aims).tensor, self.budget.promise.sizes.rhs)
+
+    def _plus(self, terms: list[Tensor], aims: Aims) -> Approximation:
+        terms = self.schur.without_kernel([self.pressure, *terms] if self.pressure else terms)
+        return rounded(terms, 0.0, aims.truncation, self.budget.max_rank)
+
+    def velocity(self, error: float) -> list[Approximation]:
+        return self.schur.velocity(self._views, error)
+
+    def spectrum(self, error: float) -> Approximation:
+        """The final pressure; `error` is what it may lose, if it has much to gain by that."""
+        self.subspace, self._residual, self._views = None, None, []
+        if self.pressure is None:
+            return Approximation(constant(self.schur.comm, self.schur.space.modes, 0.0), 0.0, 0.0)
+        if error or max(self.pressure.ranks) > self.budget.max_rank:
+            return rounded([self.pressure], 0.0, error, self.budget.max_rank)
+        return Approximation(self.pressure, self.norm, 0.0)

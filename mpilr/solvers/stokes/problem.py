@@ -1,0 +1,195 @@
+"""The discrete Stokes problem in frequency space.
+
+With `β` the symbol of a difference and `Λ = Σ β²` that of `-Δ`, component c obeys
+
+    Λ u = load + β_c (p - outflow)
+
+and adds `β_c u + outflow` to the divergence. `outflow` is what the wall values add to the
+difference along c; `load` is the force, and the walls' pull through the other differences.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from mpilr.arrays import replaced
+from mpilr.case.model import COMPONENTS, SEMI_STAGGERED, Case
+from mpilr.case.sampling import Data, Sampler, refuse_extreme_scale
+from mpilr.grid.line import End, Line
+from mpilr.grid.space import Space, on_wall
+from mpilr.parallel.comm import Comm
+from mpilr.solvers import checkerboard, node_walls
+from mpilr.solvers.balance import require_balance
+from mpilr.solvers.run import Run
+from mpilr.tensor.tucker import Tensor, constant
+
+TANGENTIAL_ENDS = {"velocity": End.DIRICHLET, "free-slip": End.NEUMANN, "periodic": End.PERIODIC}
+
+
+def pressure_space(comm: Comm, case: Case) -> Space:
+    ends = [End.PERIODIC if axis.periodic else End.NEUMANN for axis in case.axes]
+    averaged = case.layout == SEMI_STAGGERED
+    return Space(
+        comm, tuple(Line(a, (e, e), False, averaged) for a, e in zip(case.axes, ends, strict=True))
+    )
+
+
+def wall_space(comm: Comm, case: Case) -> Space:
+    """Along each axis, the line on centres of the components that slide along its walls."""
+    lines = (
+        Line(
+            axis,
+            (TANGENTIAL_ENDS[low.kind], TANGENTIAL_ENDS[high.kind]),
+            False,
+            case.layout == SEMI_STAGGERED,
+        )
+        for axis, (low, high) in zip(case.axes, case.boundaries, strict=True)
+    )
+    return Space(comm, tuple(lines))
+
+
+def velocity_space(comm: Comm, case: Case, component: int) -> Space:
+    lines = list(wall_space(comm, case).lines)
+    for a, (axis, line) in enumerate(zip(case.axes, lines, strict=True)):
+        if a == component or line.averaged:
+            end = End.PERIODIC if axis.periodic else End.DIRICHLET
+            lines[a] = Line(axis, (end, end), True, line.averaged)
+    return Space(comm, tuple(lines))
+
+
+@dataclass
+class Component:
+    axis: int
+    space: Space  # of the velocity
+    flux_space: Space  # of its difference along `axis`; the modes are the same
+    force: Data
+    faces: dict[tuple[int, int], Data]
+    load: list[Tensor] = field(default_factory=list)
+    outflow: list[Tensor] = field(default_factory=list)
+    walls: list[Tensor] = field(default_factory=list)  # values on the boundary nodes
+
+    def __post_init__(self) -> None:
+        self.laplacian = self.flux_space.laplacian()
+        self.gradient = self.flux_space.derivative(self.axis)
+        self.gradient_squared = self.flux_space.derivative(self.axis, 2)
+
+    def velocity_terms(self) -> list[Tensor]:
+        """`Λ u` at zero pressure."""
+        return self.load + [-term.scaled(self.gradient) for term in self.outflow]
+
+    def flux_terms(self) -> list[Tensor]:
+        """`Λ (β u + outflow)` at zero pressure, with the outflow's two large parts cancelled by hand."""
+        others = [
+            self.flux_space.derivative(a, 2) for a in range(self.space.ndim) if a != self.axis
+        ]
+        spread = [term.scaled(symbol) for term in self.outflow for symbol in others]
+        return [term.scaled(self.gradient) for term in self.load] + spread
+
+
+class StokesProblem:
+    """Samples a case's data and makes them compatible. Collective."""
+
+    def __init__(self, case: Case, sampler: Sampler, run: Run) -> None:
+        self.case, self.comm = case, sampler.comm
+        self.pressure_space = pressure_space(self.comm, case)
+        self.wall_space = wall_space(self.comm, case)
+        self.components = [self._sample(axis, sampler) for axis in range(case.ndim)]
+        self.source = sampler.source(case.sources[-1], self.pressure_space)
+        refuse_extreme_scale(
+            [self.source, *(d for c in self.components for d in (c.force, *c.faces.values()))]
+        )
+
+        for component in self.components:
+            component.load = [
+                component.space.forward(t) * (1 / case.viscosity) for t in component.force.terms
+            ]
+            if component.space.has_constant:
+                self._balance_force(component, run)
+        divergence = self._balanced_divergence(run)
+        if case.layout == SEMI_STAGGERED:
+            self._add_averaged_walls(divergence, run)
+        else:
+            for component in self.components:
+                self._add_staggered_walls(component)
+        self.divergence = [self.pressure_space.forward(term) for term in divergence]
+
+    @property
+    def must_move(self) -> bool:
+        """Whether the walls or the divergence rule out a fluid at rest."""
+        return bool(self.source.terms) or any(
+            d.terms for c in self.components for d in c.faces.values()
+        )
+
+    def _sample(self, component: int, sampler: Sampler) -> Component:
+        space = velocity_space(self.comm, self.case, component)
+        own_line = self.pressure_space.lines[component]
+        flux_space = Space(self.comm, replaced(self.wall_space.lines, component, own_line))
+        faces = {
+            (axis, side): sampler.face(boundary.values[component], space.points, axis, side)
+            for axis, pair in enumerate(self.case.boundaries)
+            for side, boundary in enumerate(pair)
+            if boundary.values
+        }
+        force = sampler.source(self.case.sources[component], space, damping=0.5)
+        return Component(component, space, flux_space, force, faces)
+
+    def _balance_force(self, component: Component, run: Run) -> None:
+        """No wall holds this component back. Division drops the mean, so only judge and report it."""
+        name = COMPONENTS[component.axis]
+        advice = f"No no-slip wall fixes the mean of {name}, so a net force has no steady flow."
+        if mean := require_balance(
+            self.comm, [(1.0, component.force)], "the integral of the force", advice
+        ):
+            run.corrections[f"force_{name}"] = -mean
+            run.note(
+                f"a uniform {-mean:.3g} was added to {component.force.value.key}, to balance the sampled data"
+            )
+
+    def _balanced_divergence(self, run: Run) -> list[Tensor]:
+        parts = [(-1.0, self.source)] + [
+            (2.0 * side - 1, data)
+            for component in self.components
+            for (axis, side), data in component.faces.items()
+            if axis == component.axis
+        ]
+        what = "the net flux out through the walls, less the integral of source.divergence,"
+        advice = "Inflow and outflow must balance; there are no open outlets."
+        mean = require_balance(self.comm, parts, what, advice)
+        if not mean:
+            return list(self.source.terms)
+        run.corrections["divergence"] = mean
+        run.note(f"a uniform {mean:.3g} was added to the divergence, to balance the sampled flux")
+        return [*self.source.terms, constant(self.comm, self.case.cells, mean)]
+
+    def _add_staggered_walls(self, component: Component) -> None:
+        space = component.flux_space
+        for (axis, side), data in component.faces.items():
+            line, modes = space.lines[axis], space.own_modes(axis)
+            for term in data.terms:
+                if axis == component.axis:
+                    profile = (2 * side - 1) / line.axis.step * line.edge_row(side, modes)
+                    component.outflow.append(space.face_spectrum(term, axis, profile))
+                    component.walls.append(on_wall(term, axis, side, component.space.points))
+                else:
+                    component.load.append(
+                        component.space.face_spectrum(term, axis, line.lift(side, modes))
+                    )
+
+    def _add_averaged_walls(self, divergence: list[Tensor], run: Run) -> None:
+        space = self.components[0].space
+        walls = [node_walls.velocity_walls(space, c.faces, c.axis) for c in self.components]
+        change = checkerboard.remove_defect(space, walls, divergence)
+        if change:
+            run.corrections["wall_velocity"] = change
+            run.note(
+                f"wall velocities next to the corners were changed by up to {change:.3g}, "
+                "to remove the checkerboard defect of the semi-staggered layout"
+            )
+        for component, terms in zip(self.components, walls, strict=True):
+            component.walls = terms
+            for axis in range(space.ndim):
+                if axis == component.axis:
+                    differences = [node_walls.difference(term, space, axis) for term in terms]
+                    component.outflow = [component.flux_space.forward(term) for term in differences]
+                else:
+                    component.load += node_walls.averaged_lift(terms, space, axis)

@@ -1,0 +1,147 @@
+"""The Schur complement on low-rank pressures, which stay in the cosine basis. All is collective.
+
+Only the bounded symbol `β² / Λ` goes through the cross. Truncating the velocity and then
+differencing it would magnify the error with the size of the grid.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+from mpilr.arrays import Array, replaced
+from mpilr.grid.line import Line
+from mpilr.parallel.rows import map_columns, unit_vector
+from mpilr.solvers.stokes.problem import StokesProblem
+from mpilr.solvers.stokes.spectrum import checkerboard_projectors, slow_modes
+from mpilr.tensor.cross import cross
+from mpilr.tensor.quotient import Divisor, Quotient
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.tucker import Approximation, Tensor, constant, contracted, dots
+
+
+class Schur:
+    def __init__(self, problem: StokesProblem) -> None:
+        self.problem, self.comm = problem, problem.comm
+        self.space = space = problem.pressure_space
+        # Intermediate tensors need a higher rank than the fields that come of them.
+        self.max_rank = problem.case.solver.max_rank * 5 // 4 + 32
+        self.slow_modes = slow_modes(space, problem.wall_space)
+        self.alternating = [
+            self._alternating(a) for a, line in enumerate(space.lines) if line.averaged
+        ]
+        self._constant = self._without_checkerboard([space.first_mode()])
+        self._constant_squared = dots(self._constant, self._constant).sum()
+
+    def views(self, pressure: Tensor) -> list[Tensor]:
+        """`pressure` in the modes of each velocity component."""
+        turned = self._convert(pressure, self.space.lines, self.problem.wall_space.lines)
+        return [turned.with_factor(axis, factor) for axis, factor in enumerate(pressure.factors)]
+
+    def apply(self, pressure: Tensor, error: float) -> list[Tensor]:
+        """The terms of the product, to an absolute error."""
+        return self._divergence(self.views(pressure), error, with_data=False)[0]
+
+    def residual(self, views: Sequence[Tensor], error: float) -> tuple[list[Tensor], float]:
+        """(the terms of the prescribed less the actual divergence, their checked error).
+
+        No views stand for a zero pressure.
+        """
+        terms, made = self._divergence(views, error, with_data=True)
+        return self.without_kernel([-term for term in terms] + self.problem.divergence), made
+
+    def velocity(self, views: Sequence[Tensor], error: float) -> list[Approximation]:
+        """The spectrum of each component, to an absolute error for all together."""
+        share, max_rank = error / math.sqrt(self.space.ndim), self.problem.case.solver.max_rank
+        return [
+            self._divide(
+                c.velocity_terms() + ([views[c.axis].scaled(c.gradient)] if views else []),
+                c.laplacian,
+                Accuracy(0.0, share, max_rank),
+            )
+            for c in self.problem.components
+        ]
+
+    def without_kernel(self, terms: Sequence[Tensor]) -> list[Tensor]:
+        """`terms`, and rank-one terms that cancel their part in the kernel."""
+        weight = -dots(terms, self._constant).sum() / self._constant_squared
+        return self._without_checkerboard(terms) + [term * weight for term in self._constant]
+
+    def precondition(self, pressure: Tensor, error: float) -> list[Tensor]:
+        """The terms of the preconditioned `pressure`; its slow modes to an absolute error."""
+        terms = [pressure]
+        for modes in self.slow_modes:
+            axis, nothing = modes.axis, [None] * self.space.ndim
+            across = (
+                self.alternating[axis]
+                if modes.mirrored
+                else unit_vector(self.comm, self.space.modes[axis], 0)
+            )
+            part = contracted(pressure, replaced(nothing, axis, across)) * modes.weight
+            if modes.mirrored:
+                (part, *kernel) = self._without_checkerboard([part])
+                terms += [
+                    term.scaled(replaced(nothing, a, line.ratio(self.space.own_modes(a))))
+                    for term in (part, *kernel)
+                    for a, line in enumerate(self.space.lines)
+                    if a != axis
+                ]
+            else:
+                accuracy = Accuracy(0.0, error, self.max_rank)
+                terms.append(self._divide([part], self._ratios, accuracy).tensor)
+        return self.without_kernel(terms) if self.slow_modes and self.alternating else terms
+
+    @functools.cached_property
+    def _ratios(self) -> Divisor:
+        return self.space.sum_of_ratios()
+
+    def _divergence(
+        self, views: Sequence[Tensor], error: float, with_data: bool
+    ) -> tuple[list[Tensor], float]:
+        accuracy = Accuracy(0.0, error / math.sqrt(self.space.ndim), self.max_rank)
+        fluxes, errors = [], []
+        for component in self.problem.components:
+            terms = component.flux_terms() if with_data else []
+            if views:
+                terms.append(views[component.axis].scaled(component.gradient_squared))
+            flux = self._divide(terms, component.laplacian, accuracy)
+            del terms
+            errors.append(flux.error)
+            fluxes.append(self._convert(flux.tensor, component.flux_space.lines, self.space.lines))
+        return fluxes, math.hypot(*errors)
+
+    def _divide(
+        self, terms: Sequence[Tensor], divisor: Divisor, accuracy: Accuracy
+    ) -> Approximation:
+        if not terms:
+            return Approximation(constant(self.comm, divisor.shape, 0.0), 0.0, 0.0)
+        return cross(Quotient(terms, divisor), accuracy)
+
+    def _convert(self, spectrum: Tensor, old: Sequence[Line], new: Sequence[Line]) -> Tensor:
+        for axis, (source, target) in enumerate(zip(old, new, strict=True)):
+            if source != target:
+                change = functools.partial(_change_basis, source, target)
+                spectrum = spectrum.mapped(axis, change, source.axis.cells)
+        return spectrum
+
+    def _alternating(self, axis: int) -> Array:
+        """Own rows of the spectrum of the unit vector that alternates along an axis."""
+        cells = self.space.modes[axis]
+        values = (1.0 - 2 * (self.space.own_modes(axis) % 2)) / math.sqrt(cells)
+        return map_columns(
+            self.comm, values[:, None], cells, self.space.lines[axis].forward, cells
+        )[:, 0]
+
+    def _without_checkerboard(self, terms: Sequence[Tensor]) -> list[Tensor]:
+        projectors = checkerboard_projectors(self.space.ndim) if self.alternating else []
+        return list(terms) + [
+            contracted(term, [z if a in axes else None for a, z in enumerate(self.alternating)])
+            * -weight
+            for weight, axes in projectors
+            for term in terms
+        ]
+
+
+def _change_basis(source: Line, target: Line, columns: Array) -> Array:
+    return target.forward(source.inverse(columns), overwrite=True)

@@ -1,0 +1,144 @@
+"""The one Stokes loop: measure the true residual, judge each field's error, correct, repeat."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from mpilr.arrays import EPSILON
+from mpilr.case.model import COMPONENTS
+from mpilr.solvers.finishing import with_walls
+from mpilr.solvers.run import Field, Outcome, Run
+from mpilr.solvers.stokes.full import FullGrid
+from mpilr.solvers.stokes.lowrank import LowRank
+from mpilr.solvers.stokes.problem import StokesProblem
+from mpilr.solvers.stokes.promise import Budget, Promise, Residual, Sizes
+from mpilr.tensor.rounding import rounded
+from mpilr.tensor.tucker import Approximation
+
+# A cycle that does not cut the residual to this fraction has met round-off or max_rank.
+STAGNATION = 0.7
+FINEST_VELOCITY = 1e-13
+
+
+class StokesSolver:
+    """All methods are collective."""
+
+    def __init__(self, problem: StokesProblem, run: Run) -> None:
+        self.problem, self.run, self.settings = problem, run, problem.case.solver
+        with run.phase("residual"):
+            self.promise = Promise(problem)
+            self.budget = Budget(
+                run, self.promise, self.settings.max_iterations, self.settings.max_rank
+            )
+            self.stage = (FullGrid if self.settings.method == "full" else LowRank)(
+                problem, run, self.budget
+            )
+        if not self.stage.is_zero:
+            self._learn(rhs=run.resumed.rhs_norm, pressure=self.stage.norm)
+        self.velocity: list[Approximation] = []
+
+    def solve(self) -> Outcome:
+        promise, stage, comm = self.promise, self.stage, self.problem.comm
+        before = math.inf
+        while True:
+            self.run.safe_point(comm, stage.state, progressed=False)
+            used = promise.aims()
+            with self.run.phase("residual"):
+                residual = stage.measure(used)
+            if stage.is_zero:
+                self._learn(rhs=residual.norm, pressure=residual.preconditioned)
+            if self._is_done(residual):
+                return self._outcome(residual)
+
+            aims = promise.aims()
+            if residual.doubt > 0.3 * aims.residual and aims.residual < 0.5 * used.residual:
+                continue  # The sizes were guessed too large, so measure again, more finely.
+            is_noise = residual.norm <= max(2 * residual.doubt, promise.floor)
+            has_stalled = stage.is_last_resort and residual.norm > STAGNATION * before
+            if is_noise or has_stalled or self.budget.is_spent:
+                return self._outcome(residual)
+            before, self.velocity = residual.norm, []
+            stage.correct(aims)
+            self._learn(pressure=stage.norm)
+            self.run.safe_point(comm, stage.state)
+
+    def _learn(self, **sizes: float) -> None:
+        self.promise.sizes = replace(self.promise.sizes, **sizes)
+
+    def _is_done(self, residual: Residual) -> bool:
+        if not self.promise.pressure_holds(self.promise.errors(residual)):
+            return False
+        self.run.safe_point(self.problem.comm, self.stage.state, progressed=False)
+        return self.promise.velocity_holds(self._errors(residual))
+
+    def _errors(self, residual: Residual) -> Sizes:
+        """Recovers the velocity, well beyond the tolerance: users difference it."""
+        share = min(0.1, 10 / max(self.problem.case.cells))
+        relative = max(share * self.settings.tolerance, FINEST_VELOCITY)
+        while not self.velocity:
+            error = max(
+                relative * self.promise.sizes.velocity, 4 * EPSILON * self.promise.drive.velocity
+            )
+            with self.run.phase("velocity"):
+                found = self.stage.velocity(error)
+            guess, norm = self.promise.sizes.velocity, math.hypot(*(part.norm for part in found))
+            self._learn(velocity=norm)
+            # A velocity far below the guess was cut too coarsely, unless round-off set the cut.
+            if norm > 0.03 * guess or error > relative * guess or not guess:
+                self.velocity = found
+        return self.promise.errors(residual, math.hypot(*(part.error for part in self.velocity)))
+
+    def _outcome(self, residual: Residual) -> Outcome:
+        promise, problem, settings = self.promise, self.problem, self.settings
+        self._learn(pressure=self.stage.norm)
+        errors = self._errors(residual)
+        references = promise.references(errors)
+        with self.run.phase("transforms"):
+            pressure = self._final_pressure(errors, references)
+            fields = {"p": problem.pressure_space.inverse(pressure.tensor) * problem.case.viscosity}
+            lost = 0.0
+            for component in problem.components:
+                part = self.velocity.pop(0)
+                if references.velocity > promise.sizes.velocity:  # It vanishes; keep no noise.
+                    part = rounded([part.tensor], 0.0, errors.velocity)
+                    lost += part.error
+                values = component.space.inverse(part.tensor)
+                fields[COMPONENTS[component.axis]], cut = with_walls(
+                    values, component.walls, settings.max_rank
+                )
+                lost += cut
+        errors = Sizes(
+            errors.rhs + pressure.error, errors.pressure + pressure.error, errors.velocity + lost
+        )
+        relative = promise.relative(errors, references)
+        for name in ("pressure", "velocity"):
+            if getattr(references, name) > getattr(promise.sizes, name):
+                self.run.note(f"the {name} vanishes, so its error is measured against the data")
+
+        result = {
+            COMPONENTS[c.axis]: Field(
+                fields[COMPONENTS[c.axis]], c.space.points, relative.velocity, c.space.has_constant
+            )
+            for c in problem.components
+        }
+        result["p"] = Field(fields["p"], problem.pressure_space.points, relative.pressure, True)
+        return Outcome(
+            result, relative.rhs, "" if promise.kept(relative) else self._failure(result)
+        )
+
+    def _final_pressure(self, errors: Sizes, references: Sizes) -> Approximation:
+        """The pressure, less what only the velocity needed, and less noise if it vanishes."""
+        sizes = self.promise.sizes
+        if references.pressure > sizes.pressure:
+            return self.stage.spectrum(errors.pressure)
+        spare = 0.05 * self.settings.tolerance * min(references.rhs, sizes.pressure)
+        return self.stage.spectrum(spare if spare > 10 * self.promise.aims().truncation else 0.0)
+
+    def _failure(self, fields: dict[str, Field]) -> str:
+        settings = self.settings
+        if self.budget.is_spent:
+            return f"solver.max_iterations = {settings.max_iterations} was reached"
+        if any(max(field.tensor.ranks) >= settings.max_rank for field in fields.values()):
+            return f"the solution needs more than solver.max_rank = {settings.max_rank}"
+        return "round-off or compression in the data prevents it"

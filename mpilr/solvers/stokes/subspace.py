@@ -1,0 +1,219 @@
+"""A correction to the pressure from a Galerkin solve in a small subspace of each axis.
+
+A no-slip wall changes the pressure's one-axis operator `T` by a rank-one term `γ v vᵀ`, so all
+Krylov vectors lie close to the span of `v`, of `(T + s)⁻¹ v` for a few shifts `s`, and of the
+residual's own factors. In that span the iteration never touches a long array.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from mpilr.arrays import Array, Indices
+from mpilr.grid.line import End, Line
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import mix, own_indices
+from mpilr.parallel.tsqr import tsqr
+from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
+from mpilr.solvers.stokes.promise import Aims, Budget
+from mpilr.solvers.stokes.schur import Schur
+from mpilr.tensor import dense
+from mpilr.tensor.basis import orthonormal
+from mpilr.tensor.tucker import Tensor
+
+# Past this many entries in the small problem, GMRES needs less memory.
+MAX_ENTRIES = 3 * 10**7
+# The share of the allowed truncation error that the basis of each axis may miss.
+BASIS_SHARE = 0.1
+# Stands for an infinite penalty.
+CONSTRAINT = 1e30
+
+
+@dataclass(frozen=True)
+class AxisBasis:
+    """Orthonormal `columns`, the first of them the constant, and the operators' square roots in them."""
+
+    columns: Array  # own rows
+    root: Array  # of T, without the constant's column; on the root rank only
+    wall_rows: Array  # sqrt(γ) vᵀ columns, for each wall vector
+
+
+def shift_count(line: Line, accuracy: float) -> int:
+    """Zolotarev's estimate of the shifts that it takes to cover the spectrum."""
+    low, high = line.ratio(np.array([1, line.axis.cells - 1]))
+    return math.ceil(2 + math.log(16 * high / low) * math.log(4 / accuracy) / math.pi**2)
+
+
+def wall_vectors(line: Line, walls: Line, modes: Indices) -> Iterator[tuple[Indices, Array, float]]:
+    """(positions among `modes`, v there, γ). Two walls split into even and odd modes."""
+    sides = [side for side, end in enumerate(walls.ends) if end is End.DIRICHLET]
+    step, cells = line.axis.step, line.axis.cells
+    for parity, side in enumerate(sides):
+        rows = np.flatnonzero(modes % len(sides) == parity)
+        vector = (
+            math.sqrt(len(sides)) * line.edge_row(sides[0], modes[rows]) / line.mass(modes[rows])
+        )
+        penalty = 2 / step**2
+        if line.averaged:  # Sherman-Morrison on the averaging, which the walls make singular.
+            penalty *= cells * (CONSTRAINT if parity == (cells - 1) % 2 else 1.0)
+        yield rows, vector, penalty
+
+
+class Subspace:
+    """Keeps its bases from one correction to the next, and enriches them. All is collective."""
+
+    def __init__(self, schur: Schur, accuracy: float) -> None:
+        self.schur, self.comm = schur, schur.comm
+        self.lines = list(zip(schur.space.lines, schur.problem.wall_space.lines, strict=True))
+        # Axes that are alike, as in a square, share their work.
+        build = functools.cache(functools.partial(_wall_basis, self.comm, accuracy))
+        self.bases = [build(*_at_origin(pair)) for pair in self.lines]
+
+    def correction(self, residual: Tensor, aims: Aims, budget: Budget) -> Tensor | None:
+        """The pressure that `residual` drives, or None if the subspace has grown too large."""
+        for axis in range(residual.ndim):
+            self._enrich(axis, residual, BASIS_SHARE * aims.truncation)
+        if math.prod(basis.columns.shape[1] for basis in self.bases) > MAX_ENTRIES:
+            return None
+        coordinates = [
+            self.comm.sum(b.columns.T @ f)
+            for b, f in zip(self.bases, residual.factors, strict=True)
+        ]
+        alternating = [
+            self.comm.sum(z @ b.columns)
+            for b, z in zip(self.bases, self.schur.alternating, strict=False)
+        ]
+        core, weights, steps = self.comm.on_root(
+            self._solve, residual.core, coordinates, alternating, aims, budget
+        )
+        budget.share(steps, self.comm.is_root)
+        factors = tuple(
+            mix([basis.columns], matrix) for basis, matrix in zip(self.bases, weights, strict=True)
+        )
+        return replace(residual, core=core, factors=factors)
+
+    def _enrich(self, axis: int, residual: Tensor, negligible: float) -> None:
+        basis, (line, walls) = self.bases[axis], self.lines[axis]
+        weighted = residual.factors[axis] * dense.slice_norms(residual.core, axis)
+        new = orthonormal(self.comm, weighted, negligible, outside=basis.columns)
+        if new.shape[1]:
+            columns = np.concatenate([basis.columns.T, new.T]).T
+            modes = own_indices(self.comm, line.axis.cells)
+            root = tsqr(self.comm, [columns[:, 1:]], np.sqrt(line.ratio(modes)))
+            self.bases[axis] = AxisBasis(columns, root, _wall_rows(self.comm, line, walls, columns))
+
+    def _solve(
+        self,
+        rhs: Array,
+        coordinates: list[Array],
+        alternating: list[Array],
+        aims: Aims,
+        budget: Budget,
+    ) -> tuple[Array, list[Array], list[object]]:
+        found = {id(basis): _eigenbases(basis) for basis in {id(b): b for b in self.bases}.values()}
+        axes, rotations = [], []
+        for a, basis in enumerate(self.bases):
+            rotation, pressure, walls = found[id(basis)]
+            constant = np.eye(len(rotation))[0]
+            axes.append(
+                DenseAxis(
+                    pressure, walls, constant, alternating[a] @ rotation if alternating else None
+                )
+            )
+            rotations.append(rotation)
+        system = DenseSchur(axes, self.schur.slow_modes)
+        matrices = [
+            rotation.T @ part for rotation, part in zip(rotations, coordinates, strict=True)
+        ]
+        residual = system.without_kernel(dense.multiply_axes(rhs, matrices))
+        solution, aim = np.zeros(system.shape), aims.iteration(dense.norm(residual))
+        first = len(budget.run.history)
+        for norm in system.iterate(solution, residual):
+            if not budget.spend(norm, max(system.shape)) or norm <= aim:
+                break
+        core, kept, _ = dense.truncate(
+            system.without_kernel(solution), aims.truncation, budget.max_rank
+        )
+        return (
+            core,
+            [r @ k for r, k in zip(rotations, kept, strict=True)],
+            budget.run.history[first:],
+        )
+
+
+def _at_origin(lines: tuple[Line, Line]) -> list[Line]:
+    return [
+        replace(line, axis=replace(line.axis, start=0.0, stop=line.axis.length)) for line in lines
+    ]
+
+
+def _wall_basis(comm: Comm, accuracy: float, line: Line, walls: Line) -> AxisBasis:
+    modes = own_indices(comm, line.axis.cells)
+    ratios = line.ratio(modes)
+    low, high = line.ratio(np.array([1, line.axis.cells - 1]))
+    shifts = np.geomspace(low / 2, 2 * high, shift_count(line, accuracy))
+    parts, roots = [], [np.empty((0, 0))]
+    for rows, vector, _ in wall_vectors(line, walls, modes):
+        vector = vector * (modes[rows] > 0)
+        raw = np.empty((len(rows), len(shifts) + 1), order="F")
+        raw[:, -1] = vector
+        for column, shift in zip(raw.T, shifts, strict=False):
+            np.divide(vector, ratios[rows] + shift, out=column)
+        raw /= np.maximum(np.sqrt(comm.sum(np.einsum("ij,ij->j", raw, raw))), 1e-300)
+        part = orthonormal(comm, raw)
+        if part.shape[1]:
+            parts.append((rows, part))
+            roots.append(tsqr(comm, [part], np.sqrt(ratios[rows])))
+    columns = np.zeros((len(modes), 1 + sum(part.shape[1] for _, part in parts)), order="F")
+    columns[:, 0], first = modes == 0, 1
+    for rows, part in parts:
+        for column in part.T:
+            columns[rows, first], first = column, first + 1
+    return AxisBasis(
+        columns, scipy.linalg.block_diag(*roots), _wall_rows(comm, line, walls, columns)
+    )
+
+
+def _wall_rows(comm: Comm, line: Line, walls: Line, columns: Array) -> Array:
+    vectors = np.zeros((walls.ends.count(End.DIRICHLET), len(columns)))
+    for row, (rows, vector, penalty) in zip(
+        vectors, wall_vectors(line, walls, own_indices(comm, line.axis.cells)), strict=True
+    ):
+        row[rows] = math.sqrt(penalty) * vector
+    return comm.sum(vectors @ columns)
+
+
+def _eigenbases(basis: AxisBasis) -> tuple[Array, Modes, Modes]:
+    """(the eigenvectors of T, in which the small problem is posed, and the two sets of modes)."""
+    values, vectors = _eigenpairs(basis.root)
+    rotation = scipy.linalg.block_diag([[1.0]], vectors)
+    pressure = Modes(np.concatenate([[0.0], values]))
+    if not len(basis.wall_rows):
+        return rotation, pressure, pressure
+    values, turn = _eigenpairs(
+        np.vstack([basis.wall_rows @ rotation, np.diag(np.sqrt(pressure.ratios))[1:]])
+    )
+    return (
+        rotation,
+        pressure,
+        Modes(values, functools.partial(_turn, turn.T), functools.partial(_turn, turn)),
+    )
+
+
+def _eigenpairs(root: Array) -> tuple[Array, Array]:
+    """Of `rootᵀ root`, by the Jacobi SVD: the values span 1e12 and more, and the small ones matter."""
+    if root.size == 0:
+        return np.empty(0), np.empty((0, 0))
+    values, _, vectors, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)
+    return (values * (scales[0] / scales[1])) ** 2, vectors
+
+
+def _turn(matrix: Array, array: Array, axis: int, _overwrite: bool) -> Array:
+    return dense.multiply_axis(array, matrix, axis)

@@ -1,0 +1,226 @@
+"""A sum of Tucker tensors divided entrywise by a sum of rank-one tensors, as a source for the cross."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpilr.arrays import Array, Indices, spans, without
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import BLOCK_ROWS, own_rows, side_by_side
+from mpilr.tensor import dense
+from mpilr.tensor.maxvol import collective_maxvol, column_peaks
+from mpilr.tensor.strata import graded_strata
+from mpilr.tensor.tucker import Tensor, gather_rows
+
+SAMPLE_GROWTH = 0.1
+# Within a stratum of the check, the divisor stays within a factor 1.3 of its middle value.
+CHECK_GROWTH = 0.3
+BLAMED_FIBRES = 24
+
+
+@dataclass(frozen=True)
+class Divisor:
+    """`sum_k prod_a profiles[a](i_a)[k]`: not negative, and smooth on a logarithmic scale.
+
+    `profiles[a]` maps indices to one row each; `own[a]` holds its values on this rank's rows.
+    Where the divisor is zero, the quotient is defined to be zero.
+    """
+
+    comm: Comm
+    shape: tuple[int, ...]
+    profiles: tuple[Callable[[Indices], Array], ...]
+
+    @functools.cached_property
+    def own(self) -> list[Array]:
+        rows = [own_rows(self.comm, length) for length in self.shape]
+        return [p(np.arange(r.start, r.stop)) for p, r in zip(self.profiles, rows, strict=True)]
+
+    def at(self, indices: Sequence[Indices]) -> list[Array]:
+        return [profile(chosen) for profile, chosen in zip(self.profiles, indices, strict=True)]
+
+
+def divide(block: Array, rows: Sequence[Array]) -> Array:
+    """Divide `block` in place by the divisor with the given profile rows."""
+    leading = rows[0]
+    for middle in rows[1:-1]:
+        leading = (leading[:, None] * middle).reshape(-1, middle.shape[1])
+    return _divide_or_zero(block, (leading @ rows[-1].T).reshape(block.shape))
+
+
+def _divide_or_zero(values: Array, divisor: Array) -> Array:
+    if divisor.size and divisor.min() == 0:
+        divisor[divisor == 0] = np.inf
+    values /= divisor
+    return values
+
+
+class Quotient:
+    """The entries of `sum(terms) / divisor`. The terms are never added up before the division."""
+
+    def __init__(self, terms: Sequence[Tensor], divisor: Divisor) -> None:
+        self.terms, self.divisor = terms, divisor
+        self.comm, self.shape = divisor.comm, divisor.shape
+
+    def strata(self, axis: int) -> Indices:
+        return graded_strata(self.shape[axis], SAMPLE_GROWTH)
+
+    def seeds(self, axis: int) -> Indices:
+        return column_peaks(self.comm, self._factors(axis), self.shape[axis])
+
+    def restrict(self, indices: Sequence[Indices]) -> _Entries:
+        rows = gather_rows(self.terms, indices)
+        return _Entries(self.terms, rows, self.divisor, self.divisor.at(indices))
+
+    def term_sizes(self) -> list[float]:
+        """The 2-norm of each term's own quotient, to within some tens of per cent. Collective."""
+        rows, middles, _ = self._sketch(None, np.random.default_rng(0))
+        return self.comm.on_root(
+            lambda: [
+                dense.norm(divide(dense.multiply_axes(term.core, sketches), middles))
+                for term, sketches in zip(self.terms, rows, strict=True)
+            ]
+        )
+
+    def check(
+        self, tensor: Tensor, allowed: float, random: np.random.Generator
+    ) -> tuple[float, list[Indices]]:
+        """Measure the error through random sums of entries, to which every entry contributes.
+
+        The defect `sum(terms) - divisor * tensor` is itself a short sum of Tucker tensors, so its
+        entries can be summed with random signs over boxes in which the divisor hardly changes.
+        """
+        rows, middles, products = self._sketch(tensor, random)
+        cores = [term.core for term in self.terms] + [-tensor.core] * len(products)
+
+        def measure() -> tuple[float, list[tuple[Indices, ...]]]:
+            errors = divide(_sum_of_blocks(cores, rows + products), middles)
+            error = dense.norm(errors)
+            return error, [] if error <= allowed else _worst_fibres(errors)
+
+        error, worst = self.comm.on_root(measure)
+        if not worst:
+            return error, []
+        defect = [*self.terms] + [
+            -tensor.scaled([own[:, k] for own in self.divisor.own]) for k in range(len(products))
+        ]
+        entries = _Entries(defect, rows + products, self.divisor, middles)
+        return error, [
+            np.union1d(
+                collective_maxvol(self.comm, [entries.fibres(axis, through)], self.shape[axis]),
+                collective_maxvol(self.comm, self._factors(axis), self.shape[axis]),
+            )
+            for axis, through in enumerate(worst)
+        ]
+
+    def _factors(self, axis: int) -> list[Array]:
+        return [term.factors[axis] for term in self.terms]
+
+    def _sketch(
+        self, tensor: Tensor | None, random: np.random.Generator
+    ) -> tuple[list[list[Array]], list[Array], list[list[Array]]]:
+        """(sketched factors of each term, the divisor's rows, the same of divisor * tensor)."""
+        repeats = 4 if len(self.shape) <= 2 else 2
+        own_random = np.random.default_rng([random.integers(2**62), self.comm.rank])
+        per_axis, middles = [], []
+        for axis, length in enumerate(self.shape):
+            edges = graded_strata(length, CHECK_GROWTH)
+            counts = np.minimum(np.diff(edges), repeats)
+            blocks = self._factors(axis)
+            extra = (tensor.factors[axis], self.divisor.own[axis]) if tensor else None
+            per_axis.append(_random_sums(self.comm, blocks, extra, edges, counts, own_random))
+            middle = np.repeat((edges[:-1] + edges[1:] - 1) // 2, counts)
+            middles.append(self.divisor.profiles[axis](middle))
+        sketches = [list(rows) for rows in zip(*per_axis, strict=True)]
+        return sketches[: len(self.terms)], middles, sketches[len(self.terms) :]
+
+
+def _random_sums(
+    comm: Comm,
+    blocks: Sequence[Array],
+    scaled: tuple[Array, Array] | None,
+    edges: Indices,
+    counts: Indices,
+    random: np.random.Generator,
+) -> list[Array]:
+    """`counts[s]` random sums of the rows in each stratum s, which keep the norm on average.
+
+    Of each block, then of `scaled[0]` with its rows scaled by each column of `scaled[1]`.
+    """
+    widths = [block.shape[1] for block in blocks]
+    if scaled:
+        widths += [scaled[0].shape[1]] * scaled[1].shape[1]
+    firsts = np.concatenate([[0], np.cumsum(counts)])
+    sums = np.zeros((firsts[-1], sum(widths)))
+    start = own_rows(comm, int(edges[-1])).start
+    for rows in spans(len(blocks[0]), 2 * BLOCK_ROWS):
+        indices = np.arange(start + rows.start, start + rows.stop)
+        strata = np.searchsorted(edges, indices, side="right") - 1
+        # Neighbours go to different sums; sizes vary, so that equal entries cannot cancel.
+        targets = firsts[strata] + indices % counts[strata]
+        signs = random.random(len(indices)) - 0.5
+        signs += np.copysign(0.74, signs)
+        window = slice(firsts[strata[0]], firsts[strata[-1] + 1])
+        mixer = np.zeros((window.stop - window.start, len(indices)))
+        mixer[targets - window.start, np.arange(len(indices))] = signs
+        parts = [mixer @ block[rows] for block in blocks]
+        if scaled:
+            parts += [(mixer * diagonal) @ scaled[0][rows] for diagonal in scaled[1][rows].T]
+        sums[window] += np.concatenate(parts, axis=1)
+    return np.split(comm.sum(sums), np.cumsum(widths)[:-1], axis=1)
+
+
+def _worst_fibres(errors: Array) -> list[tuple[Indices, ...]]:
+    found = []
+    for axis in range(errors.ndim):
+        sizes = np.linalg.norm(errors, axis=axis)
+        found.append(np.unravel_index(np.argsort(-sizes, axis=None)[:BLAMED_FIBRES], sizes.shape))
+    return found
+
+
+def _sum_of_blocks(cores: Sequence[Array], rows: Sequence[Sequence[Array]]) -> Array:
+    """The sum of small Tucker tensors, with one product for the last axis of them all."""
+    partial = [dense.multiply_axes(c, [*r[:-1], None]) for c, r in zip(cores, rows, strict=True)]
+    return dense.multiply_axis(
+        np.concatenate(partial, axis=-1), np.hstack([r[-1] for r in rows]), partial[0].ndim - 1
+    )
+
+
+@dataclass(frozen=True)
+class _Entries:
+    terms: Sequence[Tensor]
+    rows: list[list[Array]]  # of each term's factors, on the sample
+    divisor: Divisor
+    divisor_rows: list[Array]
+
+    def block(self, positions: Sequence[Indices]) -> Array:
+        rows = [_chosen(term_rows, positions) for term_rows in self.rows]
+        numerator = _sum_of_blocks([term.core for term in self.terms], rows)
+        return divide(numerator, _chosen(self.divisor_rows, positions))
+
+    def magnitudes(self, positions: Sequence[Indices]) -> Array:
+        rows = [[part**2 for part in _chosen(term_rows, positions)] for term_rows in self.rows]
+        squares = _sum_of_blocks([term.core**2 for term in self.terms], rows)
+        return divide(np.sqrt(squares, out=squares), _chosen(self.divisor_rows, positions))
+
+    def fibres(self, axis: int, through: Sequence[Indices]) -> Array:
+        coefficients = np.concatenate(
+            [
+                dense.fibre_coefficients(term.core, _chosen(without(rows, axis), through), axis)
+                for term, rows in zip(self.terms, self.rows, strict=True)
+            ]
+        ).T
+        others = np.prod(_chosen(without(self.divisor_rows, axis), through), axis=0)
+        profile = self.divisor.own[axis]
+        result = np.empty((len(profile), len(others)), order="F")
+        blocks = [term.factors[axis] for term in self.terms]
+        for rows, numerator in side_by_side(blocks, BLOCK_ROWS // 4):
+            result[rows] = _divide_or_zero(coefficients @ numerator.T, others @ profile[rows].T).T
+        return result
+
+
+def _chosen(rows: Sequence[Array], positions: Sequence[Indices]) -> list[Array]:
+    return [part[chosen] for part, chosen in zip(rows, positions, strict=True)]

@@ -1,0 +1,56 @@
+"""Small weighted samples that stand for a long axis.
+
+An axis is cut into strata, given by their ascending edges. They are single indices at both
+ends and widen geometrically: spectra and boundary layers vary on that scale.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpilr.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Ascending `indices`, with the square root of the number of indices that each stands for."""
+
+    indices: Indices
+    weights: Array
+    pinned: Indices  # positions of the indices that were asked for, not drawn
+
+
+@functools.lru_cache(maxsize=256)
+def graded_strata(length: int, growth: float, uniform: int = 1) -> Indices:
+    """Edges of strata that span `growth` times their distance from the nearer end.
+
+    None is wider than `length / uniform`.
+    """
+    widest = -(-length // uniform)
+    edges = [0]
+    while 2 * edges[-1] < length:
+        edges.append(edges[-1] + min(max(1, int(growth * edges[-1])), widest))
+    half = np.minimum(edges, length // 2)
+    return np.union1d(half, length - half)
+
+
+def draw(edges: Indices, pinned: Indices, random: np.random.Generator) -> Sample:
+    """One index from each stratum, and the `pinned` indices, which stand for themselves."""
+    starts, widths = edges[:-1], np.diff(edges)
+    drawn = starts + (random.random(len(starts)) * widths).astype(int)
+    # Symmetric data vanish on every other mode, so even and odd indices take turns.
+    flip = (widths > 1) & ((drawn + np.arange(len(drawn))) % 2 == 1)
+    drawn[flip] += np.where(drawn[flip] > starts[flip], -1, 1)
+    indices, first = np.unique(np.concatenate([pinned, drawn]), return_index=True)
+    weights = np.concatenate([np.ones(len(pinned)), np.sqrt(widths)])[first]
+    return Sample(indices, weights, np.flatnonzero(first < len(pinned)))
+
+
+def split_near(edges: Indices, indices: Indices) -> Indices:
+    """Halve the strata that hold `indices`, and their neighbours."""
+    holders = np.searchsorted(edges, indices, side="right") - 1
+    chosen = np.clip(holders[:, None] + [-1, 0, 1], 0, len(edges) - 2).ravel()
+    return np.union1d(edges, (edges[chosen] + edges[chosen + 1]) // 2)
