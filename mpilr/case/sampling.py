@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -41,6 +42,11 @@ class Data:
     error: float = 0.0
     exact_modes: int = 0
     magnitude: float = 0.0  # a bound on the entries
+
+    @property
+    def typical(self) -> float:
+        """The root mean square of the entries."""
+        return self.norm / math.sqrt(math.prod(points.count for points in self.points))
 
 
 def given_data(key: str, tensor: Tensor, points: Sequence[Points]) -> Data:

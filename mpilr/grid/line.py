@@ -24,6 +24,7 @@ class End(Enum):
 
 
 D, N = End.DIRICHLET, End.NEUMANN
+SHORT_TRANSFORM = 4096
 
 # On centres: (transform, inverse, type, the wavenumber of mode 0).
 TRANSFORMS = {
@@ -120,8 +121,7 @@ class Line:
         if self.axis.periodic:
             return self._fourier(values, axis)
         if self._between_walls:
-            inner = np.moveaxis(np.moveaxis(values, axis, 0)[1:-1], 0, axis)
-            return _padded(scipy.fft.dst(inner, 1, axis=axis, norm="ortho"), axis, after=0)
+            return _node_sines(values, axis, slice(1, -1), self.axis.cells)
         transform, _, kind, _ = TRANSFORMS[self.ends]
         modes = transform(values, kind, axis=axis, norm="ortho", overwrite_x=overwrite)
         return np.roll(modes, 1, axis) if self._rolled else modes
@@ -131,8 +131,7 @@ class Line:
         if self.axis.periodic:
             return self._inverse_fourier(modes, axis)
         if self._between_walls:
-            inner = np.moveaxis(np.moveaxis(modes, axis, 0)[1:], 0, axis)
-            return _padded(scipy.fft.idst(inner, 1, axis=axis, norm="ortho"), axis, after=1)
+            return _node_sines(modes, axis, slice(1, None), self.axis.cells + 1)
         _, transform, kind, _ = TRANSFORMS[self.ends]
         modes = np.roll(modes, -1, axis) if self._rolled else modes
         return transform(modes, kind, axis=axis, norm="ortho", overwrite_x=overwrite)
@@ -162,10 +161,17 @@ class Line:
         return np.moveaxis(scipy.fft.irfft(waves, cells, norm="ortho"), -1, axis)
 
 
-def _padded(inner: Array, axis: int, after: int) -> Array:
-    """`inner` with a zero before it along `axis`, and `after` zeros behind."""
-    shape = list(inner.shape)
-    shape[axis] += 1 + after
-    result = np.zeros(shape, order="F" if axis == 0 else "C")
-    np.moveaxis(result, axis, 0)[1 : 1 + inner.shape[axis]] = np.moveaxis(inner, axis, 0)
-    return result
+def _node_sines(array: Array, axis: int, inner: slice, length: int) -> Array:
+    """The orthonormal DST-I, its own inverse, of `inner`; placed after a zero in `length` entries."""
+    values = np.moveaxis(array, axis, -1)[..., inner]
+    result = np.zeros((*values.shape[:-1], length))
+    target, scale = result[..., 1 : 1 + values.shape[-1]], (2 * (values.shape[-1] + 1)) ** -0.5
+    # SciPy pads this transform to twice its length. Splitting off the odd modes avoids that.
+    while values.shape[-1] % 2 and values.shape[-1] > SHORT_TRANSFORM:
+        half = (values.shape[-1] + 1) // 2
+        left, right = values[..., :half], values[..., half - 1 :][..., ::-1]
+        target[..., ::2] = scipy.fft.dst(left + right, 3, overwrite_x=True)
+        values, target = (left - right)[..., :-1], target[..., 1::2]
+    target[...] = scipy.fft.dst(values, 1)
+    result *= scale
+    return np.moveaxis(result, -1, axis)

@@ -88,7 +88,7 @@ class Space:
             return np.array(columns).T
 
         profiles = tuple(functools.partial(profile, axis) for axis in range(self.ndim))
-        return Divisor(self.comm, self.modes, profiles)
+        return Divisor(self.comm, self.modes, profiles, self.lines[0].averaged)
 
     def sum_of_ratios(self) -> Divisor:
         """The symbol of `-Δ` over that of averaging: a plain sum over the axes on every layout."""
@@ -99,7 +99,7 @@ class Space:
             return columns
 
         profiles = tuple(functools.partial(profile, axis) for axis in range(self.ndim))
-        return Divisor(self.comm, self.modes, profiles)
+        return Divisor(self.comm, self.modes, profiles, self.lines[0].averaged)
 
     def ratio_range(self, shift: float = 0.0) -> tuple[float, float]:
         """The least positive and the largest value of `shift` plus `sum_of_ratios`."""

@@ -42,16 +42,17 @@ class Integral(NamedTuple):
 
 
 def require_balance(
-    comm: Comm, parts: Sequence[tuple[float, Data]], what: str, advice: str
+    comm: Comm, parts: Sequence[tuple[float, Data]], what: str, advice: str, scale: float = 0.0
 ) -> float:
     """Refuse signed `parts` that do not integrate to zero. Collective.
 
-    Returns what they leave on the grid, over the volume of the box; zero if that is round-off.
+    Returns what they leave on the grid, over the volume of the box; zero if that is round-off,
+    or if the parts themselves are: sin(π) is not zero, but next to the problem's `scale` it is.
     """
     parts = [(sign, data) for sign, data in parts if not data.value.is_zero]
     on_grid = [_on_grid(data) for _, data in parts]
     remainder, gross, _ = _added(comm, parts, on_grid)
-    if abs(remainder) <= NEGLIGIBLE * gross:
+    if abs(remainder) <= NEGLIGIBLE * gross or gross <= NEGLIGIBLE * scale / 10:
         return 0.0
     fine = [
         _quadrature(comm, data) if data.value.is_function else found

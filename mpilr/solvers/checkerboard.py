@@ -21,8 +21,8 @@ from mpilr.parallel.rows import map_columns, own_indices, unit_vector
 from mpilr.solvers.node_walls import difference, fibre
 from mpilr.tensor.tucker import Tensor, dots, outer
 
-# Changes below this fraction of the wall speed are round-off.
-NEGLIGIBLE = 1e-13
+# Changes below this fraction of the flow's speed are round-off.
+NEGLIGIBLE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,10 @@ class Window:
     sides: tuple[int, ...]
 
 
-def remove_defect(space: Space, walls: list[list[Tensor]], divergence: Sequence[Tensor]) -> float:
+def remove_defect(
+    space: Space, walls: list[list[Tensor]], divergence: Sequence[Tensor], speed: float
+) -> float:
     """Append changes to each component's `walls`, and return the largest. Collective."""
-    speed = max((wall.magnitude() for terms in walls for wall in terms), default=0.0)
     windows = [_windows(space, axis) for axis in range(space.ndim)]
     largest = 0.0
     # Corners come first: only then can the defect along an edge be written as an average.

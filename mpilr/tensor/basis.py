@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from mpilr.arrays import EPSILON, Array
+from mpilr.arrays import EPSILON, Array, spans
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.rows import BLOCK_ROWS, mix, side_by_side
+from mpilr.parallel.rows import BLOCK_ROWS
 from mpilr.parallel.tsqr import tsqr
 from mpilr.tensor import dense
 
@@ -15,53 +15,78 @@ from mpilr.tensor import dense
 INDEPENDENCE = 20 * EPSILON
 
 
-def orthonormal(
-    comm: Comm, columns: Array, negligible: float = 0.0, outside: Array | None = None
-) -> Array:
-    """Own rows of a basis of `columns`, bar directions weaker than `negligible`. Collective.
+def orthonormal(comm: Comm, columns: Array) -> Array:
+    """Own rows of a basis of `columns`, in their order. Collective; `columns` is overwritten."""
+    return _polished(comm, *_normalised(comm, columns, 0.0))
 
-    The basis follows the order of the columns, and is orthogonal to the basis `outside`.
+
+def extension(
+    comm: Comm, basis: Array, columns: Array, sizes: Array, negligible: float
+) -> tuple[Array, Array]:
+    """(new columns for `basis`, the coordinates of `columns` in the old and the new). Collective.
+
+    Column k counts for `sizes[k]`, and what lies outside by less than `negligible` is left there.
     """
-    lengths = np.sqrt(comm.sum(np.einsum("ij,ij->j", columns, columns)))
-    negligible = max(negligible, INDEPENDENCE * float(lengths.max(initial=0.0)))
-    if outside is not None:
-        columns = _projected(comm, columns, outside)
-        strong = comm.sum(np.einsum("ij,ij->j", columns, columns)) > negligible**2
-        columns = _projected(comm, columns[:, strong], outside)
-    if columns.shape[1] == 0:
-        return columns
-    basis = mix([columns], comm.on_root(_normaliser, tsqr(comm, [columns]), negligible))
-    if basis.shape[1] == 0:
-        return basis
-    if outside is not None:
-        basis = _projected(comm, basis, outside)
-    # The basis is now well conditioned, so its Gram matrix is accurate enough to finish.
-    polish = comm.on_root(_polisher, comm.sum(basis.T @ basis))
-    for rows, block in side_by_side([basis], BLOCK_ROWS):
-        np.matmul(polish.T, block.T, out=basis[rows, : polish.shape[1]].T)
-    return basis[:, : polish.shape[1]]
+    inside = comm.sum(basis.T @ columns)
+    squares = np.zeros(columns.shape[1])
+    for rows in spans(len(basis), BLOCK_ROWS):
+        outside = inside.T @ basis[rows].T - columns[rows].T
+        squares += np.einsum("ij,ij->i", outside, outside)
+    negligible = max(negligible, INDEPENDENCE * float(sizes.max()))
+    strong = comm.broadcast(np.sqrt(comm.sum(squares)) * sizes > negligible)
+    new = np.asfortranarray(columns[:, strong] * sizes[strong])
+    if strong.any():
+        new = _projected(comm, _projected(comm, new, basis), basis)
+        new, order = _normalised(comm, new, negligible)
+        new = _polished(comm, _projected(comm, new, basis), order)
+    return new, np.vstack([inside, comm.sum(new.T @ columns)])
 
 
 def _projected(comm: Comm, columns: Array, basis: Array) -> Array:
-    result = mix([basis], -comm.sum(basis.T @ columns))
-    result += columns
+    inside = comm.sum(basis.T @ columns)
+    for rows in spans(len(basis), BLOCK_ROWS):
+        columns[rows] -= (inside.T @ basis[rows].T).T
+    return columns
+
+
+def _normalised(comm: Comm, columns: Array, negligible: float) -> tuple[Array, Array]:
+    """(a basis that round-off leaves only roughly orthonormal, its rotation into the columns' order)."""
+    weights, rotation = comm.on_root(_normaliser, tsqr(comm, [columns]), negligible)
+    return _times(columns, weights), rotation
+
+
+def _polished(comm: Comm, basis: Array, rotation: Array) -> Array:
+    """The basis is well conditioned now, so its Gram matrix is accurate enough to finish."""
+    if basis.shape[1] == 0:
+        return basis
+    return _times(basis, comm.on_root(_polisher, comm.sum(basis.T @ basis), rotation))
+
+
+def _times(columns: Array, weights: Array) -> Array:
+    """`columns @ weights`, in place."""
+    result = columns[:, : weights.shape[1]]
+    for rows in spans(len(columns), BLOCK_ROWS):
+        result[rows] = (weights.T @ columns[rows].T).T
     return result
 
 
-def _normaliser(triangle: Array, negligible: float) -> Array:
+def _normaliser(triangle: Array, negligible: float) -> tuple[Array, Array]:
+    # Only the pivoted triangle can be inverted without losing the span.
     _, upper, order = dense.pivoted_qr(triangle)
-    kept = np.sort(order[: np.count_nonzero(np.abs(upper.diagonal()) > negligible)])
-    weights = np.zeros((triangle.shape[1], len(kept)))
-    if len(kept):
-        weights[kept] = dense.solve_upper(
-            np.linalg.qr(triangle[:, kept], mode="r"), np.eye(len(kept))
-        )
-    return weights
+    rank = np.count_nonzero(
+        np.abs(upper.diagonal()) > max(negligible, INDEPENDENCE * abs(upper[0, 0]))
+    )
+    weights = np.zeros((triangle.shape[1], rank))
+    if rank == 0:
+        return weights, np.empty((0, 0))
+    weights[order[:rank]] = dense.solve_upper(upper[:rank, :rank], np.eye(rank))
+    return weights, np.linalg.qr(upper[:rank, np.argsort(order[:rank])])[0]
 
 
-def _polisher(gram: Array) -> Array:
+def _polisher(gram: Array, rotation: Array) -> Array:
     values, vectors = np.linalg.eigh(gram)
-    if values[0] > 0.01:
-        return dense.solve_upper(scipy.linalg.cholesky(gram), np.eye(len(gram)))
     sound = values > 0.01  # The rest was round-off.
-    return vectors[:, sound] / np.sqrt(values[sound])
+    if not sound.all():
+        return vectors[:, sound] / np.sqrt(values[sound])
+    upper = scipy.linalg.cholesky(rotation.T @ gram @ rotation)
+    return dense.solve_upper(upper, rotation.T, transposed=True).T

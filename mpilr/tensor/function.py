@@ -116,7 +116,7 @@ class _Entries:
     def magnitudes(self, positions: Sequence[Indices]) -> Array:
         return self.block(positions)
 
-    def fibres(self, axis: int, through: Sequence[Indices]) -> Array:
+    def fibres(self, axis: int, through: Sequence[Indices], weights: Array) -> Array:
         source = self.source
         mine = own_indices(source.comm, source.shape[axis])
         others = iter(through)
@@ -125,7 +125,7 @@ class _Entries:
             for a, indices in enumerate(self.indices)
         ]
         with source.comm.together():
-            result = np.empty((len(mine), len(through[0])), order="F")
+            result = np.empty((len(mine), weights.shape[1]), order="F")
             for rows in spans(len(mine), max(1, CHUNK_ENTRIES // len(through[0]))):
-                result[rows] = source.function(replaced(mesh, axis, mine[None, rows])).T
+                result[rows] = source.function(replaced(mesh, axis, mine[None, rows])).T @ weights
         return result

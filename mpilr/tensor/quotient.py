@@ -8,18 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpilr.arrays import Array, Indices, spans, without
+from mpilr.arrays import Array, Indices, without
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import BLOCK_ROWS, own_rows, side_by_side
 from mpilr.tensor import dense
 from mpilr.tensor.maxvol import collective_maxvol, column_peaks
 from mpilr.tensor.strata import graded_strata
-from mpilr.tensor.tucker import Tensor, gather_rows
+from mpilr.tensor.tucker import Tensor, gather_rows, summed
 
-SAMPLE_GROWTH = 0.1
-# Within a stratum of the check, the divisor stays within a factor 1.3 of its middle value.
-CHECK_GROWTH = 0.3
-BLAMED_FIBRES = 24
+SAMPLE_GROWTH = 0.06
+# By the number of axes. Across a stratum of the check, the divisor changes by twice this.
+CHECK_GROWTH = {2: 0.08, 3: 0.15}
+BLAMED_FIBRES = 48
+# Strata up to this wide are summed all at once; a matrix product each would cost more.
+NARROW_STRATUM = 32
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,12 @@ class Divisor:
     comm: Comm
     shape: tuple[int, ...]
     profiles: tuple[Callable[[Indices], Array], ...]
+    varies_at_far_end: bool  # on the same scale as at the near end
+
+    def strata(self, axis: int, growth: float) -> Indices:
+        if self.varies_at_far_end:
+            return graded_strata(self.shape[axis], 1.5 * growth)
+        return graded_strata(self.shape[axis], growth, far_end=False)
 
     @functools.cached_property
     def own(self) -> list[Array]:
@@ -66,7 +74,7 @@ class Quotient:
         self.comm, self.shape = divisor.comm, divisor.shape
 
     def strata(self, axis: int) -> Indices:
-        return graded_strata(self.shape[axis], SAMPLE_GROWTH)
+        return self.divisor.strata(axis, SAMPLE_GROWTH)
 
     def seeds(self, axis: int) -> Indices:
         return column_peaks(self.comm, self._factors(axis), self.shape[axis])
@@ -96,10 +104,12 @@ class Quotient:
         rows, middles, products = self._sketch(tensor, random)
         cores = [term.core for term in self.terms] + [-tensor.core] * len(products)
 
+        count = max(BLAMED_FIBRES, *tensor.ranks) // 2
+
         def measure() -> tuple[float, list[tuple[Indices, ...]]]:
             errors = divide(_sum_of_blocks(cores, rows + products), middles)
             error = dense.norm(errors)
-            return error, [] if error <= allowed else _worst_fibres(errors)
+            return error, [] if error <= allowed else _worst_fibres(errors, count)
 
         error, worst = self.comm.on_root(measure)
         if not worst:
@@ -109,9 +119,10 @@ class Quotient:
         ]
         entries = _Entries(defect, rows + products, self.divisor, middles)
         return error, [
-            np.union1d(
-                collective_maxvol(self.comm, [entries.fibres(axis, through)], self.shape[axis]),
-                collective_maxvol(self.comm, self._factors(axis), self.shape[axis]),
+            collective_maxvol(
+                self.comm,
+                [entries.fibres(axis, through, np.eye(len(through[0])))],
+                self.shape[axis],
             )
             for axis, through in enumerate(worst)
         ]
@@ -123,61 +134,52 @@ class Quotient:
         self, tensor: Tensor | None, random: np.random.Generator
     ) -> tuple[list[list[Array]], list[Array], list[list[Array]]]:
         """(sketched factors of each term, the divisor's rows, the same of divisor * tensor)."""
-        repeats = 4 if len(self.shape) <= 2 else 2
         own_random = np.random.default_rng([random.integers(2**62), self.comm.rank])
         per_axis, middles = [], []
-        for axis, length in enumerate(self.shape):
-            edges = graded_strata(length, CHECK_GROWTH)
-            counts = np.minimum(np.diff(edges), repeats)
-            blocks = self._factors(axis)
-            extra = (tensor.factors[axis], self.divisor.own[axis]) if tensor else None
-            per_axis.append(_random_sums(self.comm, blocks, extra, edges, counts, own_random))
-            middle = np.repeat((edges[:-1] + edges[1:] - 1) // 2, counts)
-            middles.append(self.divisor.profiles[axis](middle))
+        for axis in range(len(self.shape)):
+            edges = self.divisor.strata(axis, CHECK_GROWTH[len(self.shape)])
+            # Sizes vary about one, so that equal entries cannot cancel.
+            signs = own_random.random(len(self.divisor.own[axis])) - 0.5
+            signs += np.copysign(0.74, signs)
+            sums = [
+                _stratum_sums(self.comm, block, signs[None], edges) for block in self._factors(axis)
+            ]
+            if tensor:
+                sums.append(
+                    _stratum_sums(
+                        self.comm, tensor.factors[axis], self.divisor.own[axis].T * signs, edges
+                    )
+                )
+            per_axis.append([part for parts in summed(self.comm, sums) for part in parts])
+            middles.append(self.divisor.profiles[axis]((edges[:-1] + edges[1:] - 1) // 2))
         sketches = [list(rows) for rows in zip(*per_axis, strict=True)]
         return sketches[: len(self.terms)], middles, sketches[len(self.terms) :]
 
 
-def _random_sums(
-    comm: Comm,
-    blocks: Sequence[Array],
-    scaled: tuple[Array, Array] | None,
-    edges: Indices,
-    counts: Indices,
-    random: np.random.Generator,
-) -> list[Array]:
-    """`counts[s]` random sums of the rows in each stratum s, which keep the norm on average.
-
-    Of each block, then of `scaled[0]` with its rows scaled by each column of `scaled[1]`.
-    """
-    widths = [block.shape[1] for block in blocks]
-    if scaled:
-        widths += [scaled[0].shape[1]] * scaled[1].shape[1]
-    firsts = np.concatenate([[0], np.cumsum(counts)])
-    sums = np.zeros((firsts[-1], sum(widths)))
-    start = own_rows(comm, int(edges[-1])).start
-    for rows in spans(len(blocks[0]), 2 * BLOCK_ROWS):
-        indices = np.arange(start + rows.start, start + rows.stop)
-        strata = np.searchsorted(edges, indices, side="right") - 1
-        # Neighbours go to different sums; sizes vary, so that equal entries cannot cancel.
-        targets = firsts[strata] + indices % counts[strata]
-        signs = random.random(len(indices)) - 0.5
-        signs += np.copysign(0.74, signs)
-        window = slice(firsts[strata[0]], firsts[strata[-1] + 1])
-        mixer = np.zeros((window.stop - window.start, len(indices)))
-        mixer[targets - window.start, np.arange(len(indices))] = signs
-        parts = [mixer @ block[rows] for block in blocks]
-        if scaled:
-            parts += [(mixer * diagonal) @ scaled[0][rows] for diagonal in scaled[1][rows].T]
-        sums[window] += np.concatenate(parts, axis=1)
-    return np.split(comm.sum(sums), np.cumsum(widths)[:-1], axis=1)
+def _stratum_sums(comm: Comm, block: Array, weights: Array, edges: Indices) -> Array:
+    """For each row of `weights`, this rank's share of each stratum's weighted sum of rows."""
+    sums = np.zeros((len(weights), len(edges) - 1, block.shape[1]))
+    cuts = np.clip(edges - own_rows(comm, int(edges[-1])).start, 0, len(block))
+    widths = np.diff(cuts)
+    for stratum in np.flatnonzero(widths > NARROW_STRATUM):
+        rows = slice(cuts[stratum], cuts[stratum + 1])
+        sums[:, stratum] = weights[:, rows] @ block[rows]
+    narrow = (widths > 0) & (widths <= NARROW_STRATUM)
+    if narrow.any():
+        starts = np.cumsum(widths[narrow]) - widths[narrow]
+        chosen = np.arange(widths[narrow].sum()) + np.repeat(
+            cuts[:-1][narrow] - starts, widths[narrow]
+        )
+        products = block.T[:, chosen] * weights[:, None, chosen]
+        sums[:, narrow] = np.add.reduceat(products, starts, axis=-1).transpose(0, 2, 1)
+    return sums
 
 
-def _worst_fibres(errors: Array) -> list[tuple[Indices, ...]]:
+def _worst_fibres(errors: Array, count: int) -> list[tuple[Indices, ...]]:
     found = []
     for axis in range(errors.ndim):
         sizes = np.linalg.norm(errors, axis=axis)
-        found.append(np.unravel_index(np.argsort(-sizes, axis=None)[:BLAMED_FIBRES], sizes.shape))
+        found.append(np.unravel_index(np.argsort(-sizes, axis=None)[:count], sizes.shape))
     return found
 
 
@@ -206,7 +208,7 @@ class _Entries:
         squares = _sum_of_blocks([term.core**2 for term in self.terms], rows)
         return divide(np.sqrt(squares, out=squares), _chosen(self.divisor_rows, positions))
 
-    def fibres(self, axis: int, through: Sequence[Indices]) -> Array:
+    def fibres(self, axis: int, through: Sequence[Indices], weights: Array) -> Array:
         coefficients = np.concatenate(
             [
                 dense.fibre_coefficients(term.core, _chosen(without(rows, axis), through), axis)
@@ -215,10 +217,11 @@ class _Entries:
         ).T
         others = np.prod(_chosen(without(self.divisor_rows, axis), through), axis=0)
         profile = self.divisor.own[axis]
-        result = np.empty((len(profile), len(others)), order="F")
+        result = np.empty((len(profile), weights.shape[1]), order="F")
         blocks = [term.factors[axis] for term in self.terms]
-        for rows, numerator in side_by_side(blocks, BLOCK_ROWS // 4):
-            result[rows] = _divide_or_zero(coefficients @ numerator.T, others @ profile[rows].T).T
+        for rows, numerator in side_by_side(blocks, BLOCK_ROWS // 2):
+            fibres = _divide_or_zero(coefficients @ numerator.T, others @ profile[rows].T)
+            np.matmul(weights.T, fibres, out=result[rows].T)
         return result
 
 

@@ -18,7 +18,13 @@ from mpilr.tensor.strata import Sample
 WHOLE_SAMPLE_ENTRIES = 2**18
 FIRST_SWEEP_ROWS = 40
 # A sampled row that the other rows predict this badly shows that its stratum is too wide.
-LEVERAGE_LIMIT = 0.9
+LEVERAGE_LIMIT = 0.97
+# Shares of the allowed error: for the choice of fibres, and for the final rounding.
+SAMPLE_SHARE, ROUNDING_SHARE = 0.1, 0.5
+# Fibres beyond max_rank, which let the rounding choose the best tensor of that rank.
+SPARE_FIBRES = 8
+# A check cannot confirm less than this multiple of the noise in the entries.
+NOISE_MARGIN = 10
 NOISE = 3 * EPSILON
 # Below this fraction of the entries' size, a remainder that stops falling is taken for noise.
 PLATEAU_LEVEL = 1e-11
@@ -38,8 +44,8 @@ class Entries(Protocol):
     def magnitudes(self, positions: Sequence[Indices]) -> Array:
         """The size of the terms that were added to give each entry. Local."""
 
-    def fibres(self, axis: int, through: Sequence[Indices]) -> Array:
-        """Own rows of whole fibres; `through` has their positions on the other axes. Collective."""
+    def fibres(self, axis: int, through: Sequence[Indices], weights: Array) -> Array:
+        """Own rows of `fibres @ weights`; `through` places each on the other axes. Collective."""
 
 
 @dataclass(frozen=True)
@@ -59,59 +65,82 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class AxisSkeleton:
-    through: tuple[Indices, ...]  # positions of the chosen fibres on the other axes
-    triangle: Array  # fibres @ inv(triangle) is orthonormal on the weighted sample
-    undersampled: Indices
-    capped: bool  # by max_rank
-    noise: float  # the remainder, where round-off and not the aim set the rank
+class Skeleton:
+    """The factor of each axis is the fibres `through` the others, times `weights`."""
+
+    core: Array
+    through: list[tuple[Indices, ...]]
+    weights: list[Array]
+    noise: float  # an error that round-off alone could explain
+    capped: bool = False  # by max_rank
 
 
 @dataclass(frozen=True)
-class Skeleton:
-    axes: list[AxisSkeleton]
-    core: Array  # in the bases fibres @ inv(triangle)
-    noise: float
+class Undersampled:
+    rows: list[Indices]  # of each axis, near which the sample is too thin
+
+
+@dataclass(frozen=True)
+class _Span:
+    through: tuple[Indices, ...]
+    basis: Array  # of the fibres, on the weighted sample
+    triangle: Array  # fibres = basis @ triangle
+    undersampled: Indices
+    noise: float  # the remainder, where round-off and not the aim set the rank
+    capped: bool
 
 
 def find_skeleton(
-    entries: Entries, samples: Sequence[Sample], accuracy: Accuracy, safety: float
-) -> Skeleton | None:
-    """Fibres that span the sample to `safety` times the aim. None if the sample is all zero."""
+    entries: Entries, samples: Sequence[Sample], accuracy: Accuracy, attempt: int, may_refuse: bool
+) -> Skeleton | Undersampled:
+    """Fibres that span the sample, and their rounded core. Later attempts aim lower."""
     ndim = len(samples)
     everything = [np.arange(len(sample.indices)) for sample in samples]
     sweeping = ndim > 2 and math.prod(map(len, everything)) > WHOLE_SAMPLE_ENTRIES
-    active = [_thinned(sample) for sample in samples] if sweeping else everything
+    active = [_thinned(sample) for sample in samples] if sweeping else list(everything)
     size = dense.norm(_weighted(entries.magnitudes(active), samples, active))
     if size == 0 and sweeping:
-        active = everything
+        active = list(everything)
         size = dense.norm(_weighted(entries.magnitudes(active), samples, active))
-    if size == 0:
-        return None
 
-    found: dict[int, AxisSkeleton] = {}
-    bases: dict[int, Array] = {}
+    spans: dict[int, _Span] = {}
     block = np.empty(0)
-    for axis in [*range(ndim), *range(ndim - 1)] if sweeping else range(ndim):
+    for axis in [*range(ndim), 0] if sweeping else range(ndim):
         positions = replaced(active, axis, everything[axis])
         if sweeping or axis == 0:
             block = _weighted(entries.block(positions), samples, positions)
+        if not block.any():
+            return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * NOISE * size)
         coverage = math.prod(map(len, positions)) / math.prod(map(len, everything))
-        aim = safety * max(accuracy.relative * dense.norm(block), accuracy.absolute * coverage**0.5)
-        found[axis], bases[axis] = _span_axis(block, axis, positions, samples, aim, size, accuracy)
+        aim = max(accuracy.relative * dense.norm(block), accuracy.absolute * math.sqrt(coverage))
+        spans[axis] = _span(
+            block, axis, positions, samples, aim * SAMPLE_SHARE / 2**attempt, size, accuracy
+        )
         if sweeping:
-            active = list(replaced(active, axis, _pivot_rows(bases[axis])))
+            active[axis] = _pivot_rows(spans[axis].basis)
+        is_capped = any(span.capped for span in spans.values())
+        if may_refuse and axis == ndim - 1 and not is_capped:
+            thin = [span.undersampled for span in spans.values()]
+            if any(map(len, thin)):
+                return Undersampled(thin)
 
+    fits = [span.basis.T for span in spans.values()]
     if sweeping:
         block = _weighted(entries.block(active), samples, active)
-    fits = [np.linalg.pinv(bases[a][active[a]]) if sweeping else bases[a].T for a in range(ndim)]
-    axes = [found[axis] for axis in range(ndim)]
-    return Skeleton(
-        axes, dense.multiply_axes(block, fits), max(NOISE * size, *(a.noise for a in axes))
-    )
+        fits = [np.linalg.pinv(span.basis[active[axis]]) for axis, span in spans.items()]
+    core = dense.multiply_axes(block, fits)
+    noise = max(NOISE * size, *(span.noise for span in spans.values()))
+    error = max(accuracy.error(dense.norm(core)) * ROUNDING_SHARE / 1.5**attempt, noise)
+    if dense.norm(core) <= error:
+        return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * noise)
+    core, kept, lost = dense.truncate(core, error, accuracy.max_rank)
+    # Solved last: a core in terms of the nearly dependent fibres themselves would cancel badly.
+    weights = [dense.solve_upper(span.triangle, kept[axis]) for axis, span in spans.items()]
+    through = [span.through for span in spans.values()]
+    return Skeleton(core, through, weights, NOISE_MARGIN * noise, is_capped or lost > error)
 
 
-def _span_axis(
+def _span(
     block: Array,
     axis: int,
     positions: Sequence[Indices],
@@ -119,8 +148,8 @@ def _span_axis(
     aim: float,
     size: float,
     accuracy: Accuracy,
-) -> tuple[AxisSkeleton, Array]:
-    """The fibres along `axis` that span `block` to `aim`, and their orthonormal basis."""
+) -> _Span:
+    """The fibres along `axis` that span `block` to `aim`."""
     matrix = dense.unfold(block, axis)
     if matrix.shape[1] > 2 * len(matrix):  # Column pivoting is slow on a wide matrix.
         columns = dense.lu_pivots(matrix.T)
@@ -132,26 +161,25 @@ def _span_axis(
     remainders = dense.tails(np.sqrt(np.einsum("ij,ij->i", projected, projected)))
 
     needed = max(1, int(np.argmax(remainders <= aim)))
-    rank = min(needed, _noise_rank(remainders, size), max(1, np.count_nonzero(upper.diagonal())))
+    rank = min(needed, _noise_rank(remainders, size), np.count_nonzero(upper.diagonal()))
     noise = float(remainders[rank]) if rank < needed else 0.0
-    capped = rank > accuracy.max_rank
-    if capped:
-        rank = accuracy.max_rank
-        if remainders[rank] > accuracy.give_up * remainders[0]:
-            raise RankExceeded
-    basis = basis[:, :rank]
+    capped = rank > accuracy.max_rank + SPARE_FIBRES
+    if remainders[min(rank, accuracy.max_rank)] > accuracy.give_up * remainders[0]:
+        raise RankExceeded
+    rank = min(rank, accuracy.max_rank + SPARE_FIBRES)
 
     others = without(positions, axis)
     where = np.unravel_index(columns[:rank], [len(chosen) for chosen in others])
     through = tuple(chosen[w] for chosen, w in zip(others, where, strict=True))
-    sample, leverage = samples[axis], np.einsum("ij,ij->i", basis, basis)
-    undersampled = sample.indices[(leverage > LEVERAGE_LIMIT) & (sample.weights > 1)]
     # Whole fibres are evaluated without the weights of the other axes.
-    weights = (other.weights[t] for other, t in zip(without(samples, axis), through, strict=True))
-    triangle = upper[:rank, :rank] / math.prod(weights)
-    if triangle[0, 0] == 0:  # The terms cancel exactly; any basis will do.
-        triangle = np.ones((1, 1))
-    return AxisSkeleton(through, triangle, undersampled, capped, noise), basis
+    scales = np.prod(
+        [s.weights[t] for s, t in zip(without(samples, axis), through, strict=True)], axis=0
+    )
+    sample, basis = samples[axis], basis[:, :rank]
+    is_thin = (np.einsum("ij,ij->i", basis, basis) > LEVERAGE_LIMIT) & (sample.weights > 1)
+    return _Span(
+        through, basis, upper[:rank, :rank] / scales, sample.indices[is_thin], noise, capped
+    )
 
 
 def _noise_rank(remainders: Array, size: float) -> int:
@@ -169,9 +197,10 @@ def _weighted(block: Array, samples: Sequence[Sample], positions: Sequence[Indic
 
 
 def _thinned(sample: Sample) -> Indices:
-    """An odd stride, which keeps both parities, and the rows that were pinned."""
+    """The first rows, an odd stride, which keeps both parities, and the pinned rows."""
     count = len(sample.indices)
-    return np.union1d(np.arange(0, count, count // FIRST_SWEEP_ROWS | 1), sample.pinned)
+    strided = np.arange(0, count, count // FIRST_SWEEP_ROWS | 1)
+    return np.unique(np.concatenate([np.arange(min(count, 12)), strided, sample.pinned]))
 
 
 def _pivot_rows(basis: Array) -> Indices:

@@ -24,17 +24,22 @@ class Sample:
 
 
 @functools.lru_cache(maxsize=256)
-def graded_strata(length: int, growth: float, uniform: int = 1) -> Indices:
+def graded_strata(length: int, growth: float, uniform: int = 1, far_end: bool = True) -> Indices:
     """Edges of strata that span `growth` times their distance from the nearer end.
 
-    None is wider than `length / uniform`.
+    None is wider than `length / uniform`. Without `far_end`, that end is only coarsely graded.
     """
-    widest = -(-length // uniform)
-    edges = [0]
-    while 2 * edges[-1] < length:
-        edges.append(edges[-1] + min(max(1, int(growth * edges[-1])), widest))
-    half = np.minimum(edges, length // 2)
-    return np.union1d(half, length - half)
+
+    def from_one_end(growth: float, stop: int) -> Indices:
+        edges = [0]
+        while edges[-1] < stop:
+            edges.append(edges[-1] + min(max(1, int(growth * edges[-1])), -(-length // uniform)))
+        return np.minimum(edges, stop)
+
+    if far_end:
+        half = from_one_end(growth, length // 2)
+        return np.union1d(half, length - half)
+    return np.union1d(from_one_end(growth, length), length - from_one_end(3.0, length // 16))
 
 
 def draw(edges: Indices, pinned: Indices, random: np.random.Generator) -> Sample:

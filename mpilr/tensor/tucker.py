@@ -132,9 +132,7 @@ def dots(terms: Sequence[Tensor], others: Sequence[Tensor]) -> Array:
     comm = terms[0].comm
     pairs = [(term, other) for other in others for term in terms]
     grams = iter(
-        _summed(
-            comm, [b.T @ a for t, o in pairs for a, b in zip(t.factors, o.factors, strict=True)]
-        )
+        summed(comm, [b.T @ a for t, o in pairs for a, b in zip(t.factors, o.factors, strict=True)])
     )
 
     def contract() -> Array:
@@ -155,7 +153,7 @@ def total(terms: Sequence[Tensor]) -> float:
 def contracted(tensor: Tensor, vectors: Sequence[Array | None]) -> Tensor:
     """Apply the projector `v vᵀ` along each axis that has a vector `v`. Collective."""
     axes = [(axis, vector) for axis, vector in enumerate(vectors) if vector is not None]
-    rows = _summed(tensor.comm, [vector[None] @ tensor.factors[axis] for axis, vector in axes])
+    rows = summed(tensor.comm, [vector[None] @ tensor.factors[axis] for axis, vector in axes])
     matrices: list[Array | None] = [None] * tensor.ndim
     factors = list(tensor.factors)
     for (axis, vector), row in zip(axes, rows, strict=True):
@@ -167,7 +165,8 @@ def contracted(tensor: Tensor, vectors: Sequence[Array | None]) -> Tensor:
     return replace(tensor, core=core, factors=tuple(factors))
 
 
-def _summed(comm: Comm, arrays: list[Array]) -> list[Array]:
+def summed(comm: Comm, arrays: list[Array]) -> list[Array]:
+    """Each array summed over the ranks, in one reduction. Collective."""
     if comm.size == 1:
         return arrays
     flat = comm.sum(np.concatenate([array.ravel() for array in arrays]))

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import blas
 
-from mpilr.arrays import Array, along, replaced
-from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors
+from mpilr.arrays import Array, along
+from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors, finite_ratios
 from mpilr.tensor import dense
 
 # Takes an array and an axis, and may overwrite the array if the flag is set.
@@ -78,9 +78,13 @@ class DenseSchur:
                 if modes.mirrored and axis.alternating is not None
                 else axis.constant
             )
-            bases = replaced(
-                [other.pressure for other in self.axes], modes.axis, Modes(np.zeros(1))
-            )
+            bases = [
+                replace(other.walls, ratios=finite_ratios(other.walls.ratios))
+                if modes.mirrored
+                else other.pressure
+                for other in self.axes
+            ]
+            bases[modes.axis] = Modes(np.zeros(1))
             part = dense.multiply_axis(residual, modes.weight * across[None], modes.axis)
             part = transform(part, [basis.forward for basis in bases])
             symbol = functools.reduce(np.add, self._mesh(bases))

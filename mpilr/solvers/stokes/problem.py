@@ -10,6 +10,7 @@ difference along c; `load` is the force, and the walls' pull through the other d
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 from mpilr.arrays import replaced
@@ -99,6 +100,13 @@ class StokesProblem:
             [self.source, *(d for c in self.components for d in (c.force, *c.faces.values()))]
         )
 
+        self._volume = math.prod(axis.length for axis in case.axes)
+        self._width = min(axis.length for axis in case.axes)
+        self._speed = max(  # that the data could cause, to tell round-off by
+            self.source.typical * self._width,
+            *(c.force.typical * self._width**2 / case.viscosity for c in self.components),
+            *(data.typical for c in self.components for data in c.faces.values()),
+        )
         for component in self.components:
             component.load = [
                 component.space.forward(t) * (1 / case.viscosity) for t in component.force.terms
@@ -137,9 +145,9 @@ class StokesProblem:
         """No wall holds this component back. Division drops the mean, so only judge and report it."""
         name = COMPONENTS[component.axis]
         advice = f"No no-slip wall fixes the mean of {name}, so a net force has no steady flow."
-        if mean := require_balance(
-            self.comm, [(1.0, component.force)], "the integral of the force", advice
-        ):
+        scale = self._volume * max(c.force.typical for c in self.components)
+        parts = [(1.0, component.force)]
+        if mean := require_balance(self.comm, parts, "the integral of the force", advice, scale):
             run.corrections[f"force_{name}"] = -mean
             run.note(
                 f"a uniform {-mean:.3g} was added to {component.force.value.key}, to balance the sampled data"
@@ -154,7 +162,9 @@ class StokesProblem:
         ]
         what = "the net flux out through the walls, less the integral of source.divergence,"
         advice = "Inflow and outflow must balance; there are no open outlets."
-        mean = require_balance(self.comm, parts, what, advice)
+        mean = require_balance(
+            self.comm, parts, what, advice, self._speed * self._volume / self._width
+        )
         if not mean:
             return list(self.source.terms)
         run.corrections["divergence"] = mean
@@ -178,7 +188,7 @@ class StokesProblem:
     def _add_averaged_walls(self, divergence: list[Tensor], run: Run) -> None:
         space = self.components[0].space
         walls = [node_walls.velocity_walls(space, c.faces, c.axis) for c in self.components]
-        change = checkerboard.remove_defect(space, walls, divergence)
+        change = checkerboard.remove_defect(space, walls, divergence, self._speed)
         if change:
             run.corrections["wall_velocity"] = change
             run.note(

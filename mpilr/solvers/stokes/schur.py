@@ -10,11 +10,13 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from mpilr.arrays import Array, replaced
 from mpilr.grid.line import Line
 from mpilr.parallel.rows import map_columns, unit_vector
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import checkerboard_projectors, slow_modes
+from mpilr.solvers.stokes.spectrum import checkerboard_projectors, finite_ratios, slow_modes
 from mpilr.tensor.cross import cross
 from mpilr.tensor.quotient import Divisor, Quotient
 from mpilr.tensor.skeleton import Accuracy
@@ -80,11 +82,11 @@ class Schur:
             )
             part = contracted(pressure, replaced(nothing, axis, across)) * modes.weight
             if modes.mirrored:
-                (part, *kernel) = self._without_checkerboard([part])
                 terms += [
-                    term.scaled(replaced(nothing, a, line.ratio(self.space.own_modes(a))))
-                    for term in (part, *kernel)
-                    for a, line in enumerate(self.space.lines)
+                    part.mapped(a, functools.partial(_times_ratio, line, walls), line.axis.cells)
+                    for a, (line, walls) in enumerate(
+                        zip(self.space.lines, self.problem.wall_space.lines, strict=True)
+                    )
                     if a != axis
                 ]
             else:
@@ -145,3 +147,8 @@ class Schur:
 
 def _change_basis(source: Line, target: Line, columns: Array) -> Array:
     return target.forward(source.inverse(columns), overwrite=True)
+
+
+def _times_ratio(line: Line, walls: Line, columns: Array) -> Array:
+    ratios = finite_ratios(walls.ratio(np.arange(len(columns))))
+    return _change_basis(walls, line, ratios[:, None] * _change_basis(line, walls, columns))

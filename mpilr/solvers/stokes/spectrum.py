@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpilr.arrays import Array
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space
 
@@ -32,7 +33,7 @@ class SlowModes:
 
     They drive Poiseuille flow, so the Schur complement acts on them as `-Δ / weight`. The
     semi-staggered layout has their `mirrored` image too, alternating across `axis` and nearly
-    so along another, on which it acts as `1 / (weight * Σ ratios)`.
+    so along another, on which it acts as `1 / (weight * Σ ratios)` in the sine modes.
     """
 
     axis: int
@@ -59,6 +60,11 @@ def slow_modes(pressure: Space, walls: Space) -> list[SlowModes]:
         for modes in found
         if modes.gain > WORTH_PRECONDITIONING * (pressure.ndim - 1) ** modes.mirrored
     ]
+
+
+def finite_ratios(ratios: Array) -> Array:
+    """The semi-staggered sine modes' ratios, with zero for the alternating mode's infinity."""
+    return np.where(ratios == ratios.max(), 0.0, ratios)
 
 
 def _ratio(line: Line, mode: int) -> float:

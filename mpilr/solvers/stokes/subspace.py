@@ -25,13 +25,13 @@ from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.promise import Aims, Budget
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.tensor import dense
-from mpilr.tensor.basis import orthonormal
+from mpilr.tensor.basis import extension, orthonormal
 from mpilr.tensor.tucker import Tensor
 
 # Past this many entries in the small problem, GMRES needs less memory.
 MAX_ENTRIES = 3 * 10**7
 # The share of the allowed truncation error that the basis of each axis may miss.
-BASIS_SHARE = 0.1
+BASIS_SHARE = 0.3
 # Stands for an infinite penalty.
 CONSTRAINT = 1e30
 
@@ -48,15 +48,15 @@ class AxisBasis:
 def shift_count(line: Line, accuracy: float) -> int:
     """Zolotarev's estimate of the shifts that it takes to cover the spectrum."""
     low, high = line.ratio(np.array([1, line.axis.cells - 1]))
-    return math.ceil(2 + math.log(16 * high / low) * math.log(4 / accuracy) / math.pi**2)
+    return math.ceil(math.log(16 * high / low) * math.log(4 / accuracy) / math.pi**2)
 
 
-def wall_vectors(line: Line, walls: Line, modes: Indices) -> Iterator[tuple[Indices, Array, float]]:
+def wall_vectors(line: Line, walls: Line, modes: Indices) -> Iterator[tuple[slice, Array, float]]:
     """(positions among `modes`, v there, γ). Two walls split into even and odd modes."""
     sides = [side for side, end in enumerate(walls.ends) if end is End.DIRICHLET]
     step, cells = line.axis.step, line.axis.cells
-    for parity, side in enumerate(sides):
-        rows = np.flatnonzero(modes % len(sides) == parity)
+    for parity in range(len(sides)):
+        rows = slice((parity - int(modes[:1].sum())) % len(sides), None, len(sides))
         vector = (
             math.sqrt(len(sides)) * line.edge_row(sides[0], modes[rows]) / line.mass(modes[rows])
         )
@@ -78,14 +78,11 @@ class Subspace:
 
     def correction(self, residual: Tensor, aims: Aims, budget: Budget) -> Tensor | None:
         """The pressure that `residual` drives, or None if the subspace has grown too large."""
-        for axis in range(residual.ndim):
-            self._enrich(axis, residual, BASIS_SHARE * aims.truncation)
-        if math.prod(basis.columns.shape[1] for basis in self.bases) > MAX_ENTRIES:
-            return None
         coordinates = [
-            self.comm.sum(b.columns.T @ f)
-            for b, f in zip(self.bases, residual.factors, strict=True)
+            self._enrich(a, residual, BASIS_SHARE * aims.truncation) for a in range(residual.ndim)
         ]
+        if math.prod(map(len, coordinates)) > MAX_ENTRIES:
+            return None
         alternating = [
             self.comm.sum(z @ b.columns)
             for b, z in zip(self.bases, self.schur.alternating, strict=False)
@@ -99,15 +96,19 @@ class Subspace:
         )
         return replace(residual, core=core, factors=factors)
 
-    def _enrich(self, axis: int, residual: Tensor, negligible: float) -> None:
+    def _enrich(self, axis: int, residual: Tensor, negligible: float) -> Array:
+        """Add what the basis lacks of the residual's factor, and return that factor's coordinates."""
         basis, (line, walls) = self.bases[axis], self.lines[axis]
-        weighted = residual.factors[axis] * dense.slice_norms(residual.core, axis)
-        new = orthonormal(self.comm, weighted, negligible, outside=basis.columns)
+        sizes = dense.slice_norms(residual.core, axis)
+        new, coordinates = extension(
+            self.comm, basis.columns, residual.factors[axis], sizes, negligible
+        )
         if new.shape[1]:
             columns = np.concatenate([basis.columns.T, new.T]).T
             modes = own_indices(self.comm, line.axis.cells)
             root = tsqr(self.comm, [columns[:, 1:]], np.sqrt(line.ratio(modes)))
             self.bases[axis] = AxisBasis(columns, root, _wall_rows(self.comm, line, walls, columns))
+        return coordinates
 
     def _solve(
         self,
@@ -162,7 +163,7 @@ def _wall_basis(comm: Comm, accuracy: float, line: Line, walls: Line) -> AxisBas
     parts, roots = [], [np.empty((0, 0))]
     for rows, vector, _ in wall_vectors(line, walls, modes):
         vector = vector * (modes[rows] > 0)
-        raw = np.empty((len(rows), len(shifts) + 1), order="F")
+        raw = np.empty((len(vector), len(shifts) + 1), order="F")
         raw[:, -1] = vector
         for column, shift in zip(raw.T, shifts, strict=False):
             np.divide(vector, ratios[rows] + shift, out=column)
@@ -174,8 +175,8 @@ def _wall_basis(comm: Comm, accuracy: float, line: Line, walls: Line) -> AxisBas
     columns = np.zeros((len(modes), 1 + sum(part.shape[1] for _, part in parts)), order="F")
     columns[:, 0], first = modes == 0, 1
     for rows, part in parts:
-        for column in part.T:
-            columns[rows, first], first = column, first + 1
+        columns[rows, first : first + part.shape[1]] = part
+        first += part.shape[1]
     return AxisBasis(
         columns, scipy.linalg.block_diag(*roots), _wall_rows(comm, line, walls, columns)
     )

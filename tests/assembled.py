@@ -1,0 +1,229 @@
+"""The discrete problems assembled with scipy.sparse from their stencils. It shares no code with mpilr.
+
+Cases are dicts whose values are numbers or callables, with every face named.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+FACES = [("xmin", "xmax"), ("ymin", "ymax"), ("zmin", "zmax")]
+
+
+def kron(matrices):
+    return functools.reduce(sparse.kron, matrices).tocsr()
+
+
+def on(value, coordinates):
+    mesh = np.meshgrid(*coordinates, indexing="ij")
+    return np.broadcast_to(value(*mesh) if callable(value) else value, mesh[0].shape).astype(float)
+
+
+def solve(matrix, rhs):
+    """With iterative refinement, so that the reference is good to round-off."""
+    factors = splu(sparse.csc_matrix(matrix))
+    x = factors.solve(rhs)
+    for _ in range(3):
+        x += factors.solve(rhs - matrix @ x)
+    return x
+
+
+def solve_modulo(matrix, rhs, kernel):
+    """The solution orthogonal to the columns of `kernel`, after removing them from `rhs`."""
+    if not kernel:
+        return solve(matrix, rhs)
+    border = sparse.csr_matrix(np.transpose(kernel))
+    bordered = sparse.bmat([[matrix, border], [border.T, None]])
+    return solve(bordered, np.concatenate([rhs, np.zeros(len(kernel))]))[: len(rhs)]
+
+
+class Grid:
+    def __init__(self, case):
+        self.cells = case["grid"]["cells"]
+        self.ndim = len(self.cells)
+        self.box = case["grid"].get("box", [[0, 1]] * self.ndim)
+        self.steps = [(b - a) / n for (a, b), n in zip(self.box, self.cells, strict=True)]
+        self.faces = [[case["boundary"][name] for name in pair] for pair in FACES[: self.ndim]]
+        self.periodic = [pair[0] == "periodic" for pair in self.faces]
+        self.nodes = [
+            np.linspace(a, b, n + 1) for (a, b), n in zip(self.box, self.cells, strict=True)
+        ]
+        self.centres = [(x[1:] + x[:-1]) / 2 for x in self.nodes]
+        self.nodes = [x[:-1] if p else x for x, p in zip(self.nodes, self.periodic, strict=True)]
+
+    def difference(self, axis, sign=-1.0):
+        """From nodes to centres."""
+        n, count = self.cells[axis], len(self.nodes[axis])
+        matrix = sparse.lil_matrix((n, count))
+        for i in range(n):
+            matrix[i, i] += sign
+            matrix[i, (i + 1) % count] += 1
+        return matrix.tocsr() / (self.steps[axis] if sign < 0 else 2)
+
+    def along(self, axis, matrix, points):
+        return kron([matrix if a == axis else sparse.eye(len(x)) for a, x in enumerate(points)])
+
+    def averaged_difference(self, axis):
+        return kron([self.difference(a, -1.0 if a == axis else 1.0) for a in range(self.ndim)])
+
+    def face(self, value, points, axis, side):
+        return on(value, [[self.box[a][side]] if a == axis else x for a, x in enumerate(points)])
+
+    def laplacian(self, points, conditions):
+        """(-Δ, what the boundaries add to the right-hand side). None marks an axis on nodes."""
+        matrix, lift = 0, np.zeros([len(x) for x in points])
+        for axis, pair in enumerate(conditions):
+            h, n, difference = self.steps[axis], self.cells[axis], self.difference(axis)
+            if pair is None or self.periodic[axis]:
+                line = difference.T @ difference
+            else:
+                line = (difference[:, 1:-1] @ difference[:, 1:-1].T).tolil()
+                for side, (kind, value) in enumerate(pair):
+                    data = self.face(value, points, axis, side)
+                    line[side * (n - 1), side * (n - 1)] += 2 / h**2 * (kind == "dirichlet")
+                    lift[layer(axis, side)] += data * (2 / h**2 if kind == "dirichlet" else 1 / h)
+            matrix = matrix + self.along(axis, line, points)
+        return matrix, lift
+
+
+def layer(axis, side):
+    return (slice(None),) * axis + ((slice(-1, None) if side else slice(0, 1)),)
+
+
+def poisson(case):
+    grid, layout = Grid(case), case["grid"].get("layout", "cell")
+    points = grid.centres if layout == "cell" else grid.nodes
+    f = on(case.get("source", {}).get("f", 0), points)
+    shift = case.get("shift", 0) * sparse.eye(f.size)
+    if layout == "cell":
+        conditions = [
+            None if p else [next(iter(face.items())) for face in pair]
+            for pair, p in zip(grid.faces, grid.periodic, strict=True)
+        ]
+        matrix, lift = grid.laplacian(points, conditions)
+        is_singular = not case.get("shift") and not any(
+            "dirichlet" in face for pair in grid.faces for face in pair
+        )
+        return {
+            "u": solve_modulo(
+                matrix + shift, (f + lift).ravel(), [np.ones(f.size)] * is_singular
+            ).reshape(f.shape)
+        }
+
+    values, owners = np.zeros(f.shape), np.zeros(f.shape)
+    for axis, side in itertools.product(range(grid.ndim), (0, 1)):
+        values[layer(axis, side)] += grid.face(
+            grid.faces[axis][side]["dirichlet"], points, axis, side
+        )
+        owners[layer(axis, side)] += 1
+    u, inner = (values / np.maximum(owners, 1)).ravel(), owners.ravel() == 0
+    if layout == "node":
+        matrix, _ = grid.laplacian(points, [None] * grid.ndim)
+    else:
+        matrix = sum(d.T @ d for d in map(grid.averaged_difference, range(grid.ndim)))
+    matrix = (matrix + shift).tocsr()[inner]
+    u[inner] = solve(matrix[:, inner], f.ravel()[inner] - matrix @ u)
+    return {"u": u.reshape(f.shape)}
+
+
+def wall_velocity(face, component):
+    return face["velocity"][component] if isinstance(face, dict) else 0
+
+
+def staggered_blocks(grid, force):
+    """For each component: (-Δ, right-hand side, divergence, known values, mask of unknowns)."""
+    for c in range(grid.ndim):
+        points = [grid.nodes[a] if a == c else grid.centres[a] for a in range(grid.ndim)]
+        conditions = [
+            None
+            if a == c
+            else [
+                ("neumann" if face == "free-slip" else "dirichlet", wall_velocity(face, c))
+                for face in pair
+            ]
+            for a, pair in enumerate(grid.faces)
+        ]
+        matrix, lift = grid.laplacian(points, conditions)
+        known, inner = np.zeros(lift.shape), np.ones(lift.shape, bool)
+        for side in () if grid.periodic[c] else (0, 1):
+            known[layer(c, side)] = grid.face(
+                wall_velocity(grid.faces[c][side], c), points, c, side
+            )
+            inner[layer(c, side)] = False
+        yield (
+            matrix,
+            lift + force(c, points),
+            grid.along(c, grid.difference(c), points),
+            known,
+            inner,
+        )
+
+
+def semi_staggered_blocks(grid, force, walls):
+    differences = [grid.averaged_difference(axis) for axis in range(grid.ndim)]
+    inner = np.pad(np.ones(np.subtract(grid.cells, 1), bool), 1)
+    for c in range(grid.ndim):
+        known = np.zeros(inner.shape) if walls is None else walls[c] * ~inner
+        yield sum(d.T @ d for d in differences), force(c, grid.nodes), differences[c], known, inner
+
+
+def pressure_kernel(cells, is_semi_staggered):
+    """Independent columns: the constant, and what alternates along two axes."""
+    vectors = [np.ones(np.prod(cells))]
+    signs = [(-1.0) ** np.arange(n) for n in cells]
+    if is_semi_staggered and len(cells) == 2:
+        vectors.append(np.kron(*signs))
+    elif is_semi_staggered:
+        for free, n in enumerate(cells):
+            for unit in np.eye(n)[: n - (free > 0)]:
+                vectors.append(
+                    functools.reduce(
+                        np.kron, [unit if a == free else s for a, s in enumerate(signs)]
+                    )
+                )
+    return vectors
+
+
+def stokes_system(case, walls=None):
+    """(A, D, momentum's right-hand side, the divergence's, the blocks), on the unknowns."""
+    grid, viscosity, source = Grid(case), case.get("viscosity", 1.0), case.get("source", {})
+
+    def force(c, points):
+        return on(source.get("force", [0] * 3)[c], points) / viscosity
+
+    if case["grid"].get("layout") == "semi-staggered":
+        blocks = list(semi_staggered_blocks(grid, force, walls))
+    else:
+        blocks = list(staggered_blocks(grid, force))
+    g = on(source.get("divergence", 0), grid.centres).ravel()
+    laplacians, divergences, loads = [], [], []
+    for matrix, load, divergence, known, inner in blocks:
+        rows = matrix.tocsr()[inner.ravel()]
+        laplacians.append(rows[:, inner.ravel()])
+        loads.append(load[inner] - rows @ known.ravel())
+        divergences.append(divergence[:, inner.ravel()])
+        g = g - divergence @ known.ravel()
+    return laplacians, sparse.hstack(divergences), loads, g, blocks
+
+
+def stokes(case, walls=None):
+    """All fields. On the semi-staggered layout, `walls` gives each component's boundary nodes."""
+    laplacians, divergence, loads, g, blocks = stokes_system(case, walls)
+    cells, ends = case["grid"]["cells"], np.cumsum([0] + [len(load) for load in loads])
+    matrix = sparse.bmat([[sparse.block_diag(laplacians), -divergence.T], [-divergence, None]])
+    g = g - g.mean()
+    modes = pressure_kernel(cells, case["grid"].get("layout") == "semi-staggered")
+    kernel = [np.concatenate([np.zeros(ends[-1]), mode]) for mode in modes]
+    for c, laplacian in enumerate(laplacians):
+        if abs(laplacian.sum(axis=1)).max() < 1e-13 * abs(laplacian).max():
+            kernel.append(np.zeros(matrix.shape[0]))
+            kernel[-1][ends[c] : ends[c + 1]] = 1
+    x = solve_modulo(matrix.tocsr(), np.concatenate([*loads, -g]), kernel)
+    fields = {"p": x[ends[-1] :].reshape(cells) * case.get("viscosity", 1.0)}
+    for c, (_, _, _, known, inner) in enumerate(blocks):
+        fields["uvw"[c]] = known.copy()
+        fields["uvw"[c]][inner] = x[ends[c] : ends[c + 1]]
+    return fields
