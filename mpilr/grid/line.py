@@ -7,7 +7,7 @@ alike. On nodes between walls, where there are n - 1, mode 0 is left empty.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -24,7 +24,8 @@ class End(Enum):
 
 
 D, N = End.DIRICHLET, End.NEUMANN
-SHORT_TRANSFORM = 4096
+# Transforms are split in halves from these lengths on.
+SHORT_TRANSFORM, LONG_TRANSFORM = 2**12, 2**19
 
 # On centres: (transform, inverse, type, the wavenumber of mode 0).
 TRANSFORMS = {
@@ -159,6 +160,19 @@ class Line:
         packed[..., 0], packed[..., 2 : cells + 1] = modes[..., 0], modes[..., 1:]
         waves = packed.view(complex) * self._phases(modes.ndim)
         return np.moveaxis(scipy.fft.irfft(waves, cells, norm="ortho"), -1, axis)
+
+
+def change_basis(source: Line, target: Line, modes: Array) -> Array:
+    """Columns of modes of one line on centres, as modes of another."""
+    axis, is_symmetric = source.axis, len({*source.ends}) == len({*target.ends}) == 1
+    if axis.cells < LONG_TRANSFORM or axis.cells % 2 or source.averaged or not is_symmetric:
+        return target.forward(source.inverse(modes), overwrite=True)
+    # Even and odd modes are those of half the axis, whose transforms suit the cache better.
+    half, result = replace(axis, cells=axis.cells // 2), np.empty_like(modes)
+    for parity, middle in enumerate((N, D)):
+        old, new = (Line(half, (line.ends[0], middle)) for line in (source, target))
+        result[parity::2] = change_basis(old, new, modes[parity::2])
+    return result
 
 
 def _node_sines(array: Array, axis: int, inner: slice, length: int) -> Array:

@@ -56,9 +56,9 @@ class Space:
         return values
 
     def inverse(self, spectrum: Tensor) -> Tensor:
-        """Modes to values. Collective."""
+        """Modes to values, in the memory of `spectrum`, which is spent. Collective."""
         for axis, line in enumerate(self.lines):
-            spectrum = spectrum.mapped(axis, line.inverse, line.points.count)
+            spectrum = spectrum.mapped(axis, line.inverse, line.points.count, overwrite=True)
         return spectrum
 
     def face_spectrum(self, face: Tensor, axis: int, profile: Array) -> Tensor:

@@ -16,6 +16,7 @@ from mpilr.parallel.comm import Comm
 BLOCK_ROWS = 2048
 # Doubles that a rank holds of whole columns at a time, unless one column is longer.
 BATCH_DOUBLES = 2**19
+ALLOCATOR_HINT_BYTES = 31 * 2**20
 
 
 def part_sizes(length: int, parts: int) -> list[int]:
@@ -70,14 +71,25 @@ def take_rows(comm: Comm, requests: Sequence[tuple[Array, int, Indices]]) -> lis
 
 
 def map_columns(
-    comm: Comm, part: Array, length: int, operator: Callable[[Array], Array], new_length: int
+    comm: Comm,
+    part: Array,
+    length: int,
+    operator: Callable[[Array], Array],
+    new_length: int,
+    overwrite: bool = False,
 ) -> Array:
     """Apply `operator`, which needs whole columns and leaves its input alone. Collective.
 
     Columns are dealt to the ranks in batches, so a rank holds O(length) doubles beyond its part.
+    With `overwrite`, the result may take the place of `part`.
     """
+    # Freeing this teaches glibc to keep smaller blocks, such as the FFT's scratch, between calls;
+    # mapping them afresh adds a third to the transform.
+    np.empty(ALLOCATOR_HINT_BYTES, np.uint8)
     new_rows = own_rows(comm, new_length)
-    result = np.empty((new_rows.stop - new_rows.start, part.shape[1]), order="F")
+    shape = (new_rows.stop - new_rows.start, part.shape[1])
+    reuses = overwrite and part.shape == shape and part.flags.f_contiguous
+    result = part if reuses else np.empty(shape, order="F")
     batch = max(1, BATCH_DOUBLES // max(length, new_length))
     for columns in spans(part.shape[1], batch * comm.size):
         if comm.size == 1:

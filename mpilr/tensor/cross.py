@@ -52,7 +52,10 @@ class Source(Protocol):
 
 
 def cross(source: Source, accuracy: Accuracy) -> Approximation:
-    """Approximate `source`. The checked error may exceed the aim, so look at it. Collective."""
+    """Approximate `source`. The checked error may exceed the aim, so look at it. Collective.
+
+    With no relative aim, the norm is the sample's estimate.
+    """
     comm, axes = source.comm, range(len(source.shape))
     random = np.random.default_rng(0)  # The same stream on every rank.
     strata = [source.strata(axis) for axis in axes]
@@ -64,8 +67,9 @@ def cross(source: Source, accuracy: Accuracy) -> Approximation:
         if skeleton.core.any():
             factors = map(entries.fibres, axes, skeleton.through, skeleton.weights)
             tensor = Tensor(comm, source.shape, skeleton.core, tuple(factors))
-            # The factors are orthonormal on the sample, so Gram matrices lose nothing here.
-            norm = math.sqrt(max(dots([tensor], [tensor])[0], 0.0))
+            norm = skeleton.norm
+            if accuracy.relative:  # Orthonormal on the sample, so Gram matrices lose nothing.
+                norm = math.sqrt(max(dots([tensor], [tensor])[0], 0.0))
         allowed = max(accuracy.error(norm), skeleton.noise)
         error, blamed = source.check(tensor, allowed, random)
         if error <= allowed or skeleton.capped:

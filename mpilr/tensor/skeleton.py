@@ -73,6 +73,7 @@ class Skeleton:
     weights: list[Array]
     noise: float  # an error that round-off alone could explain
     capped: bool = False  # by max_rank
+    norm: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,9 @@ def find_skeleton(
     # Solved last: a core in terms of the nearly dependent fibres themselves would cancel badly.
     weights = [dense.solve_upper(span.triangle, kept[axis]) for axis, span in spans.items()]
     through = [span.through for span in spans.values()]
-    return Skeleton(core, through, weights, NOISE_MARGIN * noise, is_capped or lost > error)
+    return Skeleton(
+        core, through, weights, NOISE_MARGIN * noise, is_capped or lost > error, dense.norm(core)
+    )
 
 
 def _span(

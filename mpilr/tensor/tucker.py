@@ -23,7 +23,7 @@ class Tensor:
     """`core` multiplied by `factors[a]` along each axis `a`.
 
     Every rank has the core and its own rows of each factor. Factors need not be orthonormal.
-    The arrays are shared between tensors and never modified.
+    The arrays are shared between tensors, and are modified only where a caller says `overwrite`.
     """
 
     comm: Comm
@@ -57,9 +57,13 @@ class Tensor:
         )
         return replace(self, factors=factors)
 
-    def mapped(self, axis: int, operator: Callable[[Array], Array], length: int) -> Tensor:
+    def mapped(
+        self, axis: int, operator: Callable[[Array], Array], length: int, overwrite: bool = False
+    ) -> Tensor:
         """Apply a linear `operator` on whole columns along one axis. Collective."""
-        factor = map_columns(self.comm, self.factors[axis], self.shape[axis], operator, length)
+        factor = map_columns(
+            self.comm, self.factors[axis], self.shape[axis], operator, length, overwrite
+        )
         return self.with_factor(axis, factor, length)
 
     def expand(self) -> Array:

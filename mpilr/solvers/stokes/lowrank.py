@@ -60,6 +60,8 @@ class LowRank:
 
     def correct(self, aims: Aims) -> None:
         """Improve the pressure, from the residual that was measured last."""
+        if self._residual is None:
+            self.measure(aims)
         assert self._residual is not None
         residual = self._residual.rounded(aims.evaluation, self.schur.max_rank)
         self._residual, self._views = None, []
@@ -79,6 +81,10 @@ class LowRank:
                 accuracy = min(aims.truncation / (residual.norm or 1.0), 1e-3)
                 self.subspace = Subspace(self.schur, max(accuracy, 1e-15))
             change = self.subspace.correction(residual.tensor, aims, self.budget)
+            if (
+                not self.subspace.is_enriched
+            ):  # Then it is large, rarely needed again, and soon rebuilt.
+                self.subspace = None
             if change is None:
                 return False
             if self.pressure is None and not self.schur.alternating:
@@ -104,11 +110,13 @@ class LowRank:
         return rounded(terms, 0.0, aims.truncation, self.budget.max_rank)
 
     def velocity(self, error: float) -> list[Approximation]:
+        # Most solves end here, so make room; the few that go on need both afresh, at a finer aim.
+        self.subspace = self._residual = None
         return self.schur.velocity(self._views, error)
 
     def spectrum(self, error: float) -> Approximation:
         """The final pressure; `error` is what it may lose, if it has much to gain by that."""
-        self.subspace, self._residual, self._views = None, None, []
+        self._views = []
         if self.pressure is None:
             return Approximation(constant(self.schur.comm, self.schur.space.modes, 0.0), 0.0, 0.0)
         if error or max(self.pressure.ranks) > self.budget.max_rank:

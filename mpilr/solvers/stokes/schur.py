@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpilr.arrays import Array, replaced
-from mpilr.grid.line import Line
+from mpilr.grid.line import Line, change_basis
 from mpilr.parallel.rows import map_columns, unit_vector
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.spectrum import checkerboard_projectors, finite_ratios, slow_modes
@@ -110,7 +110,11 @@ class Schur:
             flux = self._divide(terms, component.laplacian, accuracy)
             del terms
             errors.append(flux.error)
-            fluxes.append(self._convert(flux.tensor, component.flux_space.lines, self.space.lines))
+            fluxes.append(
+                self._convert(
+                    flux.tensor, component.flux_space.lines, self.space.lines, overwrite=True
+                )
+            )
         return fluxes, math.hypot(*errors)
 
     def _divide(
@@ -120,11 +124,13 @@ class Schur:
             return Approximation(constant(self.comm, divisor.shape, 0.0), 0.0, 0.0)
         return cross(Quotient(terms, divisor), accuracy)
 
-    def _convert(self, spectrum: Tensor, old: Sequence[Line], new: Sequence[Line]) -> Tensor:
+    def _convert(
+        self, spectrum: Tensor, old: Sequence[Line], new: Sequence[Line], overwrite: bool = False
+    ) -> Tensor:
         for axis, (source, target) in enumerate(zip(old, new, strict=True)):
             if source != target:
-                change = functools.partial(_change_basis, source, target)
-                spectrum = spectrum.mapped(axis, change, source.axis.cells)
+                change = functools.partial(change_basis, source, target)
+                spectrum = spectrum.mapped(axis, change, source.axis.cells, overwrite)
         return spectrum
 
     def _alternating(self, axis: int) -> Array:
@@ -145,10 +151,6 @@ class Schur:
         ]
 
 
-def _change_basis(source: Line, target: Line, columns: Array) -> Array:
-    return target.forward(source.inverse(columns), overwrite=True)
-
-
 def _times_ratio(line: Line, walls: Line, columns: Array) -> Array:
     ratios = finite_ratios(walls.ratio(np.arange(len(columns))))
-    return _change_basis(walls, line, ratios[:, None] * _change_basis(line, walls, columns))
+    return change_basis(walls, line, ratios[:, None] * change_basis(line, walls, columns))

@@ -18,7 +18,7 @@ from mpilr.tensor.tucker import Approximation
 
 # A cycle that does not cut the residual to this fraction has met round-off or max_rank.
 STAGNATION = 0.7
-FINEST_VELOCITY = 1e-13
+FINEST_VELOCITY = 1e-12
 
 
 class StokesSolver:
@@ -74,8 +74,8 @@ class StokesSolver:
 
     def _errors(self, residual: Residual) -> Sizes:
         """Recovers the velocity, well beyond the tolerance: users difference it."""
-        share = min(0.1, 10 / max(self.problem.case.cells))
-        relative = max(share * self.settings.tolerance, FINEST_VELOCITY)
+        tolerance, cells = self.settings.tolerance, max(self.problem.case.cells)
+        relative = min(0.1 * tolerance, max(10 * tolerance / cells, FINEST_VELOCITY))
         while not self.velocity:
             error = max(
                 relative * self.promise.sizes.velocity, 4 * EPSILON * self.promise.drive.velocity

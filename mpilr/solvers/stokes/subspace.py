@@ -75,6 +75,7 @@ class Subspace:
         # Axes that are alike, as in a square, share their work.
         build = functools.cache(functools.partial(_wall_basis, self.comm, accuracy))
         self.bases = [build(*_at_origin(pair)) for pair in self.lines]
+        self.is_enriched = False
 
     def correction(self, residual: Tensor, aims: Aims, budget: Budget) -> Tensor | None:
         """The pressure that `residual` drives, or None if the subspace has grown too large."""
@@ -104,6 +105,7 @@ class Subspace:
             self.comm, basis.columns, residual.factors[axis], sizes, negligible
         )
         if new.shape[1]:
+            self.is_enriched = True
             columns = np.concatenate([basis.columns.T, new.T]).T
             modes = own_indices(self.comm, line.axis.cells)
             root = tsqr(self.comm, [columns[:, 1:]], np.sqrt(line.ratio(modes)))
