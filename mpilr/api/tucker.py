@@ -109,7 +109,7 @@ class Tucker:
         values = index_function(Value("function", function), points)
         source = Function(ranks, shape, values, [np.empty(0, int)] * len(shape), CALLABLE_CHECK)
         accuracy = Accuracy(
-            max(_checked_tolerance(tolerance), DATA_ACCURACY), 0.0, max_rank, give_up=tolerance
+            max(_checked_tolerance(tolerance) / 2, DATA_ACCURACY), 0.0, max_rank, give_up=tolerance
         )
         with numerical_work(ranks):
             return cls._accepted("function", lambda: cross(source, accuracy), tolerance, max_rank)

@@ -26,6 +26,8 @@ from mpilr.tensor.tucker import Approximation, Tensor
 
 # A Poisson solve can magnify a weak low mode without bound, so data are kept to near round-off.
 DATA_ACCURACY = 2e-14
+# Smaller data cannot be compressed. They are nothing beside any data within the limits.
+UNDERFLOW = 1e-120
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ class Sampler:
             return Data(value, tuple(points))
         try:
             found, exact_modes = self._approximate(value, points, space, damping)
+            if 0 < found.error < UNDERFLOW and found.norm < UNDERFLOW:
+                return Data(value, tuple(points), magnitude=found.error)
             effect = found.error
             if space and exact_modes:
                 effect *= (

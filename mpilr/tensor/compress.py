@@ -93,13 +93,14 @@ def project(
         lambda values, rows: dense.multiply_axes(values, [part.T for part in rows]),
         np.zeros([basis.shape[1] for basis in bases]),
     )
-    squares = visit(
-        lambda values, rows: np.square(
-            [dense.norm(values), dense.norm(values - dense.multiply_axes(core, rows))]
-        ),
-        np.zeros(2),
-    )
-    return Approximation(Tensor(comm, shape, core, tuple(bases)), *map(math.sqrt, squares))
+
+    def measure(values: Array, rows: list[Array]) -> Array:
+        norm, error = dense.norm(values), dense.norm(values - dense.multiply_axes(core, rows))
+        return np.array([norm**2, error**2, 0.0 if norm else np.abs(values).max()])
+
+    squares, missed, underflow = visit(measure, np.zeros(3))
+    error = math.sqrt(missed) if squares else underflow
+    return Approximation(Tensor(comm, shape, core, tuple(bases)), math.sqrt(squares), error)
 
 
 def _other_spans(shape: tuple[int, ...], axis: int) -> Iterator[Tile]:

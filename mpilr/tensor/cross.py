@@ -22,6 +22,8 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant, dots
 ROUNDS = 12
 ROUNDS_WITHOUT_GAIN = 4
 REFINEMENTS = 10
+# Missing the aim by less than this factor is not worth another round.
+SLACK = 1.5
 
 
 class Source(Protocol):
@@ -70,7 +72,7 @@ def cross(source: Source, accuracy: Accuracy) -> Approximation:
             norm = skeleton.norm
             if accuracy.relative:  # Orthonormal on the sample, so Gram matrices lose nothing.
                 norm = math.sqrt(max(dots([tensor], [tensor])[0], 0.0))
-        allowed = max(accuracy.error(norm), skeleton.noise)
+        allowed = max(SLACK * accuracy.error(norm), skeleton.noise)
         error, blamed = source.check(tensor, allowed, random)
         if error <= allowed or skeleton.capped:
             break

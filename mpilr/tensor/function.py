@@ -67,6 +67,7 @@ class Function:
             samples.append(draw(edges, np.union1d(pivots, self.hints[axis]), random))
         (rows,) = gather_rows([tensor], [sample.indices for sample in samples])
         squares = [np.zeros(len(sample.indices)) for sample in samples]
+        peak = 0.0
         with self.comm.together():
             partial = dense.multiply_axes(tensor.core, [None, *rows[1:]])
             mine = own_indices(self.comm, len(rows[0]))
@@ -78,13 +79,16 @@ class Function:
                 errors -= dense.multiply_axis(partial, rows[0][mine[part]], 0)
                 for axis, sample in enumerate(samples):
                     errors *= along(sample.weights[positions[axis]], axis, errors.ndim)
+                peak = max(peak, errors.max(), -errors.min())
                 errors *= errors
                 for axis, sums in enumerate(squares):
                     sums[positions[axis]] += errors.sum(
                         axis=tuple(a for a in range(errors.ndim) if a != axis)
                     )
         squares = [self.comm.sum(sums) for sums in squares]
-        error = self.comm.broadcast(math.sqrt(squares[0].sum()))
+        error = max(
+            self.comm.allgather(math.sqrt(squares[0].sum()) or peak)
+        )  # Squares can underflow.
         if error <= allowed:
             return error, []
         worst = [np.argsort(-sums, kind="stable")[:BLAMED_ROWS] for sums in squares]

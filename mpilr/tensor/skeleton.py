@@ -18,7 +18,7 @@ from mpilr.tensor.strata import Sample
 WHOLE_SAMPLE_ENTRIES = 2**18
 FIRST_SWEEP_ROWS = 40
 # A sampled row that the other rows predict this badly shows that its stratum is too wide.
-LEVERAGE_LIMIT = 0.97
+LEVERAGE_LIMIT = 0.8
 # Shares of the allowed error: for the choice of fibres, and for the final rounding.
 SAMPLE_SHARE, ROUNDING_SHARE = 0.1, 0.5
 # Fibres beyond max_rank, which let the rounding choose the best tensor of that rank.

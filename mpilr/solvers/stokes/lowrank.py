@@ -16,7 +16,7 @@ from mpilr.tensor.rounding import Sum, rounded
 from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 SUBSPACE_PASSES = 5
-# GMRES takes over from a pass that reduced the residual by less than this factor.
+# GMRES takes over from a pass that missed its aim and gained less than this factor.
 SUBSPACE_GAIN = 10
 
 
@@ -29,7 +29,7 @@ class LowRank:
         self.passes_left = SUBSPACE_PASSES if problem.case.solver.method == "subspace" else 0
         self.subspace: Subspace | None = None
         self.is_last_resort = False
-        self._before_pass = float("inf")
+        self._expected = float("inf")  # of the residual, after a subspace pass
         self._residual: Sum | None = None
         self._set(run.resumed.spectrum)
 
@@ -65,9 +65,9 @@ class LowRank:
         assert self._residual is not None
         residual = self._residual.rounded(aims.evaluation, self.schur.max_rank)
         self._residual, self._views = None, []
-        if residual.norm * SUBSPACE_GAIN > self._before_pass and residual.norm > 3 * aims.residual:
+        if residual.norm > self._expected:
             self.passes_left = 0
-        self._before_pass = residual.norm
+        self._expected = max(residual.norm / SUBSPACE_GAIN, 3 * aims.residual)
         self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, aims))
         if self.is_last_resort and residual.norm:
             self.subspace, self.passes_left = None, 0

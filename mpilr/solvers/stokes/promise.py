@@ -11,8 +11,9 @@ where λ is the least eigenvalue of the velocity's Laplacian.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from mpilr.arrays import EPSILON
@@ -77,8 +78,13 @@ class Promise:
         source = rounding.norm(problem.divergence)
         flux = math.hypot(source, *(_size(c.flux_terms(), c.laplacian) for c in components))
         smoothest = math.sqrt(min(c.space.ratio_range()[0] for c in components))
+        space = problem.pressure_space
+        gradients = [
+            t.scaled(space.derivative(a)) for t in problem.divergence for a in range(case.ndim)
+        ]
         speed = math.hypot(
-            source / smoothest, *(_size(c.velocity_terms(), c.laplacian) for c in components)
+            _size(gradients, space.laplacian()),
+            *(_size(c.velocity_terms(), c.laplacian) for c in components),
         )
         stress = math.hypot(flux, speed * smoothest)
         self.drive = Sizes(stress, stress, speed)
@@ -119,12 +125,8 @@ class Promise:
         velocity = math.sqrt(plain * preconditioned / self.least) / self.frequency + velocity_error
         return Sizes(plain, preconditioned / self.least, velocity)
 
-    def pressure_holds(self, errors: Sizes) -> bool:
-        allowed = self._allowed()
-        return errors.rhs <= allowed.rhs and errors.pressure <= allowed.pressure
-
-    def velocity_holds(self, errors: Sizes) -> bool:
-        return errors.velocity <= self._allowed().velocity
+    def holds(self, errors: Sizes) -> bool:
+        return all(map(operator.le, astuple(errors), astuple(self._allowed())))
 
     def references(self, errors: Sizes) -> Sizes:
         """What each error is finally measured against: the field, or the data if it vanishes."""
@@ -139,7 +141,7 @@ class Promise:
 
     def relative(self, errors: Sizes, references: Sizes) -> Sizes:
         """The final figures, with the effect of compressing the data."""
-        parts = zip(*(vars(s).values() for s in (errors, self._from_data, references)), strict=True)
+        parts = zip(*map(astuple, (errors, self._from_data, references)), strict=True)
         return Sizes(
             *((own + data) / size if size else float(own + data > 0) for own, data, size in parts)
         )

@@ -67,10 +67,11 @@ class StokesSolver:
         self.promise.sizes = replace(self.promise.sizes, **sizes)
 
     def _is_done(self, residual: Residual) -> bool:
-        if not self.promise.pressure_holds(self.promise.errors(residual)):
+        # The velocity is costly, so recover it only once it would pass at the size guessed for it.
+        if not self.promise.holds(self.promise.errors(residual)):
             return False
         self.run.safe_point(self.problem.comm, self.stage.state, progressed=False)
-        return self.promise.velocity_holds(self._errors(residual))
+        return self.promise.holds(self._errors(residual))
 
     def _errors(self, residual: Residual) -> Sizes:
         """Recovers the velocity, well beyond the tolerance: users difference it."""

@@ -1,0 +1,31 @@
+#!/bin/bash
+# A long solve that saves a checkpoint before its time is up, and requeues itself:
+#   sbatch jobs/requeue.sbatch [CASE.toml [mpilr solve's flags]]
+#
+# ---- Site-specific: the size of the job, and any --account or --partition ----
+#SBATCH --ntasks=2
+#SBATCH --time=1:00:00
+#SBATCH --job-name=mpilr-long
+#SBATCH --output=mpilr-%j.out
+#SBATCH --open-mode=append
+#SBATCH --requeue
+# The warning must come early enough for one iteration and one checkpoint.
+#SBATCH --signal=B:USR1@300
+# Load the site's modules here. Open MPI needs --mpi=pmix.
+launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+export PATH=$PATH:$PWD/.venv/bin
+# ---- End of site-specific lines ----
+
+$launcher mpilr solve "${@:-input/cavity.toml}" --resume &
+solver=$!
+trap 'kill -USR1 $solver' USR1
+
+# A signal ends `wait` early, so wait until the solver has really gone.
+while kill -0 $solver 2>/dev/null; do wait $solver; done
+wait $solver
+status=$?
+
+if [ $status -eq 75 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status

@@ -1,0 +1,24 @@
+#!/bin/bash
+# One case on 1, 2, 4, ... ranks:  sbatch jobs/scaling.sbatch [CASE.toml [mpilr solve's flags]]
+#
+# ---- Site-specific: the most ranks, and any --account or --partition ----
+#SBATCH --ntasks=2
+#SBATCH --time=0:30:00
+#SBATCH --job-name=mpilr-scaling
+#SBATCH --output=mpilr-%j.out
+# Load the site's modules here. Open MPI needs --mpi=pmix.
+launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+export PATH=$PATH:$PWD/.venv/bin
+# ---- End of site-specific lines ----
+
+set -euo pipefail
+folder=output/scaling-$SLURM_JOB_ID
+mkdir -p "$folder"
+echo ranks,solve_seconds > "$folder/times.csv"
+
+for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
+    $launcher -n $ranks mpilr solve "${@:-input/cavity.toml}" -o "$folder/$ranks.h5" --quiet
+    seconds=$(mpilr info "$folder/$ranks.h5" --json | sed -n 's/^  "solve_seconds": \([^,]*\).*/\1/p')
+    echo "$ranks,$seconds" >> "$folder/times.csv"
+done
+cat "$folder/times.csv"

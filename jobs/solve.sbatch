@@ -1,0 +1,18 @@
+#!/bin/bash
+# One solve on several nodes:  sbatch jobs/solve.sbatch [CASE.toml [mpilr solve's flags]]
+#
+# ---- Site-specific: the size of the job, and any --account or --partition ----
+#SBATCH --nodes=1-4
+#SBATCH --ntasks-per-node=2
+#SBATCH --time=0:30:00
+#SBATCH --job-name=mpilr
+#SBATCH --output=mpilr-%j.out
+#SBATCH --signal=B:USR1@120
+# Load the site's modules here. Open MPI needs --mpi=pmix.
+launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+export PATH=$PATH:$PWD/.venv/bin
+# ---- End of site-specific lines ----
+
+# With exec, the warning signal reaches the ranks. They save a checkpoint and exit with 75;
+# submitting the script again continues from there.
+exec $launcher mpilr solve "${@:-input/cavity.toml}" --resume

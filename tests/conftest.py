@@ -1,0 +1,37 @@
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from mpilr.parallel.launch import communicator
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
+)
+settings.register_profile("fuzz", deadline=None, max_examples=20_000)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def comm():
+    """All ranks of the test run."""
+    return communicator()
+
+
+@pytest.fixture
+def random():
+    """The same numbers on every rank."""
+    return np.random.default_rng(2013)
+
+
+@pytest.fixture
+def shared_path(comm):
+    """A scratch folder that is the same on every rank."""
+    path = Path(comm.on_root(tempfile.mkdtemp))
+    yield path
+    comm.allgather(None)
+    if comm.is_root:
+        shutil.rmtree(path)

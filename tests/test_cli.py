@@ -1,0 +1,247 @@
+"""The commands, in one process."""
+
+import json
+import os
+import pty
+import re
+import stat
+import subprocess
+
+import h5py
+import matplotlib.image
+import numpy as np
+import pytest
+
+import mpilr
+from commands import CAVITY, ROOT, cells, command, environment, run
+from mpilr.cli.main import main
+
+EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml"))
+SIZES = {"kB": 1e3, "MB": 1e6, "GB": 1e9}
+REPORT_PEAK = """
+import atexit, re
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A 2D result on a box with negative coordinates, a 3D one, and one that did not converge."""
+    path = tmp_path_factory.mktemp("results")
+    run(
+        "solve", CAVITY, *cells(60, 40), "--set", "grid.box=[[-1,1],[-1,0]]", "-o", path / "flat.h5"
+    )
+    run("solve", ROOT / "input/cavity3d.toml", *cells(12, 10, 8), "-o", path / "cube.h5")
+    run(
+        "solve",
+        CAVITY,
+        *cells(32, 32),
+        "--set",
+        "solver.max_iterations=2",
+        "-o",
+        path / "rough.h5",
+        code=3,
+    )
+    return path
+
+
+@pytest.fixture
+def call(capsys, folder, monkeypatch):
+    """Runs a command that needs no MPI in this process, which is quicker."""
+    monkeypatch.chdir(folder)
+
+    def call_main(line, code=0):
+        assert main(line.split()) == code
+        return capsys.readouterr()
+
+    return call_main
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_every_example_solves_within_a_factor_two_of_its_estimate(name, tmp_path, call):
+    (tmp_path / f"{name}.toml").write_text(call(f"example {name}").out)
+    estimate = run("check", f"{name}.toml", cwd=tmp_path).stdout
+    memory, size = (
+        float(n) * SIZES[unit] for n, unit in re.findall(r"about ([\d.]+) (\w+)", estimate)
+    )
+    has_proc = os.path.exists("/proc/self/status")
+    done = run("solve", f"{name}.toml", cwd=tmp_path, prelude=REPORT_PEAK * has_proc)
+    assert 0.5 < size / (tmp_path / "output" / f"{name}.h5").stat().st_size < 2
+    assert not has_proc or 0.5 < memory / (1024 * int(done.stdout.split()[-1])) < 2
+    assert name in call("example").out
+    assert "wrote" in call(f"plot {tmp_path}/output/{name}.h5").out
+
+
+def test_results_go_to_stdout_and_progress_to_stderr(tmp_path):
+    done = run("solve", CAVITY, *cells(16, 16), "-o", tmp_path / "a.h5")
+    assert re.search(r"iteration +1 +residual \S+ +rank +\d+ +\S+ s\n", done.stderr)
+    assert done.stdout.startswith("converged")
+    assert "\r" not in done.stderr
+    mask = os.umask(0)
+    os.umask(mask)
+    assert stat.S_IMODE((tmp_path / "a.h5").stat().st_mode) == 0o666 & ~mask
+    assert run("solve", CAVITY, *cells(16, 16), "-o", tmp_path / "b.h5", "--quiet").stderr == ""
+
+
+def test_a_terminal_gets_one_live_line(tmp_path):
+    screen, terminal = pty.openpty()
+    words = command(["solve", CAVITY, *cells(16, 16), "-o", tmp_path / "a.h5"])
+    subprocess.run(
+        words, stderr=terminal, stdout=subprocess.DEVNULL, env=environment(), timeout=60, check=True
+    )
+    shown = os.read(screen, 65536).decode()
+    os.close(screen)
+    os.close(terminal)
+    assert shown.count("\r\x1b[Kiteration") > 5
+    assert shown.count("\n") == 2
+
+
+def test_no_result_is_replaced_unasked(tmp_path):
+    (tmp_path / "a.h5").write_text("precious")
+    for flags in ([], ["--resume"]):
+        assert "--overwrite" in run("solve", CAVITY, "-o", tmp_path / "a.h5", *flags, code=2).stderr
+    assert (tmp_path / "a.h5").read_text() == "precious"
+    for output, cause in [
+        (tmp_path, "a folder"),
+        (tmp_path / "a.h5/b.h5", "not a folder"),
+        (CAVITY, "the case file"),
+    ]:
+        refusal = run("solve", CAVITY, "-o", output, "--overwrite", code=2).stderr
+        assert cause in refusal
+        assert "iteration" not in refusal
+
+
+@pytest.mark.parametrize("limit", [3000, 100_000])
+def test_a_full_disk_leaves_the_earlier_result(tmp_path, limit):
+    (tmp_path / "a.h5").write_text("precious")
+    quota = f"import resource, mpi4py.MPI; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
+    done = run(
+        "solve",
+        CAVITY,
+        *cells(256, 256),
+        "-o",
+        tmp_path / "a.h5",
+        "--overwrite",
+        "--quiet",
+        prelude=quota,
+        code=1,
+    )
+    assert re.fullmatch(r"mpilr: error: cannot write .*a\.h5: the disk is full.*\n", done.stderr)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+def test_the_slower_of_two_jobs_keeps_its_result_apart(tmp_path):
+    rival = f"""
+from mpilr.api.solution import Solution
+write = Solution._write
+Solution._write = lambda *a: (open({str(tmp_path / "a.h5")!r}, "w").write("first"), write(*a))
+"""
+    done = run("solve", CAVITY, *cells(16, 16), "-o", tmp_path / "a.h5", prelude=rival, code=1)
+    assert (tmp_path / "a.h5").read_text() == "first"
+    with mpilr.open(done.stderr.split()[-1]) as result:
+        assert result.converged
+
+
+@pytest.mark.parametrize(
+    ("settings", "cap"),
+    [
+        ([*cells(10**5, 10**5), "--set", "solver.method=full"], 0),
+        (cells(2**27, 2**27), 2**31),
+        (cells(2**21, 2**21), 2**31),
+    ],
+)
+def test_a_job_that_cannot_fit_is_refused_before_it_starts(tmp_path, settings, cap):
+    prelude = f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({cap}, {cap}))" * bool(cap)
+    done = run(
+        "solve", CAVITY, *settings, cwd=tmp_path, prelude=prelude, code=2, OPENBLAS_NUM_THREADS="1"
+    )
+    assert re.search(r"grid.cells: .* needs about [\d.]+ [GT]B", done.stderr)
+    assert not list(tmp_path.iterdir())
+
+
+def test_check_finds_faults_in_the_data():
+    assert "not compatible" in run("check", CAVITY, "--set", "source.divergence=1", code=2).stderr
+
+
+def test_info(call):
+    assert re.search(r"problem +stokes on 60 x 40 cells", call("info flat.h5").out)
+    info = json.loads(call("info flat.h5 --json").out)
+    assert (info["status"], info["format_version"], info["mpi_ranks"]) == ("converged", 1, 1)
+    assert info["fields"]["u"]["shape"] == [61, 40]
+
+
+def test_probe(call, folder):
+    with mpilr.open(folder / "flat.h5") as result:
+        assert float(call("probe flat.h5 Vorticity --at -0.5,-0.25").out) == result["vorticity"].at(
+            -0.5, -0.25
+        )
+        header, *rows = call("probe flat.h5 p --from -1,-1 --to 1,-.5 --points 5").out.split()
+        x, y, p = np.loadtxt(rows, delimiter=",").T
+        assert (header, x.tolist()) == ("x,y,p", [-1, -0.5, 0, 0.5, 1])
+        assert p.tolist() == result["p"].at(x, y).tolist()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "flat.h5 vorticity --window -1:-0.5,-1:-0.5",
+        "cube.h5 speed --slice x=0.25",
+        "flat.h5 streamfunction",
+    ],
+)
+def test_plots_have_content(call, folder, line):
+    call(f"plot {line} -o picture.png")
+    pixels = matplotlib.image.imread(folder / "picture.png")[..., :3]
+    assert (np.ptp(pixels, axis=2) > 0.1).mean() > 0.1
+
+
+@pytest.mark.parametrize(
+    "line", ["info {}", "info {} --json", "probe {} u --at 0.5,0.5", "plot {}", "export {}"]
+)
+def test_every_command_says_that_a_result_did_not_converge(call, line):
+    assert "not converged: solver.max_iterations = 2" in call(line.format("rough.h5")).err
+
+
+def test_the_library_says_so_too(folder):
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        mpilr.open(folder / "rough.h5").close()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("probe flat.h5 u --at 0,0.5", "y = 0.5 is outside the box"),
+        ("probe flat.h5 u --at 0,0,0", "2 coordinates"),
+        ("probe flat.h5 vorticty --at 0,0", "did you mean 'vorticity'"),
+        ("probe flat.h5 u --from 0,0", "--to"),
+        ("plot flat.h5 --window 0:2,-1:0", "--window: x = 0:2 is outside"),
+        ("plot cube.h5 --slice z=3", "--slice: z = 3 is outside"),
+        ("export flat.h5 -o flat.h5", "would destroy"),
+        ("export cube.h5 --resolution 1e6", "EB, but the disk"),
+        ("example cavty", "did you mean 'cavity'"),
+        ("info none.h5", "no such file"),
+        ("info text.h5", "not an HDF5 file"),
+        ("info cut.h5", "truncated"),
+        ("info foreign.h5", "another program"),
+        ("info newer.h5", "format version 2 is newer"),
+        ("probe gutted.h5 u --at 0,0", "damaged"),
+        ("frobnicate", "invalid choice"),
+    ],
+)
+def test_bad_requests_exit_with_2(call, folder, line, cause):
+    whole = (folder / "flat.h5").read_bytes()
+    for name, content in {
+        "text": b"x,y\n",
+        "cut": whole[: len(whole) // 2],
+        "newer": whole,
+        "gutted": whole,
+    }.items():
+        (folder / f"{name}.h5").write_bytes(content)
+    with (
+        h5py.File("newer.h5", "r+") as newer,
+        h5py.File("gutted.h5", "r+") as gutted,
+        h5py.File("foreign.h5", "w"),
+    ):
+        newer.attrs["format_version"] = 2
+        del gutted["fields/v/factor_y"]
+    assert cause in call(line, code=2).err

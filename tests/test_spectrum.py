@@ -1,0 +1,71 @@
+"""The Schur complement's spectrum, from assembled matrices."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import assembled
+from cases import axis_kinds, cavity, random_stokes
+from mpilr.case.load import load_case
+from mpilr.case.sampling import Sampler
+from mpilr.parallel.comm import SERIAL
+from mpilr.solvers.run import Run
+from mpilr.solvers.stokes.full import full_schur
+from mpilr.solvers.stokes.problem import StokesProblem
+from mpilr.solvers.stokes.spectrum import LEAST_EIGENVALUE
+
+
+def assembled_schur(case):
+    laplacians, divergence, *_ = assembled.stokes_system(case)
+    inverse = scipy.linalg.block_diag(
+        *(scipy.linalg.pinvh(block.toarray(), rtol=1e-14) for block in laplacians)
+    )
+    return divergence @ inverse @ divergence.T
+
+
+def matrix_of(operator, cells):
+    return np.array([operator(unit.reshape(cells)).ravel() for unit in np.eye(np.prod(cells))]).T
+
+
+@pytest.mark.parametrize(
+    ("n", "ndim", "least"), [(8, 2, 0.2), (15, 2, 0.2), (24, 2, 0.2), (5, 3, 0.13), (8, 3, 0.13)]
+)
+def test_the_papers_claims(n, ndim, least):
+    values = np.linalg.eigvalsh(assembled_schur(cavity([n] * ndim, "semi-staggered")))
+    assert np.sum(values < 1e-10) == (2 if ndim == 2 else 3 * n - 1)
+    assert np.sum(np.abs(values - 1) < 1e-10) == (n - 2) ** ndim
+    assert least < values[values > 1e-10].min() < values.max() < 1 + 1e-10
+
+
+def test_the_least_eigenvalue_of_a_long_box():
+    values = np.linalg.eigvalsh(assembled_schur(cavity((40, 16), box=[[0, 30], [0, 1]])))
+    assert values[1] == pytest.approx(np.pi**2 / (12 * 30**2), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_bounds_behind_the_error_estimate(seed):
+    random = np.random.default_rng(seed)
+    ndim, is_semi = 2 + seed % 2, seed % 4 > 1
+    cells = random.integers(2, 20 if ndim == 2 else 7, ndim).tolist()
+    box = [[0, side] for side in 10 ** random.uniform(-1, 1, ndim) ** (1 if seed < 24 else 3)]
+    kinds = [
+        axis_kinds("velocity", "free-slip")[0 if is_semi else random.choice([0, 0, 1, 2, 3, 4])]
+        for _ in cells
+    ]
+    document = random_stokes(
+        random, cells, kinds, "semi-staggered" if is_semi else "staggered", box
+    )
+    case = load_case(SERIAL, document)
+    system = full_schur(StokesProblem(case, Sampler(SERIAL, case.solver, print), Run()))
+    schur = assembled_schur(document)
+    np.testing.assert_allclose(matrix_of(system.apply, cells), schur, atol=1e-8)
+
+    basis = scipy.linalg.null_space(np.array(assembled.pressure_kernel(cells, is_semi)))
+    preconditioner = basis.T @ matrix_of(system.precondition, cells) @ basis
+    assert (
+        np.linalg.svd(preconditioner @ basis.T @ schur @ basis, compute_uv=False)[-1]
+        > LEAST_EIGENVALUE[ndim]
+    )
+    assert np.linalg.norm(preconditioner, 2) <= (1 + sum(m.gain for m in system.slow_modes)) * (
+        1 + 1e-9
+    )
