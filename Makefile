@@ -1,0 +1,63 @@
+# Needs only Python 3.11 or newer and make. Everything is installed in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+MPIEXEC ?= $(BIN)/mpiexec
+PYTEST := $(BIN)/python -m pytest -q
+
+# Both MPICH and Open MPI end a job that outlives this many seconds.
+export MPIEXEC_TIMEOUT ?= 400
+export MPIEXEC
+
+.PHONY: run test test-openmpi test-slurm test-vtk test-install lint bench clean
+
+run: $(VENV)/.with-plot
+	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
+	$(BIN)/mpilr plot output/cavity.h5
+
+test: $(VENV)/.with-test
+	$(PYTEST)
+	$(call on-ranks,2)
+	$(call on-ranks,3)
+	$(call on-ranks,7,-m many_ranks)
+
+# The tests that involve MPI, under Debian's Open MPI (package openmpi-bin).
+test-openmpi: export MPI4PY_LIBMPI := libmpi.so.40
+test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
+test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+test-openmpi: MPIEXEC := mpiexec.openmpi --oversubscribe
+test-openmpi: $(VENV)/.with-test
+	$(PYTEST) -m launch
+	$(call on-ranks,3)
+
+# Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
+test-slurm: $(VENV)/.with-test
+	$(PYTEST) -m slurm
+
+test-vtk: $(VENV)/.with-test
+	$(BIN)/pip install -q vtk
+	$(PYTEST) -m vtk
+
+test-install: $(VENV)/.with-test
+	$(PYTEST) -m install
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Rewrites the tables and plots of docs/performance.md; `make bench ONLY=paper` does one part.
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf $(VENV) output .pytest_cache .mypy_cache .ruff_cache .hypothesis
+
+on-ranks = $(MPIEXEC) -n $(1) $(PYTEST) --with-mpi -x -p no:cacheprovider --timeout-method=thread tests/ranks $(2)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[mpich,plot,$*]"
+	@touch $@
