@@ -63,7 +63,8 @@ def require_room(shape: Sequence[int], columns: int = 0) -> None:
     needed = 8 * (2 * entries + 2 * columns * sum(shape))
     if needed > 8 * ALWAYS_FITS and needed > (left := memory_left()):
         raise InputError(
-            f"expanding {' x '.join(map(str, shape))} values gives {readable_size(8 * entries)} and "
+            f"expanding {' x '.join(map(str, shape))} values "
+            f"gives {readable_size(8 * entries)} and "
             f"needs {readable_size(needed)}, but {readable_size(left)} of memory is free; "
             "take a slice or a stride, as in [::64, ::64]"
         )

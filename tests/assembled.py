@@ -1,4 +1,4 @@
-"""The discrete problems assembled with scipy.sparse from their stencils. It shares no code with mpilr.
+"""The discrete problems, assembled from their stencils with scipy.sparse and no code of mpilr's.
 
 Cases are dicts whose values are numbers or callables, with every face named.
 """

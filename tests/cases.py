@@ -1,10 +1,10 @@
 """Cases and comparisons that several test files use."""
 
-import numpy as np
-
 import assembled
-import mpilr
+import numpy as np
 from assembled import FACES
+
+import mpilr
 
 
 def cavity(cells, layout="staggered", box=None, **solver):

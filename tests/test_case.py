@@ -233,7 +233,10 @@ JUNK = st.recursive(
     ),
     max_leaves=8,
 )
-PLACES = "equation viscosity grid grid.cells grid.box grid.layout parameters parameters.speed source source.force source.divergence boundary boundary.ymax exact solver solver.tolerance"
+PLACES = (
+    "equation viscosity grid grid.cells grid.box grid.layout parameters parameters.speed source "
+    "source.force source.divergence boundary boundary.ymax exact solver solver.tolerance"
+)
 
 
 @given(st.dictionaries(st.sampled_from(PLACES.split()), JUNK, min_size=1, max_size=3))

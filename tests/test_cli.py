@@ -11,9 +11,9 @@ import h5py
 import matplotlib.image
 import numpy as np
 import pytest
+from commands import CAVITY, ROOT, cells, command, environment, run
 
 import mpilr
-from commands import CAVITY, ROOT, cells, command, environment, run
 from mpilr.cli.main import main
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml"))
@@ -114,7 +114,10 @@ def test_no_result_is_replaced_unasked(tmp_path):
 @pytest.mark.parametrize("limit", [3000, 100_000])
 def test_a_full_disk_leaves_the_earlier_result(tmp_path, limit):
     (tmp_path / "a.h5").write_text("precious")
-    quota = f"import resource, mpi4py.MPI; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
+    quota = (
+        "import resource, mpi4py.MPI; resource.setrlimit(resource.RLIMIT_FSIZE, "
+        f"({limit}, {limit}))"
+    )
     done = run(
         "solve",
         CAVITY,

@@ -4,7 +4,6 @@ import json
 import sys
 
 import pytest
-
 from commands import ROOT, environment, execute
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(600)]

@@ -3,13 +3,13 @@
 import signal
 import subprocess
 
+import assembled
 import psutil
 import pytest
-
-import assembled
-import mpilr
 from cases import arrays, cavity, distance
 from commands import CAVITY, ROOT, cells, command, environment, run, stored
+
+import mpilr
 
 pytestmark = pytest.mark.launch
 

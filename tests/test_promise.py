@@ -1,10 +1,8 @@
 """The tolerance promise where it is hardest to keep."""
 
+import assembled
 import numpy as np
 import pytest
-
-import assembled
-import mpilr
 from cases import (
     arrays,
     assembled_distance,
@@ -15,6 +13,8 @@ from cases import (
     random_stokes,
     with_solver,
 )
+
+import mpilr
 from mpilr.solvers.stokes import subspace
 
 METHODS = ["subspace", "gmres", "full"]

@@ -4,12 +4,12 @@ import tomllib
 
 import numpy as np
 import pytest
+from cases import cavity, orders
+from commands import ROOT
 from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize
 
 import mpilr
-from cases import cavity, orders
-from commands import ROOT
 
 STREAM_MINIMUM = -0.10007627
 LAYOUTS = ["staggered", "semi-staggered"]

@@ -2,14 +2,14 @@
 
 import sys
 
+import assembled
 import h5py
 import numpy as np
 import pytest
-
-import assembled
-import mpilr
 from cases import cavity, distance, orders
 from commands import ROOT, execute, run, stored
+
+import mpilr
 from mpilr.results import extrema, values
 
 DATA = ROOT / "tests" / "data"
@@ -145,7 +145,7 @@ def test_the_stream_function_of_a_periodic_channel_carries_the_flux(solved):
 
 @pytest.mark.parametrize("cells", [(1500, 1200), (150, 140, 130)])
 def test_the_search_for_extrema_finds_what_a_full_scan_does(solved, monkeypatch, cells):
-    points = [[0.21, 0.77, 0.4][: len(cells)] + [1], [0.8, 0.3, 0.6][: len(cells)] + [1.02]]
+    points = [[*[0.21, 0.77, 0.4][: len(cells)], 1], [*[0.8, 0.3, 0.6][: len(cells)], 1.02]]
     source = {
         "force": ["sin(9*x*y)", "x", 0][: len(cells)],
         "divergence": {"points": [*points, [0.5] * len(cells) + [-2.02]]},
@@ -189,7 +189,10 @@ def test_the_file_explains_itself(solved):
 
 
 def test_reading_loads_no_mpi(solved):
-    program = f"import mpilr, sys; mpilr.open({str(solved(cavity(8)).path)!r})['speed'].max(); print('mpi4py' in sys.modules)"
+    program = (
+        f"import mpilr, sys; mpilr.open({str(solved(cavity(8)).path)!r})['speed'].max(); "
+        "print('mpi4py' in sys.modules)"
+    )
     assert execute([sys.executable, "-c", program]).stdout == "False\n"
 
 

@@ -10,10 +10,10 @@ import time
 from pathlib import Path
 
 import pytest
-
-import mpilr
 from cases import arrays, cavity, distance
 from commands import ROOT, cells, environment, execute, stored
+
+import mpilr
 
 pytestmark = pytest.mark.slurm
 

@@ -1,11 +1,11 @@
 """The Schur complement's spectrum, from assembled matrices."""
 
+import assembled
 import numpy as np
 import pytest
 import scipy.linalg
-
-import assembled
 from cases import axis_kinds, cavity, random_stokes
+
 from mpilr.case.load import load_case
 from mpilr.case.sampling import Sampler
 from mpilr.parallel.comm import SERIAL

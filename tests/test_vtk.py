@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from commands import run
 
 import mpilr
-from commands import run
 
 pytestmark = pytest.mark.vtk
 

@@ -8,6 +8,7 @@ from typing import Any
 from mpilr.api.tucker import Tucker
 from mpilr.arrays import Array
 from mpilr.case.load import load_case
+from mpilr.case.model import Value
 from mpilr.case.sampling import Sampler, given_data
 from mpilr.errors import InputError, NotConverged
 from mpilr.parallel.launch import communicator, numerical_work
@@ -61,10 +62,9 @@ class PoissonSolver:
 
     def sample(self, value: Any) -> Tucker:
         """Anything that a case allows for `source.f`, such as a formula, on the solver's points."""
-        (source,) = load_case(self._comm, {**self._document, "source": {"f": value}}).sources
         space = self._poisson.space
         with numerical_work(self._comm):
-            terms = self._sampler.sample(source, space.points, space).terms
+            terms = self._sampler.sample(self._value(value), space.points, space).terms
         return Tucker(terms[0] if terms else constant(self._comm, self.shape, 0.0))
 
     def solve(self, f: Any) -> Tucker:
@@ -72,19 +72,21 @@ class PoissonSolver:
 
         Raises `NotConverged`, whose `solution` is the best `u`, if the tolerance is missed.
         """
-        poisson, run = self._poisson, Run()
+        poisson, run, scale = self._poisson, Run(), 1.0
         with numerical_work(self._comm):
             if not isinstance(f, Tucker):
-                (value,) = load_case(self._comm, {**self._document, "source": {"f": f}}).sources
-                source = self._sampler.source(value, poisson.space, damping=1.0)
+                source = self._sampler.source(self._value(f), poisson.space, damping=1.0)
             elif f.shape != self.shape or f._tensor.comm is not self._comm:
                 raise InputError(
-                    f"f: expected a Tucker of shape {self.shape} on the solver's communicator, got {f!r}"
+                    f"f: expected a Tucker of shape {self.shape} on the solver's communicator, "
+                    f"got {f!r}"
                 )
             else:
-                source = given_data("f", f._tensor, poisson.space.points)
+                if not poisson.lifts:  # Then a loop may decay past the limits on the size of data.
+                    scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
+                source = given_data("f", f._tensor * (1 / scale), poisson.space.points)
             outcome = poisson.solve(source, poisson.right_hand_side(source, run), run)
-        u = Tucker(outcome.fields["u"].tensor)
+        u = Tucker(outcome.fields["u"].tensor * scale)
         if outcome.failure:
             figures = {
                 "failure": outcome.failure,
@@ -93,6 +95,9 @@ class PoissonSolver:
             }
             raise NotConverged(shortfall(figures), u)
         return u
+
+    def _value(self, raw: Any) -> Value:
+        return load_case(self._comm, {**self._document, "source": {"f": raw}}).sources[0]
 
 
 def _given(**entries: Any) -> dict[str, Any]:

@@ -68,7 +68,8 @@ class Solution:
     def _field(self, name: str) -> Field:
         if name not in self._outcome.fields:
             raise InputError(
-                f"unknown field {name!r}: a solution has {', '.join(self.keys())}; `mpilr.open` derives more"
+                f"unknown field {name!r}: a solution has {', '.join(self.keys())}; "
+                "`mpilr.open` derives more"
             )
         return self._outcome.fields[name]
 

@@ -55,7 +55,7 @@ class Tucker:
         shape: Sequence[int] | None = None,
         comm: Any = None,
     ) -> Tucker:
-        """From one matrix (points x rank) for each axis. With no core, column k of each makes term k.
+        """From one matrix (points x rank) for each axis. With no core, columns k make term k.
 
         The factors are whole, unless `shape` is given: then they hold `Tucker.own_rows` only.
         """
@@ -123,7 +123,7 @@ class Tucker:
         max_rank: int = DEFAULT_MAX_RANK,
         comm: Any = None,
     ) -> Tucker:
-        """From an array that every rank can slice, such as a memory map; each reads its own part."""
+        """From an array that every rank can slice, such as a memory map; each reads its part."""
         ranks = communicator(comm)
         array = array if hasattr(array, "shape") else np.asarray(array)
         shape, aim = _checked_shape("array", array.shape), _checked_tolerance(tolerance)
@@ -144,7 +144,8 @@ class Tucker:
         except RankExceeded:
             pass
         raise InputError(
-            f"{key}: no rank up to max_rank = {max_rank} gives the tolerance {tolerance:g}; raise either"
+            f"{key}: no rank up to max_rank = {max_rank} gives the tolerance {tolerance:g}; "
+            "raise either"
         )
 
     @classmethod
@@ -275,7 +276,8 @@ def _identity(columns: tuple[int, ...]) -> Array:
 def _checked_shape(key: str, shape: Sequence[int]) -> tuple[int, ...]:
     if len(shape) not in (2, 3) or min(shape) < 2:
         raise InputError(
-            f"{key}: expected two or three axes of at least two points, got the shape {tuple(shape)}"
+            f"{key}: expected two or three axes of at least two points, "
+            f"got the shape {tuple(shape)}"
         )
     return tuple(map(int, shape))
 

@@ -41,7 +41,7 @@ def array_reader(comm: Comm, value: Value, shape: tuple[int, ...]) -> Iterator[R
     origin = value.content.path if isinstance(value.content, DataFile) else "the array"
     with ExitStack() as stack:
         with comm.together(), _named(value.key):
-            array = (
+            array: Any = (
                 _open_array(value.content, stack)
                 if isinstance(value.content, DataFile)
                 else value.content
@@ -145,7 +145,7 @@ def earlier_field(
 
 
 def deposit(comm: Comm, sources: PointSources, lines: Sequence[Line], max_rank: int) -> Tensor:
-    """Each strength, over the cell volume, shared linearly between the nearest points. Collective."""
+    """Each strength, over the cell volume, shared linearly by the nearest points. Collective."""
     factors, columns, shares = [], [], []
     for axis, line in enumerate(lines):
         coordinates, which = np.unique(sources.table[:, axis], return_inverse=True)

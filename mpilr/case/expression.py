@@ -30,15 +30,15 @@ def _where(condition: Array, chosen: Array, other: Array) -> Array:
     return np.where(np.isnan(condition), np.nan, np.where(condition, chosen, other))
 
 
+_FROM_NUMPY = (
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
+    *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh"),
+    *("exp", "expm1", "log", "log2", "log10", "log1p"),
+    *("sqrt", "cbrt", "square", "abs", "sign", "floor", "ceil"),
+)
 # name: (function, fewest arguments, most arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
-    **{
-        name: (getattr(np, name), 1, 1)
-        for name in (
-            "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh "
-            "exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil square"
-        ).split()
-    },
+    **{name: (getattr(np, name), 1, 1) for name in _FROM_NUMPY},
     **{name: (getattr(scipy.special, name), 1, 1) for name in ("erf", "erfc", "j0", "j1")},
     **{name: (getattr(np, name), 2, 2) for name in ("arctan2", "power", "mod")},
     "sech": (lambda x: 1 / np.cosh(x), 1, 1),

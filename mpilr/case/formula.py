@@ -71,7 +71,7 @@ def names_in(text: str) -> set[str]:
 
 
 def find_name(typed: str, names: Iterable[str]) -> str | None:
-    """The parameter that is meant: the same spelling, or the only one that differs in case alone."""
+    """The parameter that is meant: the same spelling, or the only one that differs in case."""
     matches = [name for name in names if _folded(name) == _folded(typed)]
     return typed if typed in matches else matches[0] if len(matches) == 1 else None
 
@@ -125,7 +125,8 @@ class _Parser:
             self.unexpected()
         if node.size > 2 * limits.FORMULA_CHARACTERS or node.depth > 4 * limits.NESTING:
             raise InputError(
-                "with its parameters written out, the formula is past the limits on length or nesting"
+                "with its parameters written out, "
+                "the formula is past the limits on length or nesting"
             )
         return node
 
@@ -242,7 +243,8 @@ class _Parser:
         if len(arguments) > fewest:
             for comma in filter(self.is_decimal_comma, commas):
                 self.fail(
-                    "this may be a decimal comma; write a point, or a space after a separating comma",
+                    "this may be a decimal comma; write a point, "
+                    "or a space after a separating comma",
                     self.tokens[comma],
                 )
         if not fewest <= len(arguments) <= most:
@@ -268,10 +270,7 @@ class _Parser:
         if ALIASES.get(lower, lower) in FUNCTIONS:
             self.fail(f"{name} needs its argument in brackets, as in {name}(x)", token)
         if self.next.text == "(":
-            self.fail(
-                f"unknown function {name!r}{suggestion(name, [*FUNCTIONS, *ALIASES], listing=False)}",
-                token,
-            )
-        self.fail(
-            f"unknown name {name!r}{suggestion(name, [*self.names, *coordinates, 'pi'])}", token
-        )
+            hint = suggestion(name, [*FUNCTIONS, *ALIASES], listing=False)
+            self.fail(f"unknown function {name!r}{hint}", token)
+        hint = suggestion(name, [*self.names, *coordinates, "pi"])
+        return self.fail(f"unknown name {name!r}{hint}", token)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +23,7 @@ from mpilr.tensor.cross import cross
 from mpilr.tensor.function import Function, IndexFunction, on_product
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.tucker import Approximation, joined, outer
+from mpilr.tensor.tucker import Approximation, Tensor, joined, outer
 
 # A callable gives no hint of where its features are, so it is checked on more entries.
 FORMULA_CHECK, CALLABLE_CHECK = 2**22, 2**24
@@ -100,7 +101,8 @@ def _call(value: Value, coordinates: Sequence[Array], shape: tuple[int, ...]) ->
     except Exception as error:
         raise InputError(
             f"{value.key}: the callable failed with {type(error).__name__}: {error} "
-            f"(it gets {len(shape)} NumPy arrays of coordinates, and must return one of their shape)"
+            f"(it gets {len(shape)} NumPy arrays of coordinates, "
+            "and must return one of their shape)"
         ) from error
 
 
@@ -144,7 +146,8 @@ def _sum_of_products(
         return None
     shape = tuple(p.count for p in points)
     coordinates = [p.at(own_indices(comm, p.count)) for p in points]
-    terms, size = [], 0.0
+    terms: list[Tensor] = []
+    size = 0.0
     for batch in spans(len(products), PRODUCTS_PER_TERM):
         columns = [_columns(product, coordinates) for product in products[batch]]
         peaks = np.max(
@@ -174,8 +177,10 @@ def _sum_of_products(
         terms.append(
             joined([outer(comm, shape, row, w) for row, w in zip(vectors, weights, strict=True)])
         )
+        if len(terms) > 1 and size >= limits.DATA_MAGNITUDE[0]:
+            terms = [rounded(terms).tensor]
     if len(products) == 1 or size < limits.DATA_MAGNITUDE[0]:
-        return Approximation(terms[0], size, 0.0)
+        return Approximation(joined(terms), size, 0.0)
     whole = rounded(terms)
     if expanded and size > CANCELLATION * whole.norm:
         return None
@@ -200,7 +205,7 @@ def _columns(product: Product, coordinates: Sequence[Array]) -> list[tuple[Array
 def _hints(comm: Comm, node: Node, points: Sequence[Points]) -> list[Indices]:
     """Where the formula's one-variable parts vanish, peak or fail."""
     coordinates = [p.at(own_indices(comm, p.count)) for p in points]
-    parts = list(one_variable_parts(node))
+    parts = list(itertools.islice(one_variable_parts(node), HINTS_PER_AXIS * len(points)))
     mine = np.full((len(parts), 3, 2), math.inf)
     for row, part in zip(mine, parts, strict=True):
         axis = min(part.axes)

@@ -119,8 +119,10 @@ class Sampler:
         except RankExceeded:
             raise InputError(
                 f"{value.key}: this input is not of low rank on this grid: it needs more than "
-                f"solver.max_rank = {self.settings.max_rank}. Smooth its jumps and kinks over a fixed width "
-                '(with tanh, say), raise solver.max_rank, or use a coarser grid or solver.method = "full".'
+                f"solver.max_rank = {self.settings.max_rank}. "
+                "Smooth its jumps and kinks over a fixed width "
+                "(with tanh, say), raise solver.max_rank, "
+                'or use a coarser grid or solver.method = "full".'
             ) from None
         return _data(value, points, found, exact_modes)
 

@@ -45,7 +45,7 @@ def _misplaced(equation: str) -> dict[str, str]:
 
 
 def validate(document: Mapping[str, Any], folder: Path, must_use: tuple[str, ...] = ()) -> Case:
-    """Raises one `InputError` with every fault. Parameters in `must_use` have to be in a formula."""
+    """Raises one `InputError` with every fault. Formulas must use the parameters `must_use`."""
     reader = Reader(folder)
     with reader.collecting():
         case = _Schema(reader, document).case()
@@ -180,7 +180,8 @@ class _Schema:
                 )
             if (high - low) / count < 1000 * EPSILON * max(abs(low), abs(high)):
                 raise InputError(
-                    f"cells in [{low!r}, {high!r}] are too small for their coordinates; move the origin"
+                    f"cells in [{low!r}, {high!r}] are too small for their coordinates; "
+                    "move the origin"
                 )
         return box
 

@@ -33,10 +33,11 @@ class Product:
 
 def separate(node: Node) -> tuple[list[Product], Node | None]:
     """(the separable part, the rest)."""
-    products, rest = [], []
+    products: list[Product] = []
+    rest = []
     for term in _merged(addends(node)):
         found = _expand(term)
-        if found is None:
+        if found is None or len(products) + len(found) > MAX_PRODUCTS:
             rest.append(term)
         else:
             products += found
@@ -86,7 +87,7 @@ def _expand(node: Node) -> list[Product] | None:
         return _multiplied([number(-1), *operands])
     if operation == "sum":
         products, rest = separate(node)
-        return None if rest or len(products) > MAX_PRODUCTS else products
+        return None if rest else products
     if operation == "product":
         return _multiplied(list(operands))
     if operation == "and":

@@ -68,7 +68,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _plain_spaces(text: str) -> str:
-    """Pasted text brings no-break spaces and minus signs; outside strings they can mean one thing."""
+    """Pasted text brings no-break spaces and minus signs; outside strings, both are plain."""
     pattern = rf"{STRING_OR_COMMENT.pattern}|([\u00a0\u2009\u202f\u3000\u200b−])"
     return re.sub(pattern, lambda m: m[0] if m[1] is None else "-" if m[1] == "−" else " ", text)
 

@@ -71,7 +71,7 @@ class Reader:
         valid: Sequence[str],
         elsewhere: Mapping[str, str] | None = None,
     ) -> dict[str, Any]:
-        """The entries under their proper names. `elsewhere` explains keys that belong in another place."""
+        """The entries under their proper names. `elsewhere` explains misplaced keys."""
         if not isinstance(raw, Mapping):
             self.error(key, f"expected a table with the keys {', '.join(valid)}; got {shown(raw)}")
             return {}
@@ -92,7 +92,8 @@ class Reader:
         name = match(raw, valid) if isinstance(raw, str) else None
         if name is None:
             raise InputError(
-                f"{shown(raw)} is not one of {', '.join(valid)}{suggestion(shown(raw), valid, listing=False)}"
+                f"{shown(raw)} is not one of "
+                f"{', '.join(valid)}{suggestion(shown(raw), valid, listing=False)}"
             )
         return name
 
@@ -162,7 +163,8 @@ class Reader:
         if not low <= node.value <= high:
             digits = ".0f" if isinstance(high, int) else "g"
             raise InputError(
-                f"must be from {low:{digits}} to the limit of {high:{digits}}, got {node.value:.12g}"
+                f"must be from {low:{digits}} to the limit of {high:{digits}}, "
+                f"got {node.value:.12g}"
             )
         return node.value
 

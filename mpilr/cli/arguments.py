@@ -63,15 +63,14 @@ def _parser() -> _Parser:
     )
     solve.add_argument("--overwrite", action="store_true", help="replace an existing result")
     solve.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
-    time = {"type": _flag_type(slurm_seconds), "metavar": "TIME"}
-    solve.add_argument(
-        "--time-limit",
-        default=math.inf,
-        help="save and stop after 90 (minutes), 1:30:00 or 2-12",
-        **time,
-    )  # type: ignore[arg-type]
-    solve.add_argument("--checkpoint-every", default=300.0, help="default: 5 (minutes)", **time)  # type: ignore[arg-type]
-    solve.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    for flag, default, summary in [
+        ("--time-limit", math.inf, "save and stop after 90 (minutes), 1:30:00 or 2-12"),
+        ("--checkpoint-every", 300.0, "default: 5 (minutes)"),
+    ]:
+        solve.add_argument(
+            flag, type=_flag_type(slurm_seconds), default=default, metavar="TIME", help=summary
+        )
+    solve.add_argument("--quiet", action="store_true", help="show no progress")
 
     check = command("check", "validate a case, and estimate its memory and file size", "case")
     check.add_argument(

@@ -1,4 +1,4 @@
-"""`mpilr check`: everything that `solve` could find fault with in a case, and the size of its job."""
+"""`mpilr check`: all that `solve` could find fault with in a case, and the size of its job."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         if can_sample and working_comm(comm, case) is comm:
             prepare(comm, case, run)
         elif can_sample:
-            comm.on_root(lambda: prepare(working_comm(comm, case), case, run) and None)
+            with comm.together():
+                if comm.is_root:
+                    prepare(working_comm(comm, case), case, run)
     print(f"{options.case} is valid: {describe(case)}")
     if not can_sample:
         print("note: the data were checked on a coarser grid only, for lack of memory here")
@@ -37,6 +39,9 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
     ranks = ", ".join(f"{name} {max(rank):.0f}" for name, rank in expected.ranks.items())
     print(f"expected tensor ranks: {ranks}")
     print(
-        f"memory per rank: about {readable_size(expected.bytes_per_rank)} on {processes} MPI rank{'s' * (processes > 1)}"
+        f"memory per rank: about {readable_size(expected.bytes_per_rank)} "
+        f"on {processes} MPI rank{'s' * (processes > 1)}"
     )
+    if processes == comm.size and expected.bytes_per_rank > free:
+        print(f"note: that is more than the {readable_size(free)} free on this machine")
     print(f"file size: about {readable_size(expected.file_bytes)}")

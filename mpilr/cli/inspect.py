@@ -50,7 +50,8 @@ def info(options: argparse.Namespace) -> None:
         lines = [
             (
                 "file",
-                f"{result.path} ({readable_size(result.path.stat().st_size)}, format version {attrs['format_version']})",
+                f"{result.path} ({readable_size(result.path.stat().st_size)}, "
+                f"format version {attrs['format_version']})",
             ),
             (
                 "problem",
@@ -63,7 +64,8 @@ def info(options: argparse.Namespace) -> None:
             ("time", f"{attrs['solve_seconds']:.3g} s ({phases})"),
             (
                 "run",
-                f"{attrs['mpi_ranks']} MPI rank(s) x {attrs['blas_threads']} thread(s), {attrs['mpi_library']}",
+                f"{attrs['mpi_ranks']} MPI rank(s) x {attrs['blas_threads']} thread(s), "
+                f"{attrs['mpi_library']}",
             ),
             ("created", f"{attrs['created']} by mpilr {attrs['mpilr_version']}"),
             ("SLURM job", attrs["slurm_job_id"]),
@@ -140,7 +142,8 @@ def _window(
         return [result.box[axis] for axis in axes]
     if len(window) != len(axes):
         raise InputError(
-            f"--window: expected a range for each of {', '.join(AXIS_NAMES[a] for a in axes)}; got {len(window)}"
+            f"--window: expected a range for each of {', '.join(AXIS_NAMES[a] for a in axes)}; "
+            f"got {len(window)}"
         )
     for axis, ends in zip(axes, window, strict=True):
         _require_inside("--window", result, axis, ends)
@@ -152,7 +155,8 @@ def _require_inside(flag: str, result: Result, axis: int, coordinates: list[floa
     if not Axis(low, high, 1).holds(np.array(coordinates)).all():
         letter, shown = AXIS_NAMES[axis], ":".join(f"{x:g}" for x in coordinates)
         raise InputError(
-            f"{flag}: {letter} = {shown} is outside the box, where {letter} runs from {low:g} to {high:g}"
+            f"{flag}: {letter} = {shown} is outside the box, "
+            f"where {letter} runs from {low:g} to {high:g}"
         )
 
 

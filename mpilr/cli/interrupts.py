@@ -26,7 +26,7 @@ class Interrupts:
             signal.signal(number, self._mark)
 
     def ignore(self) -> None:
-        """For the way out: Python restores the deadly defaults, and SIGTERM comes more than once."""
+        """For the way out: Python restores the deadly defaults, and SIGTERM comes repeatedly."""
         for number in SIGNALS if self._listens else ():
             signal.signal(number, signal.SIG_IGN)
 

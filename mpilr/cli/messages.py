@@ -16,7 +16,10 @@ def explain(error: Exception, where: str = "") -> str:
     if isinstance(error, MpilrError):
         return f"mpilr: error: {error}"
     if isinstance(error, MemoryError):
-        return f"mpilr: error: out of memory{where} ({error or 'no detail'}); `mpilr check` estimates what a job needs"
+        return (
+            f"mpilr: error: out of memory{where} ({error or 'no detail'}); "
+            "`mpilr check` estimates what a job needs"
+        )
     if os.environ.get("MPILR_TRACEBACK"):
         return "".join(traceback.format_exception(error))
     return f"mpilr: error{where}: {type(error).__name__}: {error} (MPILR_TRACEBACK=1 shows where)"

@@ -18,7 +18,10 @@ class Progress:
         self._is_line_open = False
 
     def iteration(self, number: int, step: Iteration) -> None:
-        text = f"iteration {number:3d}  residual {step.residual:8.2e}  rank {step.rank:4d}  {step.seconds:8.2f} s"
+        text = (
+            f"iteration {number:3d}  residual {step.residual:8.2e}  "
+            f"rank {step.rank:4d}  {step.seconds:8.2f} s"
+        )
         if self.speaks and not self.quiet and self._is_live:
             print(CLEAR_LINE + text, end="", file=sys.stderr, flush=True)
             self._is_line_open = True

@@ -44,15 +44,7 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
     _warn_of_crowding(comm, case, progress)
 
     checkpoint = checkpoint_path(output)
-    state = State()
-    if resumes and working_comm(comm, case) is comm:
-        state = read_checkpoint(comm, checkpoint, case)
-    elif resumes:
-        kept: list[State] = []
-        comm.on_root(
-            lambda: kept.append(read_checkpoint(working_comm(comm, case), checkpoint, case))
-        )
-        state = kept[0] if kept else state
+    state = _resumed_state(comm, checkpoint, case) if resumes else State()
     progress.say(f"{describe(case)}, {comm.size} rank{'s' * (comm.size > 1)}")
     if resumes:
         progress.say(f"resuming from {checkpoint}, after iteration {len(state.history)}")
@@ -65,8 +57,7 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
     solution._write(output, options.overwrite)
     if resumes or run.has_saved or options.overwrite:
         comm.on_root(lambda: checkpoint.unlink(missing_ok=True))
-    if not options.quiet:
-        _report(solution, output)
+    _report(solution, output)
     if not solution.converged:
         raise NotConverged(
             f"{shortfall(solution.attrs)}; the best answer is in {output}, marked so"
@@ -75,7 +66,10 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
 
 def describe(case: Case) -> str:
     cells, solver = " x ".join(map(str, case.cells)), case.solver
-    return f"{case.equation} on {cells} cells, {case.layout} layout, method {solver.method}, tolerance {solver.tolerance:g}"
+    return (
+        f"{case.equation} on {cells} cells, {case.layout} layout, "
+        f"method {solver.method}, tolerance {solver.tolerance:g}"
+    )
 
 
 class WatchedRun(Run):
@@ -100,11 +94,6 @@ class WatchedRun(Run):
         super().record(residual, rank)
         self.progress.iteration(len(self.history), self.history[-1])
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.progress.say(f"note: {text}")
-        super().note(text)
-
     def safe_point(self, comm: Comm, state: Callable[[], State], progressed: bool = True) -> None:
         self._has_progressed |= progressed
         self._has_unsaved |= progressed
@@ -121,7 +110,8 @@ class WatchedRun(Run):
             if self._has_unsaved or not self.has_saved:
                 self._save(comm, state())
             raise Stopped(
-                f"stopped by {reason} after {len(self.history)} iterations; --resume continues from {self.checkpoint}"
+                f"stopped by {reason} after {len(self.history)} iterations; "
+                f"--resume continues from {self.checkpoint}"
             )
         if any(dues):
             try:
@@ -134,6 +124,16 @@ class WatchedRun(Run):
     def _save(self, comm: Comm, state: State) -> None:
         write_checkpoint(comm, self.checkpoint, self.case, state)
         self.has_saved, self._has_unsaved = True, False
+
+
+def _resumed_state(comm: Comm, checkpoint: Path, case: Case) -> State:
+    workers, state = working_comm(comm, case), State()
+    if workers is comm:
+        return read_checkpoint(comm, checkpoint, case)
+    with comm.together():
+        if comm.is_root:
+            state = read_checkpoint(workers, checkpoint, case)
+    return state
 
 
 def _is_solved(output: Path, case: Case) -> bool:
@@ -149,7 +149,7 @@ def _is_solved(output: Path, case: Case) -> bool:
 
 
 def _check_paths(output: Path, options: argparse.Namespace) -> bool:
-    """Refuse what would fail or lose work in the end. Returns whether there is a checkpoint to resume."""
+    """Refuse what would fail or lose work in the end. Returns whether to resume a checkpoint."""
     if output.is_file() and output.samefile(options.case):
         raise InputError(f"{output} is the case file; choose another output name")
     if options.resume and not options.overwrite and output.is_file():
@@ -190,4 +190,6 @@ def _report(solution: Solution, output: Path) -> None:
             else ""
         )
         print(f"  {name}: ranks {' x '.join(map(str, solution[name].ranks))}{error}")
+    for note in attrs["notes"].splitlines():
+        print(f"note: {note}")
     print(f"wrote {output}", flush=True)

@@ -87,7 +87,7 @@ class Points:
         return np.where(np.abs(position - np.rint(position)) <= noise, np.rint(position), position)
 
     def bracket(self, coordinates: Array) -> tuple[Indices, Indices, Array]:
-        """(lower, upper, weight of upper) for linear interpolation; it extrapolates to the walls."""
+        """(lower, upper, weight of upper) for linear interpolation, which extends to the walls."""
         position = self.position(coordinates)
         lower = np.floor(position).astype(int)
         if self.axis.periodic:

@@ -101,10 +101,8 @@ class Line:
         """
         cells, wavenumbers = self.axis.cells, self.wavenumbers(modes)
         sine, cosine = self._sine(wavenumbers), self._sine(cells - wavenumbers)
-        if self.on_nodes:
-            values = 2 * sine * cosine
-        else:
-            values = sine if self.ends[side] is D else cosine
+        on_centres = sine if self.ends[side] is D else cosine
+        values = 2 * sine * cosine if self.on_nodes else on_centres
         values = values * np.where(wavenumbers % cells == 0, 1.0, math.sqrt(2)) / math.sqrt(cells)
         if side == 0:
             return values
@@ -176,7 +174,7 @@ def change_basis(source: Line, target: Line, modes: Array) -> Array:
 
 
 def _node_sines(array: Array, axis: int, inner: slice, length: int) -> Array:
-    """The orthonormal DST-I, its own inverse, of `inner`; placed after a zero in `length` entries."""
+    """The orthonormal DST-I, its own inverse, of `inner`; after a zero, in `length` entries."""
     values = np.moveaxis(array, axis, -1)[..., inner]
     result = np.zeros((*values.shape[:-1], length))
     target, scale = result[..., 1 : 1 + values.shape[-1]], (2 * (values.shape[-1] + 1)) ** -0.5

@@ -1,4 +1,4 @@
-"""A product of lines: where a field lives, its frequency space, and the Laplacian's symbol there."""
+"""A product of lines: where a field lives, its modes, and the Laplacian's symbol on them."""
 
 from __future__ import annotations
 
@@ -112,7 +112,7 @@ class Space:
         return float(shift + first.sum() or second.min()), float(shift + last.sum())
 
     def smallest_eigenvalue(self, shift: float = 0.0, beyond: int = 0) -> float:
-        """The least positive eigenvalue of `shift - Δ`, outside the first `beyond` modes of all axes."""
+        """The least positive eigenvalue of `shift - Δ` past the block of `beyond` low modes."""
         # The symbol is linear in each axis's stiffness, so it is least at ends of their ranges.
         candidates = [
             np.unique(

@@ -24,11 +24,13 @@ def check_target(path: Path, overwrite: bool, how_to_overwrite: str = "--overwri
         path = path.resolve()
         if path.exists() and not path.is_file():
             raise InputError(
-                f"{path}: {'a folder' if path.is_dir() else 'not a regular file'}; name a file to write"
+                f"{path}: {'a folder' if path.is_dir() else 'not a regular file'}; "
+                "name a file to write"
             )
         if path.exists() and not overwrite:
             raise InputError(
-                f"{path} exists already; use {how_to_overwrite} to replace it, or choose another name"
+                f"{path} exists already; use {how_to_overwrite} to replace it, "
+                "or choose another name"
             )
         folder = next(parent for parent in path.parents if parent.exists())
         if not folder.is_dir():

@@ -72,7 +72,6 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
             spectrum = Tensor(comm, case.cells, core, factors)
         columns = (file["history"][name][()].tolist() for name in HISTORY)
         history = tuple(Iteration(*step) for step in zip(*columns, strict=True))
-        state = State(
+        return State(
             spectrum, history, float(file.attrs["rhs_norm"]), float(file.attrs["solve_seconds"])
         )
-    return state

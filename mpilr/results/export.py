@@ -33,7 +33,8 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
     ).free
     if size > free:
         raise InputError(
-            f"--resolution: the export would take {readable_size(size)}, but the disk has {readable_size(free)} free"
+            f"--resolution: the export would take {readable_size(size)}, "
+            f"but the disk has {readable_size(free)} free"
         )
     axes = [
         np.linspace(low, high, count) for (low, high), count in zip(window, counts, strict=True)

@@ -107,7 +107,8 @@ class Field:
     def _inside(self, point: Sequence[ArrayLike]) -> list[Array]:
         if len(point) != len(self.shape):
             raise InputError(
-                f"a point of this {len(self.shape)}D result has {len(self.shape)} coordinates, not {len(point)}"
+                f"a point of this {len(self.shape)}D result has {len(self.shape)} coordinates, "
+                f"not {len(point)}"
             )
         coordinates = [np.asarray(x, dtype=float) for x in point]
         for letter, x, points in zip(AXIS_NAMES, coordinates, self._values.points, strict=False):

@@ -30,7 +30,7 @@ TITLES = {"p": "pressure", "streamfunction": "stream function"}
 
 @dataclass(frozen=True)
 class Plane:
-    """A window on the two axes that are shown; in 3D, `cut` is the third axis and its coordinate."""
+    """A window on the two axes shown; in 3D, `cut` is the third axis and its coordinate."""
 
     window: Sequence[Sequence[float]]
     cut: tuple[int, float] | None = None
@@ -62,7 +62,10 @@ class Plane:
 def plot(result: Result, path: Path, plane: Plane, field: str | None = None) -> None:
     figure = _single(result, plane, field) if field else _overview(result, plane)
     attrs = result.attrs
-    title = f"{result.path.stem}: {attrs['equation'].capitalize()} on {' × '.join(f'{n:,}' for n in attrs['cells'])} cells"
+    title = (
+        f"{result.path.stem}: {attrs['equation'].capitalize()} on "
+        f"{' × '.join(f'{n:,}' for n in attrs['cells'])} cells"
+    )
     if plane.cut:
         title += f", at {AXIS_NAMES[plane.cut[0]]} = {plane.cut[1]:g}"
     if not result.converged:
@@ -147,8 +150,10 @@ def draw_flow(panel: Axes, result: Result, plane: Plane, name: str = "speed") ->
         )
     else:
         first, second = (plane.sample(result, COMPONENTS[axis]) for axis in plane.axes)
+        x, y = plane.coordinates
         panel.streamplot(
-            *plane.coordinates,
+            x,
+            y,
             first,
             second,
             color=colour,

@@ -1,4 +1,4 @@
-"""The values of a field that is read from a file: a sum of Tucker tensors, or the length of a vector."""
+"""The values of a field in a file: a sum of Tucker tensors, or the length of a vector."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ class LowRank:
 
 @dataclass(frozen=True)
 class Magnitude:
-    """The length of a vector at the cell centres. It is not of low rank, so it is never factored."""
+    """The length of a vector at the cell centres. Not of low rank, it is never factored."""
 
     components: Sequence[LowRank]
 
@@ -167,7 +167,7 @@ class Magnitude:
         )
 
     def integral(self) -> float:
-        """Over all cells of a small grid; else by the midpoint rule on cells merged away from the walls."""
+        """The midpoint rule; on a large grid, with cells merged away from the walls."""
         side = round(QUADRATURE_ENTRIES ** (1 / len(self.points)))
         is_small = math.prod(points.count for points in self.points) <= QUADRATURE_ENTRIES
         edges = [graded_strata(p.count, 0.3, p.count if is_small else side) for p in self.points]

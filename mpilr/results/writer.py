@@ -23,7 +23,8 @@ from mpilr.solvers.run import Field, Outcome, Run
 
 DESCRIPTION = (
     "A solution by mpilr. Each group in /fields is a Tucker tensor: in 2D the field is "
-    "factor_x @ core @ factor_y.T, indexed [x, y]; in 3D the core is multiplied by a factor on each axis."
+    "factor_x @ core @ factor_y.T, indexed [x, y]; "
+    "in 3D the core is multiplied by a factor on each axis."
 )
 STOKES_FIELDS = {
     "p": "pressure",

@@ -63,7 +63,8 @@ def require_balance(
         keys = ", ".join(dict.fromkeys(data.value.key for _, data in parts))
         raise InputError(
             f"{keys}: the data are not compatible: {what} is {net:.6g}, not zero "
-            f"(an imbalance of {abs(net) / gross:.2g} of the total; {THRESHOLD:g} is allowed). {advice}"
+            f"(an imbalance of {abs(net) / gross:.2g} of the total; "
+            f"{THRESHOLD:g} is allowed). {advice}"
         )
     return remainder / math.prod(p.axis.length for p in parts[0][1].points)
 

@@ -70,7 +70,7 @@ def _windows(space: Space, axis: int) -> list[Window]:
 def _changes(
     space: Space, walls: list[list[Tensor]], defect: list[Tensor], windows: dict[int, Window]
 ) -> list[tuple[int, Tensor]]:
-    """Changes that cancel the defect under `windows`, shared by the walls as their speeds squared."""
+    """Changes that cancel the defect under `windows`, mostly on the walls that move."""
     comm, shape = space.comm, [points.count for points in space.points]
     patterns = [windows[a].pattern if a in windows else None for a in range(space.ndim)]
     if len(windows) == space.ndim:

@@ -14,7 +14,7 @@ from mpilr.tensor.tucker import Approximation, Tensor
 
 
 def exponential_sum(low: float, high: float, error: float) -> tuple[Array, Array]:
-    """(rates, weights) with `sum(weights * exp(-rates * x)) = 1/x` to a relative error on [low, high].
+    """(rates, weights) with `Σ weights exp(-rates x) = 1/x`, to a relative error on [low, high].
 
     The trapezoidal rule on `1/x = ∫ exp(-p x) dp`, with `p = exp(s - exp(-s)) / high`.
     """
@@ -35,7 +35,7 @@ def exponential_sum(low: float, high: float, error: float) -> tuple[Array, Array
 def divide_by_sum(
     terms: Sequence[Tensor], space: Space, shift: float, relative: float, size: float, max_rank: int
 ) -> Approximation:
-    """`sum(terms)` over the symbol of `shift - Δ`; `size` is about the result's norm. Collective."""
+    """`sum(terms)` over the symbol of `shift - Δ`; `size` guesses the result's norm. Collective."""
     ratios = [line.ratio(space.own_modes(a)) for a, line in enumerate(space.lines)]
     inverse_masses = [1 / line.mass(space.own_modes(a)) for a, line in enumerate(space.lines)]
     rates, weights = exponential_sum(*space.ratio_range(shift), relative / 2)

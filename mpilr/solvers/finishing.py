@@ -7,22 +7,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpilr.grid.space import Space
-from mpilr.tensor.rounding import rounded
-from mpilr.tensor.tucker import Tensor, dots, joined
+from mpilr.tensor.rounding import NOISE, rounded
+from mpilr.tensor.tucker import Approximation, Tensor, dots, joined
 
 # Up to this rank, looking for repeated columns costs little.
 SMALL_RANK = 8
 
 
-def without_first_mode(spectrum: Tensor, space: Space) -> Tensor:
-    """The same with a mean of exactly zero. Collective."""
-    mode = space.first_mode()
-    return _sum([spectrum, mode * -dots([spectrum], [mode])[0]])
+def finished(
+    spectrum: Approximation, space: Space, walls: Sequence[Tensor], max_rank: int, zero_mean: bool
+) -> tuple[Tensor, float]:
+    """(the values with the boundary nodes filled in, the error that `max_rank` added).
 
-
-def with_walls(interior: Tensor, walls: Sequence[Tensor], max_rank: int) -> tuple[Tensor, float]:
-    """(the field with its boundary nodes filled in, the error that `max_rank` caused). Collective."""
-    whole = _sum([interior, *walls])
+    Collective. The memory of `spectrum` is reused.
+    """
+    terms = [spectrum.tensor]
+    if zero_mean:  # Truncation has left a mean as large as its error.
+        mode = space.first_mode()
+        mean = dots(terms, [mode])[0]
+        if abs(mean) > NOISE * spectrum.norm and max(terms[0].ranks) < max_rank:
+            terms.append(mode * -mean)
+    whole = _sum([*map(space.inverse, terms), *walls])
     if max(whole.ranks) <= max_rank:
         return whole, 0.0
     cut = rounded([whole], max_rank=max_rank)

@@ -16,7 +16,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.solvers import node_walls
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.expsum import divide_by_sum
-from mpilr.solvers.finishing import with_walls, without_first_mode
+from mpilr.solvers.finishing import finished
 from mpilr.solvers.fullgrid import compressed, divide_densely
 from mpilr.solvers.run import PROMISE, Field, Outcome, Run
 from mpilr.tensor import rounding
@@ -69,7 +69,7 @@ class Poisson:
             ]
 
     def right_hand_side(self, source: Data, run: Run) -> list[Tensor]:
-        """Its spectrum, as terms: rounding a lift together with the source would erase the source."""
+        """Its spectrum, as terms: rounding a lift and the source together erases the source."""
         refuse_extreme_scale([source, *self.faces.values()])
         terms = [*map(self.space.forward, source.terms), *self.lifts]
         if self.is_singular and terms:
@@ -92,17 +92,16 @@ class Poisson:
         with run.phase("division"):
             found = self._resumed(terms, run)
             is_new = found is None
-            found = found or self._divide(terms)
+            found = found or self.divide(terms)
             size = found.norm or self._size(terms) or 1.0
             residual = found.error / size
         if is_new:
             run.record(residual, max(found.tensor.ranks))
             run.safe_point(self.comm, lambda: run.state(found.tensor))
         with run.phase("transforms"):
-            spectrum = found.tensor
-            if self.is_singular and found.norm:
-                spectrum = without_first_mode(spectrum, self.space)
-            values, lost = with_walls(self.space.inverse(spectrum), self.walls, settings.max_rank)
+            values, lost = finished(
+                found, self.space, self.walls, settings.max_rank, self.is_singular
+            )
 
         estimate = (found.error + lost + self._data_effect(source)) / size
         failure = ""
@@ -130,7 +129,8 @@ class Poisson:
         found = self._checked(terms, run.resumed.spectrum, rounding.norm([run.resumed.spectrum]))
         return found if found.error <= self.case.solver.tolerance * found.norm else None
 
-    def _divide(self, terms: Sequence[Tensor]) -> Approximation:
+    def divide(self, terms: Sequence[Tensor]) -> Approximation:
+        """The spectrum of the solution, by the method of the case, with its checked error."""
         settings = self.case.solver
         aim = AIM * settings.tolerance
         if not terms:

@@ -16,15 +16,15 @@ from mpilr.solvers.driver import solve_case
 from mpilr.solvers.run import Run
 
 # The interpreter with its libraries, and the part of a result file that is not data.
-BASE_BYTES, FILE_BYTES = 95e6, 25e3
+BASE_BYTES, FILE_BYTES = 85e6, 25e3
 # Cells along an axis in the two small solves from which ranks are extrapolated.
 PILOT_CELLS = {2: (128, 512), 3: (24, 72)}
-# Measured by benchmarks/memory.py: the long columns alive at the peak, for each column of the
-# solution; the whole columns and eigenvalue tables; the dense arrays.
-FACTOR_COPIES = {"subspace": 3.0, "gmres": 6.0, "cross": 3.0, "expsum": 8.0}
-WHOLE_COLUMNS, OWN_VECTORS = 6, 8
-CORE_COPIES = {"subspace": 11, "gmres": 11, "cross": 14, "expsum": 14}
-FULL_GRIDS = {"stokes": 12, "poisson": 3}
+# What is alive at the peak, as benchmarks/memory.py measures it: copies of the solution's
+# factors, columns for transforms and eigenvalues, copies of its core, and full grids.
+FACTOR_COPIES = {"subspace": 1.4, "gmres": 5.0, "cross": 1.2, "expsum": 5.0}
+WHOLE_COLUMNS, OWN_VECTORS = 6, 4
+CORE_COPIES = {"subspace": 60, "gmres": 60, "cross": 20, "expsum": 40}
+FULL_GRIDS = {"stokes": 11, "poisson": 2.5}
 
 Ranks = Mapping[str, Sequence[float]]
 
@@ -45,7 +45,7 @@ def estimate(case: Case, processes: int, ranks: Ranks | None = None) -> Estimate
         doubles = FULL_GRIDS[case.equation] * cells.prod()
     else:
         long = FACTOR_COPIES[method] * stored + OWN_VECTORS * len(ranks) * cells.sum()
-        sides = np.minimum(cells, 3 * np.max(list(ranks.values()), axis=0))
+        sides = np.max(list(ranks.values()), axis=0)
         doubles = (
             long / processes + WHOLE_COLUMNS * cells.max() + CORE_COPIES[method] * sides.prod()
         )
@@ -60,13 +60,16 @@ def require_memory(comm: Comm, case: Case) -> None:
         is_full = case.solver.method == "full"
         tightest = machines[0] if is_full else min(machines, key=lambda node: node.bytes_per_rank)
         free = tightest.bytes_per_rank * (tightest.ranks if is_full else 1)
-        # The pilot solves are run only where ranks of one fit, and typical ones do not.
-        for ranks in (_uniform_ranks(case, 1.0), _uniform_ranks(case, _typical_rank(case)), None):
-            needed = estimate(case, comm.size, ranks).bytes_per_rank - BASE_BYTES
-            if needed > free and (ranks is None or max(ranks["u"]) == 1):
-                break
-            if needed <= free and (is_full or ranks is None or max(ranks["u"]) > 1):
-                return
+
+        def need(ranks: Ranks | None) -> float:
+            return estimate(case, comm.size, ranks).bytes_per_rank - BASE_BYTES
+
+        # The small solves are run only where they decide: rank one fits, and typical ranks do not.
+        needed = need(_uniform_ranks(case, _typical_rank(case)))
+        if need(_uniform_ranks(case, 1.0)) <= free < needed:
+            needed = need(None)
+        if needed <= free:
+            return
         advice = (
             "a low-rank solver.method" if is_full else "more nodes, or a looser solver.tolerance"
         )

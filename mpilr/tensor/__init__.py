@@ -1,1 +1,1 @@
-"""Distributed Tucker tensors: arithmetic, rounding and cross approximation, for any number of axes."""
+"""Distributed Tucker tensors: arithmetic, rounding and cross approximation."""

@@ -50,7 +50,7 @@ def _projected(comm: Comm, columns: Array, basis: Array) -> Array:
 
 
 def _normalised(comm: Comm, columns: Array, negligible: float) -> tuple[Array, Array]:
-    """(a basis that round-off leaves only roughly orthonormal, its rotation into the columns' order)."""
+    """(a basis that is only roughly orthonormal, its rotation into the columns' order)."""
     weights, rotation = comm.on_root(_normaliser, tsqr(comm, [columns]), negligible)
     return _times(columns, weights), rotation
 
@@ -73,9 +73,8 @@ def _times(columns: Array, weights: Array) -> Array:
 def _normaliser(triangle: Array, negligible: float) -> tuple[Array, Array]:
     # Only the pivoted triangle can be inverted without losing the span.
     _, upper, order = dense.pivoted_qr(triangle)
-    rank = np.count_nonzero(
-        np.abs(upper.diagonal()) > max(negligible, INDEPENDENCE * abs(upper[0, 0]))
-    )
+    pivots = np.abs(upper.diagonal())
+    rank = int(np.count_nonzero(pivots > max(negligible, INDEPENDENCE * pivots[0])))
     weights = np.zeros((triangle.shape[1], rank))
     if rank == 0:
         return weights, np.empty((0, 0))

@@ -72,7 +72,7 @@ class Function:
             partial = dense.multiply_axes(tensor.core, [None, *rows[1:]])
             mine = own_indices(self.comm, len(rows[0]))
             for part in spans(len(mine), max(1, 8 * CHUNK_ENTRIES // partial[0].size)):
-                positions = [mine[part], *(slice(None) for _ in rows[1:])]
+                positions = [mine[part], *(np.arange(len(other)) for other in rows[1:])]
                 errors = on_product(
                     self.function, [s.indices[p] for s, p in zip(samples, positions, strict=True)]
                 )

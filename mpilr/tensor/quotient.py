@@ -1,4 +1,4 @@
-"""A sum of Tucker tensors divided entrywise by a sum of rank-one tensors, as a source for the cross."""
+"""A source for the cross: a sum of Tucker tensors, divided entrywise by one of rank-one tensors."""
 
 from __future__ import annotations
 
@@ -134,7 +134,7 @@ class Quotient:
         self, tensor: Tensor | None, random: np.random.Generator
     ) -> tuple[list[list[Array]], list[Array], list[list[Array]]]:
         """(sketched factors of each term, the divisor's rows, the same of divisor * tensor)."""
-        own_random = np.random.default_rng([random.integers(2**62), self.comm.rank])
+        own_random = np.random.default_rng([int(random.integers(2**62)), self.comm.rank])
         per_axis, middles = [], []
         for axis in range(len(self.shape)):
             edges = self.divisor.strata(axis, CHECK_GROWTH[len(self.shape)])

@@ -68,7 +68,7 @@ class Sum:
     def _orthogonalise(
         self, triangles: list[Array], negligible: float
     ) -> tuple[float, float, float]:
-        """Express the sum in bases of independent columns, so its core has their number per axis."""
+        """Express the sum in bases of independent columns, which keeps its core small."""
         starts = np.cumsum([term.ranks for term in self._terms], axis=0).T[:, :-1]
         lengths = [np.linalg.norm(triangle, axis=0) for triangle in triangles]
         cores = [term.core for term in self._terms]

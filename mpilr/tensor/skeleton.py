@@ -164,7 +164,7 @@ def _span(
     remainders = dense.tails(np.sqrt(np.einsum("ij,ij->i", projected, projected)))
 
     needed = max(1, int(np.argmax(remainders <= aim)))
-    rank = min(needed, _noise_rank(remainders, size), np.count_nonzero(upper.diagonal()))
+    rank = min(needed, _noise_rank(remainders, size), int(np.count_nonzero(upper.diagonal())))
     noise = float(remainders[rank]) if rank < needed else 0.0
     capped = rank > accuracy.max_rank + SPARE_FIBRES
     if remainders[min(rank, accuracy.max_rank)] > accuracy.give_up * remainders[0]:

@@ -57,5 +57,5 @@ def draw(edges: Indices, pinned: Indices, random: np.random.Generator) -> Sample
 def split_near(edges: Indices, indices: Indices) -> Indices:
     """Halve the strata that hold `indices`, and their neighbours."""
     holders = np.searchsorted(edges, indices, side="right") - 1
-    chosen = np.clip(holders[:, None] + [-1, 0, 1], 0, len(edges) - 2).ravel()
+    chosen = np.clip(holders[:, None] + np.arange(-1, 2), 0, len(edges) - 2).ravel()
     return np.union1d(edges, (edges[chosen] + edges[chosen + 1]) // 2)

@@ -80,7 +80,7 @@ class Tensor:
 
 @dataclass(frozen=True)
 class Approximation:
-    """A tensor with its 2-norm, and the 2-norm of what it misses of the tensor that it stands for."""
+    """A tensor with its 2-norm, and the 2-norm of its error."""
 
     tensor: Tensor
     norm: float

@@ -3,10 +3,10 @@
 import h5py
 import numpy as np
 import pytest
-
-import mpilr
 from cases import arrays, cavity, distance, random_stokes
 from commands import stored
+
+import mpilr
 
 
 def poisson(f, cells=(24, 17), **more):

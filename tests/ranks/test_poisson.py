@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 import scipy.fft
+from cases import assembled_distance, axis_kinds, random_poisson, with_solver
 
 import mpilr
-from cases import assembled_distance, axis_kinds, random_poisson, with_solver
 
 KINDS = axis_kinds("dirichlet", "neumann")
 
@@ -120,6 +120,12 @@ def test_implicit_heat_steps_decay_each_mode_at_its_rate():
 
     exact = solver.sample(f"1 + {decay(1)}*cos(pi*x) + {decay(3, 2)}*cos(3*pi*x)*cos(2*pi*y)")
     assert (u - exact).norm() < 1e-9 * exact.norm()
+
+
+def test_a_loop_may_decay_without_limit():
+    solver = mpilr.PoissonSolver([8, 9])
+    f = solver.sample("x + y")
+    assert relative(solver.solve(f * 1e-200).to_array() * 1e200, solver.solve(f).to_array()) < 1e-8
 
 
 @pytest.mark.mpi(min_size=2)

@@ -2,8 +2,6 @@ import itertools
 
 import numpy as np
 import pytest
-
-import mpilr
 from cases import (
     arrays,
     assembled_distance,
@@ -13,6 +11,8 @@ from cases import (
     random_stokes,
     with_solver,
 )
+
+import mpilr
 
 KINDS = axis_kinds("velocity", "free-slip")
 LAYOUTS = ["staggered", "semi-staggered"]
@@ -35,6 +35,9 @@ def test_every_boundary_kind_on_every_axis_in_3d(random, x, offsets):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts_and_methods(random, layout, method, cells):
     case = random_stokes(random, cells, [KINDS[0]] * len(cells), layout)
+    solution = mpilr.solve(with_solver(case, method=method, tolerance=1e-6))
+    assert assembled_distance(case, solution) < 1e-5
+    assert abs(solution["p"].to_array().mean()) < 1e-13
     assert assembled_distance(with_solver(case, method=method)) < 1e-7
 
 

@@ -66,7 +66,7 @@ class DenseSchur:
             self._without_checkerboard(constant),
             self._without_checkerboard(pressure),
         )
-        constant *= -np.vdot(constant, pressure) / np.vdot(constant, constant)
+        constant *= -_dot(constant, pressure) / _dot(constant, constant)
         return np.add(constant, pressure, out=constant)
 
     def precondition(self, residual: Array) -> Array:
@@ -102,11 +102,11 @@ class DenseSchur:
         direction, previous = np.zeros(self.shape), 1.0
         while True:
             preconditioned = self.precondition(residual)
-            product = np.vdot(residual, preconditioned)
+            product = _dot(residual, preconditioned)
             direction *= product / previous
             direction += preconditioned
             image = self.apply(direction)
-            curvature = np.vdot(direction, image)
+            curvature = _dot(direction, image)
             if not curvature > 0:
                 return
             blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
@@ -137,6 +137,10 @@ def transform(
         if step is not None:
             array, overwrite = step(array, axis, overwrite), True
     return array
+
+
+def _dot(first: Array, second: Array) -> float:
+    return float(np.vdot(first, second))
 
 
 def _quotient(numerator: Array, denominator: Array) -> Array:

@@ -79,7 +79,7 @@ class Component:
         return self.load + [-term.scaled(self.gradient) for term in self.outflow]
 
     def flux_terms(self) -> list[Tensor]:
-        """`Λ (β u + outflow)` at zero pressure, with the outflow's two large parts cancelled by hand."""
+        """`Λ (β u + outflow)` at zero pressure, with the outflow's large parts left out: they cancel."""
         others = [
             self.flux_space.derivative(a, 2) for a in range(self.space.ndim) if a != self.axis
         ]
@@ -142,7 +142,7 @@ class StokesProblem:
         return Component(component, space, flux_space, force, faces)
 
     def _balance_force(self, component: Component, run: Run) -> None:
-        """No wall holds this component back. Division drops the mean, so only judge and report it."""
+        """No wall holds this component back. Division drops the mean; judge and report it."""
         name = COMPONENTS[component.axis]
         advice = f"No no-slip wall fixes the mean of {name}, so a net force has no steady flow."
         scale = self._volume * max(c.force.typical for c in self.components)
@@ -150,7 +150,8 @@ class StokesProblem:
         if mean := require_balance(self.comm, parts, "the integral of the force", advice, scale):
             run.corrections[f"force_{name}"] = -mean
             run.note(
-                f"a uniform {-mean:.3g} was added to {component.force.value.key}, to balance the sampled data"
+                f"a uniform {-mean:.3g} was added to {component.force.value.key}, "
+                "to balance the sampled data"
             )
 
     def _balanced_divergence(self, run: Run) -> list[Tensor]:

@@ -14,7 +14,6 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
-from typing import Any
 
 from mpilr.arrays import EPSILON
 from mpilr.solvers.run import PROMISE, Run
@@ -71,6 +70,7 @@ class Promise:
     def __init__(self, problem: StokesProblem) -> None:
         case, components = problem.case, problem.components
         self.tolerance, self.must_move = case.solver.tolerance, problem.must_move
+        self.caution = 1.0  # The solver lowers this, to aim further below what is allowed.
         self.least = LEAST_EIGENVALUE[case.ndim]
         self.gain = 1 + sum(m.gain for m in slow_modes(problem.pressure_space, problem.wall_space))
         self.frequency = math.sqrt(min(c.space.smallest_eigenvalue() for c in components))
@@ -114,7 +114,9 @@ class Promise:
         residual = min(allowed.rhs, pressure / self.gain, energy / math.sqrt(self.gain))
         # M undoes only what S does to an error in the pressure, so the gain plays no part here.
         truncation = 0.4 * min(allowed.rhs, pressure, energy)
-        return Aims(max(residual, self.floor), max(truncation, self.floor / 4))
+        return Aims(
+            max(self.caution * residual, self.floor), max(self.caution * truncation, self.floor / 4)
+        )
 
     def errors(self, residual: Residual, velocity_error: float = 0.0) -> Sizes:
         """Bounds on the residual and on the errors of the fields."""
@@ -184,8 +186,3 @@ class Budget:
         """Record an iteration, and say whether another is allowed."""
         self.run.record(residual / (self.promise.sizes.rhs or 1.0), rank)
         return not self.is_spent
-
-    def share(self, steps: Sequence[Any], recorded: bool) -> None:
-        """Add iterations that only the root has made to the other ranks' records."""
-        if not recorded:
-            self.run.history += steps

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from mpilr.arrays import EPSILON
 from mpilr.case.model import COMPONENTS
-from mpilr.solvers.finishing import with_walls
+from mpilr.solvers.finishing import finished
 from mpilr.solvers.run import Field, Outcome, Run
 from mpilr.solvers.stokes.full import FullGrid
 from mpilr.solvers.stokes.lowrank import LowRank
@@ -52,10 +52,13 @@ class StokesSolver:
                 return self._outcome(residual)
 
             aims = promise.aims()
-            if residual.doubt > 0.3 * aims.residual and aims.residual < 0.5 * used.residual:
+            if residual.doubt > 0.3 * aims.residual and aims.residual < 0.8 * used.residual:
                 continue  # The sizes were guessed too large, so measure again, more finely.
             is_noise = residual.norm <= max(2 * residual.doubt, promise.floor)
             has_stalled = stage.is_last_resort and residual.norm > STAGNATION * before
+            if has_stalled and promise.caution == 1:  # Perhaps the shares of the aim just added up.
+                promise.caution, has_stalled = 0.25, False
+                aims = promise.aims()
             if is_noise or has_stalled or self.budget.is_spent:
                 return self._outcome(residual)
             before, self.velocity = residual.norm, []
@@ -91,41 +94,44 @@ class StokesSolver:
         return self.promise.errors(residual, math.hypot(*(part.error for part in self.velocity)))
 
     def _outcome(self, residual: Residual) -> Outcome:
-        promise, problem, settings = self.promise, self.problem, self.settings
+        promise, problem = self.promise, self.problem
         self._learn(pressure=self.stage.norm)
         errors = self._errors(residual)
         references = promise.references(errors)
         with self.run.phase("transforms"):
+            spaces = {COMPONENTS[c.axis]: c.space for c in problem.components} | {
+                "p": problem.pressure_space
+            }
+            max_rank, velocity_lost = self.settings.max_rank, 0.0
             pressure = self._final_pressure(errors, references)
-            fields = {"p": problem.pressure_space.inverse(pressure.tensor) * problem.case.viscosity}
-            lost = 0.0
-            for component in problem.components:
+            values, cut = finished(pressure, spaces["p"], [], max_rank, zero_mean=True)
+            tensors, lost = {"p": values * problem.case.viscosity}, pressure.error + cut
+            for name, component in zip(COMPONENTS, problem.components, strict=False):
                 part = self.velocity.pop(0)
                 if references.velocity > promise.sizes.velocity:  # It vanishes; keep no noise.
                     part = rounded([part.tensor], 0.0, errors.velocity)
-                    lost += part.error
-                values = component.space.inverse(part.tensor)
-                fields[COMPONENTS[component.axis]], cut = with_walls(
-                    values, component.walls, settings.max_rank
+                    velocity_lost += part.error
+                space = component.space
+                tensors[name], cut = finished(
+                    part, space, component.walls, max_rank, space.has_constant
                 )
-                lost += cut
-        errors = Sizes(
-            errors.rhs + pressure.error, errors.pressure + pressure.error, errors.velocity + lost
-        )
+                velocity_lost += cut
+        errors = Sizes(errors.rhs + lost, errors.pressure + lost, errors.velocity + velocity_lost)
         relative = promise.relative(errors, references)
         for name in ("pressure", "velocity"):
             if getattr(references, name) > getattr(promise.sizes, name):
                 self.run.note(f"the {name} vanishes, so its error is measured against the data")
-
-        result = {
-            COMPONENTS[c.axis]: Field(
-                fields[COMPONENTS[c.axis]], c.space.points, relative.velocity, c.space.has_constant
+        fields = {
+            name: Field(
+                tensors[name],
+                space.points,
+                relative.pressure if name == "p" else relative.velocity,
+                space.has_constant,
             )
-            for c in problem.components
+            for name, space in spaces.items()
         }
-        result["p"] = Field(fields["p"], problem.pressure_space.points, relative.pressure, True)
         return Outcome(
-            result, relative.rhs, "" if promise.kept(relative) else self._failure(result)
+            fields, relative.rhs, "" if promise.kept(relative) else self._failure(fields)
         )
 
     def _final_pressure(self, errors: Sizes, references: Sizes) -> Approximation:

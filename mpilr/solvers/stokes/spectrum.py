@@ -1,4 +1,4 @@
-"""What is known of the Schur complement's spectrum: its kernel, and its small eigenvalues in long boxes."""
+"""The Schur complement's kernel, and its small eigenvalues in long boxes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ WORTH_PRECONDITIONING = 2.0
 
 
 def checkerboard_projectors(ndim: int) -> list[tuple[float, tuple[int, ...]]]:
-    """The projector on all that alternates along two axes, as (weight, axes) by inclusion-exclusion."""
+    """The projector on what alternates along two axes, by inclusion-exclusion: (weight, axes)."""
     return [
         ((-1.0) ** count * (count - 1), axes)
         for count in range(2, ndim + 1)

@@ -21,6 +21,7 @@ from mpilr.grid.line import End, Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
+from mpilr.solvers.run import Iteration
 from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.promise import Aims, Budget
 from mpilr.solvers.stokes.schur import Schur
@@ -36,9 +37,9 @@ BASIS_SHARE = 0.3
 CONSTRAINT = 1e30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AxisBasis:
-    """Orthonormal `columns`, the first of them the constant, and the operators' square roots in them."""
+    """Orthonormal `columns`, the constant first, and the operators' square roots in them."""
 
     columns: Array  # own rows
     root: Array  # of T, without the constant's column; on the root rank only
@@ -88,17 +89,16 @@ class Subspace:
             self.comm.sum(z @ b.columns)
             for b, z in zip(self.bases, self.schur.alternating, strict=False)
         ]
-        core, weights, steps = self.comm.on_root(
+        core, weights, budget.run.history = self.comm.on_root(
             self._solve, residual.core, coordinates, alternating, aims, budget
         )
-        budget.share(steps, self.comm.is_root)
         factors = tuple(
             mix([basis.columns], matrix) for basis, matrix in zip(self.bases, weights, strict=True)
         )
         return replace(residual, core=core, factors=factors)
 
     def _enrich(self, axis: int, residual: Tensor, negligible: float) -> Array:
-        """Add what the basis lacks of the residual's factor, and return that factor's coordinates."""
+        """Add what the basis lacks of the residual's factor, and return its coordinates."""
         basis, (line, walls) = self.bases[axis], self.lines[axis]
         sizes = dense.slice_norms(residual.core, axis)
         new, coordinates = extension(
@@ -119,11 +119,11 @@ class Subspace:
         alternating: list[Array],
         aims: Aims,
         budget: Budget,
-    ) -> tuple[Array, list[Array], list[object]]:
-        found = {id(basis): _eigenbases(basis) for basis in {id(b): b for b in self.bases}.values()}
+    ) -> tuple[Array, list[Array], list[Iteration]]:
+        eigenbases = functools.cache(_eigenbases)
         axes, rotations = [], []
         for a, basis in enumerate(self.bases):
-            rotation, pressure, walls = found[id(basis)]
+            rotation, pressure, walls = eigenbases(basis)
             constant = np.eye(len(rotation))[0]
             axes.append(
                 DenseAxis(
@@ -137,7 +137,6 @@ class Subspace:
         ]
         residual = system.without_kernel(dense.multiply_axes(rhs, matrices))
         solution, aim = np.zeros(system.shape), aims.iteration(dense.norm(residual))
-        first = len(budget.run.history)
         for norm in system.iterate(solution, residual):
             if not budget.spend(norm, max(system.shape)) or norm <= aim:
                 break
@@ -147,7 +146,7 @@ class Subspace:
         return (
             core,
             [r @ k for r, k in zip(rotations, kept, strict=True)],
-            budget.run.history[first:],
+            budget.run.history,
         )
 
 
@@ -211,7 +210,7 @@ def _eigenbases(basis: AxisBasis) -> tuple[Array, Modes, Modes]:
 
 
 def _eigenpairs(root: Array) -> tuple[Array, Array]:
-    """Of `rootᵀ root`, by the Jacobi SVD: the values span 1e12 and more, and the small ones matter."""
+    """Of `rootᵀ root`, by the Jacobi SVD: the values span 1e12, and the small ones matter."""
     if root.size == 0:
         return np.empty(0), np.empty((0, 0))
     values, _, vectors, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)

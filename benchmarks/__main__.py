@@ -1,0 +1,9 @@
+import sys
+from importlib import import_module
+
+PARTS = ("targets", "paper", "peers", "cluster", "memory", "postprocessing")
+
+for part in sys.argv[1:] or PARTS:
+    if part not in PARTS:
+        sys.exit(f"unknown part {part!r}; choose from {', '.join(PARTS)}")
+    import_module(f"benchmarks.{part}").main()

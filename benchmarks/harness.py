@@ -1,0 +1,105 @@
+"""Runs each measurement in a fresh process with one BLAS thread, and puts tables in the docs."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import mpilr
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "performance.md"
+IMAGES = ROOT / "docs" / "images"
+MPIEXEC = shlex.split(os.environ.get("MPIEXEC", str(Path(sys.executable).with_name("mpiexec"))))
+
+
+def measure(function, *arguments, ranks=1, repeats=1):
+    """What `function` returns on the root of a new job; of repeats, the quickest."""
+    module = sys.modules[function.__module__].__spec__.name
+    words = [sys.executable, "-m", __name__, module, function.__name__, json.dumps(arguments)]
+    env = {
+        **os.environ,
+        "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",
+        "MPIEXEC_TIMEOUT": "1800",
+    }
+    launcher = [*MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    runs = []
+    for _ in range(repeats):
+        done = subprocess.run(
+            [*launcher, *words], cwd=ROOT, env=env, stdout=subprocess.PIPE, check=True
+        )
+        runs.append(json.loads(done.stdout.splitlines()[-1]))
+    return min(runs, key=lambda run: run.get("seconds", 0))
+
+
+def peak_bytes():
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def solve(case):
+    """A measurement: one solve."""
+    from mpi4py.MPI import COMM_WORLD
+
+    solution = mpilr.solve(case)
+    phases = {
+        k.removeprefix("seconds_"): v for k, v in solution.attrs.items() if k.startswith("seconds_")
+    }
+    return {
+        "seconds": solution.attrs["solve_seconds"],
+        "phases": phases,
+        "iterations": solution.iterations,
+        "residual": solution.residual,
+        "errors": solution.errors,
+        "ranks": {name: solution[name].ranks for name in solution},
+        "peaks": COMM_WORLD.allgather(peak_bytes()),
+    }
+
+
+def pressure_seconds(full):
+    """The baseline: the `full` method up to its pressure, with no velocity and no compression."""
+    return full["seconds"] - sum(
+        full["phases"].get(name, 0) for name in ("velocity", "transforms", "exact_errors")
+    )
+
+
+def cavity(cells, ndim=2, layout="staggered", box=None, **solver):
+    grid = {"cells": cells if isinstance(cells, list) else [cells] * ndim, "layout": layout}
+    lid = {"ymax": {"velocity": [1] + [0] * (ndim - 1)}}
+    return {
+        "equation": "stokes",
+        "grid": grid | ({"box": box} if box else {}),
+        "boundary": lid,
+        "solver": solver,
+    }
+
+
+def size(cells, ndim=2):
+    return f"{cells:,}{'²' if ndim == 2 else '³'}"
+
+
+def figure(number):
+    """Three significant digits, without an exponent."""
+    return f"{number:,.0f}" if number >= 100 else f"{number:#.3g}"
+
+
+def publish(name, header, rows):
+    """Replace the table between the page's two markers of this name."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    print(table, flush=True)
+    before, _, after = PAGE.read_text().split(f"<!-- {name} -->\n")
+    PAGE.write_text(f"<!-- {name} -->\n".join([before, table, after]))
+
+
+if __name__ == "__main__":
+    from mpi4py.MPI import COMM_WORLD
+
+    module_name, function_name, given = sys.argv[1:]
+    measured = getattr(import_module(module_name), function_name)(*json.loads(given))
+    if COMM_WORLD.rank == 0:
+        print(json.dumps(measured))
