@@ -152,15 +152,9 @@ def draw_flow(panel: Axes, result: Result, plane: Plane, name: str = "speed") ->
         first, second = (plane.sample(result, COMPONENTS[axis]) for axis in plane.axes)
         x, y = plane.coordinates
         panel.streamplot(
-            x,
-            y,
-            first,
-            second,
-            color=colour,
-            linewidth=0.6,
-            density=1.2,
-            arrowsize=0.7,
+            x, y, first, second, color=colour, linewidth=0.6, density=1.2, arrowsize=0.7
         )
+        panel.set(xlim=plane.window[0], ylim=plane.window[1])
 
 
 def _draw_image(panel: Axes, plane: Plane, image: Array, title: str) -> tuple[float, float]:
@@ -183,13 +177,14 @@ def _draw_image(panel: Axes, plane: Plane, image: Array, title: str) -> tuple[fl
     )
     panel.set_box_aspect(plane.aspect)
     panel.set(title=title, xlabel=AXIS_NAMES[plane.axes[0]], ylabel=AXIS_NAMES[plane.axes[1]])
-    panel.ticklabel_format(scilimits=(-3, 4))
+    panel.ticklabel_format(scilimits=(-2, 4))
     panel.locator_params(nbins=5)
     extend = ("neither", "min", "max", "both")[(least < low) + 2 * (greatest > high)]
     thickness = 0.04 * min(plane.aspect**0.5, plane.aspect) ** (1 if plane.aspect < 1 else 2)
-    panel.figure.colorbar(
-        shown, cax=panel.inset_axes((1 + thickness, 0, thickness, 1)), extend=extend
-    )
+    bar = panel.inset_axes((1 + thickness, 0, thickness, 1))
+    panel.figure.colorbar(shown, cax=bar, extend=extend)
+    bar.ticklabel_format(scilimits=(-2, 4))
+    bar.yaxis.set_offset_position("left")
     return float(low), float(high)
 
 
@@ -203,15 +198,11 @@ def _stream_noise(result: Result) -> float:
 
 def _stream_levels(stream: Array, noise: float) -> Array:
     """Lines spread evenly over the area, and some more for weak counter-rotating eddies."""
-    strongest = np.abs(stream).max()
-    levels = list(np.quantile(stream, np.linspace(0, 1, 16)[1:-1]))
+    levels = np.quantile(stream, np.linspace(0, 1, 16)[1:-1])
     for peak in (stream.min(), stream.max()):
-        if stream.min() < 0 < stream.max() and noise < abs(peak) < 0.05 * strongest:
-            levels += [
-                peak * share
-                for share in (0.8, 0.4, 0.08, -2, -50)
-                if abs(peak * share) < 0.05 * strongest
-            ]
+        is_weak = noise < abs(peak) < 0.05 * np.abs(stream).max()
+        if stream.min() < 0 < stream.max() and is_weak and np.sum(levels / peak > 0) < 2:
+            levels = np.append(levels, peak * np.array([0.8, 0.4, 0.08, -2]))
     return np.unique(levels)
 
 
@@ -222,7 +213,7 @@ def _draw_history(panel: Axes, result: Result) -> None:
     panel.axhline(attrs["tolerance"], color="grey", linestyle=":", linewidth=1)
     panel.set(
         xlabel="iteration",
-        title=f"{attrs['method']}: {attrs['solve_seconds']:.3g} s on {attrs['mpi_ranks']} rank(s)",
+        title=f"method {attrs['method']}, {attrs['solve_seconds']:.3g} s",
     )
     panel.set_ylabel("residual", color="C0")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))

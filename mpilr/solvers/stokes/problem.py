@@ -79,7 +79,7 @@ class Component:
         return self.load + [-term.scaled(self.gradient) for term in self.outflow]
 
     def flux_terms(self) -> list[Tensor]:
-        """`Λ (β u + outflow)` at zero pressure, with the outflow's large parts left out: they cancel."""
+        """`Λ (β u + outflow)` at zero pressure, less two large terms that cancel."""
         others = [
             self.flux_space.derivative(a, 2) for a in range(self.space.ndim) if a != self.axis
         ]
