@@ -6,9 +6,9 @@ import sys
 import tomllib
 
 import pytest
+from commands import ROOT, execute
 
 import mpilr
-from commands import ROOT, execute
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["parallel", "tensor", "grid", "case", "solvers", "results", "api", "cli"]

@@ -236,6 +236,24 @@ def test_a_narrow_peak_is_not_missed(f, integral):
     assert solver.sample(f).dot(solver.sample(1)) / 65536**2 == pytest.approx(integral, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("cells", "radii"),
+    [(65536, (0.001, 0.001)), (65536, (0.004, 0.0004)), (4096, (0.006, 0.005, 0.007))],
+)
+def test_a_small_sharp_shape_on_a_fine_grid_is_right_in_every_cell(cells, radii):
+    centre, solver = (0.3, 0.61, 0.47), mpilr.PoissonSolver([cells] * len(radii))
+    squares = " + ".join(
+        f"(({x} - {c})/{r})^2" for x, c, r in zip("xyz", centre, radii, strict=False)
+    )
+    window = [
+        np.flatnonzero(abs(x - c) < 2 * r)
+        for x, c, r in zip(solver.coordinates, centre, radii, strict=False)
+    ]
+    mesh = np.ix_(*(x[rows] for x, rows in zip(solver.coordinates, window, strict=True)))
+    inside = sum(((x - c) / r) ** 2 for x, c, r in zip(mesh, centre, radii, strict=False)) < 1
+    assert np.abs(solver.sample(f"{squares} < 1")[np.ix_(*window)] - inside).max() < 1e-11
+
+
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_data_of_high_rank_are_refused_with_advice(ndim):
     ball = f"where((x - 0.5)^2 + (y - 0.5)^2{' + z^2' * (ndim == 3)} < 0.09, 1, 0)"

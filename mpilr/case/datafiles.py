@@ -154,9 +154,8 @@ def deposit(comm: Comm, sources: PointSources, lines: Sequence[Line], max_rank: 
         if min(len(coordinates), len(touched)) > max_rank:
             raise RankExceeded
         mine = own_indices(comm, line.points.count)
-        if len(coordinates) <= len(
-            touched
-        ):  # A column for each coordinate, or else for each grid point.
+        # A column for each coordinate, or else for each grid point.
+        if len(coordinates) <= len(touched):
             factor = sum(
                 (mine == i[:, None]) * w[:, None] for i, w in zip(indices, weights, strict=True)
             )
@@ -183,10 +182,8 @@ def _neighbours(line: Line, coordinates: Array) -> tuple[Array, Array]:
     points = line.points
     position = points.position(coordinates)
     lower = np.floor(position).astype(int)
-    indices, weights = (
-        np.array([lower, lower + 1]),
-        np.array([1 - (position - lower), position - lower]),
-    )
+    indices = np.array([lower, lower + 1])
+    weights = np.array([1 - (position - lower), position - lower])
     if line.axis.periodic:
         return indices % points.count, weights
     for end, outside in zip(line.ends, (indices < 0, indices >= points.count), strict=True):

@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mpilr import limits
-from mpilr.arrays import Array, Indices, spans
-from mpilr.case.expression import Node, combine, evaluate, substitute
+from mpilr.arrays import Array, Indices
+from mpilr.case.expression import Node, evaluate, substitute
 from mpilr.case.model import Value
-from mpilr.case.separation import Product, addends, one_variable_parts, separate
+from mpilr.case.products import hints, separable_part
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.tensor.compress import compress
 from mpilr.tensor.cross import cross
 from mpilr.tensor.function import Function, IndexFunction, on_product
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.tucker import Approximation, Tensor, joined, outer
+from mpilr.tensor.tucker import Approximation
 
 # A callable gives no hint of where its features are, so it is checked on more entries.
 FORMULA_CHECK, CALLABLE_CHECK = 2**22, 2**24
-HINTS_PER_AXIS = 48
-# Multiplying brackets out is given up where the products cancel by more than this factor.
-CANCELLATION = 100
-PRODUCTS_PER_TERM = 32
 
 
 def sample_function(
@@ -41,39 +34,30 @@ def sample_function(
     every_entry: bool = False,
 ) -> Approximation:
     """Collective. With `every_entry`, what does not separate is evaluated on the whole grid."""
-    shape, content = tuple(p.count for p in points), value.content
-    parts = []
-    if isinstance(content, Node):
+    shape, node = tuple(p.count for p in points), value.content
+    exact, near, entries = None, [np.empty(0, int)] * len(shape), CALLABLE_CHECK
+    if isinstance(node, Node):
         for axis, single in enumerate(points):
             if single.count == 1:
-                content = substitute(content, axis, float(single.coordinates()[0]))
-        products, rest = separate(content)
-        exact = _sum_of_products(
-            comm, products, points, expanded=len(products) > len(addends(content))
-        )
-        if exact is not None:
-            if rest is None:
-                return exact
-            parts, content = [exact], rest
+                node = substitute(node, axis, float(single.coordinates()[0]))
+        exact, rest = separable_part(comm, node, points)
+        if exact is not None and rest is None:
+            return exact
+        value = Value(value.key, rest or node)
+        near, entries = hints(comm, rest or node, points), FORMULA_CHECK
+    function = index_function(value, points)
 
-    function = index_function(Value(value.key, content), points)
+    def read(tile: Sequence[slice]) -> Array:
+        return on_product(function, [np.arange(span.start, span.stop) for span in tile])
+
     if every_entry:
-
-        def read(tile: Sequence[slice]) -> Array:
-            return on_product(function, [np.arange(span.start, span.stop) for span in tile])
-
         found = compress(comm, shape, read, accuracy.max_rank)
-    elif isinstance(content, Node):
-        found = cross(
-            Function(comm, shape, function, _hints(comm, content, points), FORMULA_CHECK), accuracy
-        )
     else:
-        no_hints = [np.empty(0, int)] * len(shape)
-        found = cross(Function(comm, shape, function, no_hints, CALLABLE_CHECK), accuracy)
-    if not parts:
+        found = cross(Function(comm, shape, function, near, entries), accuracy)
+    if exact is None:
         return found
-    whole = rounded([parts[0].tensor, found.tensor])
-    return Approximation(whole.tensor, whole.norm, whole.error + parts[0].error + found.error)
+    whole = rounded([exact.tensor, found.tensor])
+    return Approximation(whole.tensor, whole.norm, whole.error + found.error)
 
 
 def index_function(value: Value, points: Sequence[Points]) -> IndexFunction:
@@ -136,97 +120,3 @@ def checked(key: str, values: Array, places: Sequence[Array], names: str = AXIS_
             else f"{found:.3g}, past the limit of {limits.DATA_MAGNITUDE[1]:g},"
         )
     raise InputError(f"{key}: the value is {cause} at {place}")
-
-
-def _sum_of_products(
-    comm: Comm, products: Sequence[Product], points: Sequence[Points], expanded: bool
-) -> Approximation | None:
-    """None where the products cannot stand for the formula: they are not finite, or they cancel."""
-    if not products:
-        return None
-    shape = tuple(p.count for p in points)
-    coordinates = [p.at(own_indices(comm, p.count)) for p in points]
-    terms: list[Tensor] = []
-    size = 0.0
-    for batch in spans(len(products), PRODUCTS_PER_TERM):
-        columns = [_columns(product, coordinates) for product in products[batch]]
-        peaks = np.max(
-            comm.allgather([[np.max(e, initial=-np.inf) for _, e in c] for c in columns]), axis=0
-        )
-        with np.errstate(all="ignore"):
-            vectors = [
-                [
-                    factor * np.exp(exponent - peak)
-                    for (factor, exponent), peak in zip(c, row, strict=True)
-                ]
-                for c, row in zip(columns, peaks, strict=True)
-            ]
-            tops = np.max(
-                comm.allgather([[np.max(np.abs(v), initial=0.0) for v in row] for row in vectors]),
-                axis=0,
-            )
-            weights = comm.broadcast(np.exp(peaks.sum(axis=1)) * tops.prod(axis=1))
-        if not (weights <= limits.DATA_MAGNITUDE[1]).all():
-            return None
-        vectors = [
-            [v / (top or 1.0) for v, top in zip(row, tall, strict=True)]
-            for row, tall in zip(vectors, tops, strict=True)
-        ]
-        squares = comm.sum(np.array([[v @ v for v in row] for row in vectors]))
-        size += float(weights @ np.sqrt(squares).prod(axis=1))
-        terms.append(
-            joined([outer(comm, shape, row, w) for row, w in zip(vectors, weights, strict=True)])
-        )
-        if len(terms) > 1 and size >= limits.DATA_MAGNITUDE[0]:
-            terms = [rounded(terms).tensor]
-    if len(products) == 1 or size < limits.DATA_MAGNITUDE[0]:
-        return Approximation(joined(terms), size, 0.0)
-    whole = rounded(terms)
-    if expanded and size > CANCELLATION * whole.norm:
-        return None
-    return Approximation(whole.tensor, whole.norm, 0.0)
-
-
-def _columns(product: Product, coordinates: Sequence[Array]) -> list[tuple[Array, Array]]:
-    """(factor, exponent) on own rows of each axis. Constants go with the first axis."""
-
-    def on_axis(operation: str, nodes: Sequence[Node], axis: int) -> Array:
-        mine = [node for node in nodes if min(node.axes, default=0) == axis]
-        return np.broadcast_to(
-            evaluate(combine(operation, *mine), coordinates), coordinates[axis].shape
-        )
-
-    return [
-        (on_axis("product", product.factors, axis), on_axis("sum", product.exponents, axis))
-        for axis in range(len(coordinates))
-    ]
-
-
-def _hints(comm: Comm, node: Node, points: Sequence[Points]) -> list[Indices]:
-    """Where the formula's one-variable parts vanish, peak or fail."""
-    coordinates = [p.at(own_indices(comm, p.count)) for p in points]
-    parts = list(itertools.islice(one_variable_parts(node), HINTS_PER_AXIS * len(points)))
-    mine = np.full((len(parts), 3, 2), math.inf)
-    for row, part in zip(mine, parts, strict=True):
-        axis = min(part.axes)
-        values = evaluate(part, coordinates)
-        for entry, score in (
-            zip(row, (np.abs(values), values, -values), strict=True) if values.size else ()
-        ):
-            best = int(np.argmin(score))  # A NaN wins, so the cross will meet and report it.
-            entry[:] = (
-                -math.inf if np.isnan(score[best]) else min(score[best], 1e308),
-                best + own_rows(comm, points[axis].count).start,
-            )
-    everyone = np.array(comm.allgather(mine))
-    winners = np.take_along_axis(everyone[..., 1], everyone[..., 0].argmin(axis=0)[None], axis=0)[0]
-    hints = []
-    for axis in range(len(points)):
-        found = [
-            int(i)
-            for part, row in zip(parts, winners, strict=True)
-            if axis in part.axes
-            for i in row
-        ]
-        hints.append(np.array(sorted(list(dict.fromkeys(found))[:HINTS_PER_AXIS]), dtype=int))
-    return hints

@@ -142,8 +142,8 @@ class _Schema:
         reader, before = self.reader, len(self.reader.errors)
         layout, cells = LAYOUTS[self.equation][0], []
         with reader.at("grid.cells"):
-            raw = grid.get("cells")
-            if not is_list(raw) or len(raw) not in (2, 3):  # type: ignore[arg-type]
+            raw: Any = grid.get("cells")
+            if not is_list(raw) or len(raw) not in (2, 3):
                 got = f"got {shown(raw)}" if "cells" in grid else "it is missing"
                 raise InputError(f"expected a list of two or three counts, as in [256, 256]; {got}")
             cells = [reader.count(item, 2, limits.CELLS_PER_AXIS) for item in grid["cells"]]
@@ -221,11 +221,8 @@ class _Schema:
         return tuple(boundaries)
 
     def _boundary(self, raw: Any, key: str, layout: str) -> tuple[Boundary, Any]:
-        reader, words, kinds = (
-            self.reader,
-            BOUNDARY_WORDS[self.equation],
-            BOUNDARY_DATA[self.equation],
-        )
+        reader = self.reader
+        words, kinds = BOUNDARY_WORDS[self.equation], BOUNDARY_DATA[self.equation]
         forms = ", ".join(
             [*(f'"{word}"' for word in words), *(f"{{ {kind} = ... }}" for kind in kinds)]
         )
@@ -262,11 +259,8 @@ class _Schema:
 
     def _solver(self, layout: str, shift: float) -> Settings:
         reader, given = self.reader, self.section("solver", SOLVER_KEYS)
-        method, tolerance, iterations = (
-            METHODS[self.equation][0],
-            DEFAULT_TOLERANCE,
-            DEFAULT_MAX_ITERATIONS,
-        )
+        method = METHODS[self.equation][0]
+        tolerance, iterations = DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS
         with reader.at("solver.method"):
             method = reader.choice(given.get("method", method), METHODS[self.equation])
             if method == "expsum" and layout == SEMI_STAGGERED and shift:

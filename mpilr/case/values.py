@@ -112,9 +112,8 @@ class Reader:
             elif name.lower() in formula.RESERVED:
                 self.error(f"parameters.{name}", "this name has a meaning in formulas already")
             else:
-                self.parameters[name] = number(
-                    1.0
-                )  # Stands in, should it fail, so errors do not cascade.
+                # This stands in if the parameter is at fault, so that errors do not cascade.
+                self.parameters[name] = number(1.0)
                 needs[name] = formula.names_in(item) if isinstance(item, str) else set()
         graph = {
             name: {

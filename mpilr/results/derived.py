@@ -55,10 +55,8 @@ def streamfunction(velocity: Velocity) -> Values:
     """`-∫ v dx` along the bottom, then `∫ u dy` upward; on the nodes."""
     u, v = velocity
     x, y = (factor.points.axis for factor in u.factors)
-    along_x, along_y = (
-        Integral(moved(v.factors[0], x.centres)),
-        Integral(moved(u.factors[1], y.centres)),
-    )
+    along_x = Integral(moved(v.factors[0], x.centres))
+    along_y = Integral(moved(u.factors[1], y.centres))
     upward = Term(u.core, (moved(u.factors[0], replace(x, periodic=False).nodes), along_y))
     bottom = -v.core @ v.factors[1].rows(np.array([0])).T
     if not bottom.any():

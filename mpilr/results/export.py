@@ -55,9 +55,8 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
         image.create_group("CellData")
         data = image.create_group("PointData")
         for name, components in arrays.items():
-            shape = counts[::-1] + [len(components)] * (
-                len(components) > 1
-            )  # VTK's x varies fastest.
+            # VTK's x varies fastest, and a scalar has no axis of components.
+            shape = counts[::-1] + ([len(components)] if len(components) > 1 else [])
             dataset = data.create_dataset(name, shape, float)
             for part in spans(counts[-1], max(1, BLOCK_ENTRIES // math.prod(counts[:-1]))):
                 block = np.zeros((part.stop - part.start, *counts[-2::-1], len(components)))

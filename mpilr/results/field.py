@@ -13,6 +13,7 @@ from mpilr.arrays import Array
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.indexing import require_room, split_key
+from mpilr.results.extrema import largest
 from mpilr.results.values import Values
 
 
@@ -95,10 +96,6 @@ class Field:
         return self._extremum(1.0)[1]
 
     def _find_extremum(self, sign: float) -> tuple[float, tuple[float, ...]]:
-        from mpilr.results.extrema import (
-            largest,
-        )  # It loads scipy.ndimage, which a probe can do without.
-
         value, place = largest(self._values, sign)
         return sign * value, tuple(
             float(p.at(np.array(i))) for p, i in zip(self._values.points, place, strict=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mpilr.case.model import COMPONENTS, Case
 from mpilr.case.sampling import Data, Sampler
@@ -90,7 +91,7 @@ def _error(field: Field, exact: Data) -> float:
 def _solve_on_root(comm: Comm, case: Case, run: Run) -> Outcome:
     tensors: dict[str, Tensor] = {}
 
-    def solve() -> tuple[Outcome, tuple[object, ...]]:
+    def solve() -> tuple[Outcome, tuple[Any, ...]]:
         outcome = solve_case(SERIAL, case, run)
         tensors.update({name: field.tensor for name, field in outcome.fields.items()})
         light = {
@@ -100,7 +101,7 @@ def _solve_on_root(comm: Comm, case: Case, run: Run) -> Outcome:
         return replace(outcome, fields=light), (run.history, run.phases, run.notes, run.corrections)
 
     outcome, record = comm.on_root(solve)
-    run.history, run.phases, run.notes, run.corrections = record  # type: ignore[assignment]
+    run.history, run.phases, run.notes, run.corrections = record
     fields = {
         name: replace(f, tensor=distributed(comm, tensors.get(name)))
         for name, f in outcome.fields.items()

@@ -9,10 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
-from mpilr.arrays import EPSILON, Array, Indices, along, replaced, without
+from mpilr.arrays import EPSILON, Array, Indices, replaced, without
 from mpilr.tensor import dense
 from mpilr.tensor.maxvol import maxvol
-from mpilr.tensor.strata import Sample
+from mpilr.tensor.strata import Sample, weighted
 
 # Larger samples of three or more axes are swept axis by axis, through the pivots of the others.
 WHOLE_SAMPLE_ENTRIES = 2**18
@@ -99,17 +99,17 @@ def find_skeleton(
     everything = [np.arange(len(sample.indices)) for sample in samples]
     sweeping = ndim > 2 and math.prod(map(len, everything)) > WHOLE_SAMPLE_ENTRIES
     active = [_thinned(sample) for sample in samples] if sweeping else list(everything)
-    size = dense.norm(_weighted(entries.magnitudes(active), samples, active))
+    size = dense.norm(weighted(entries.magnitudes(active), samples, active))
     if size == 0 and sweeping:
         active = list(everything)
-        size = dense.norm(_weighted(entries.magnitudes(active), samples, active))
+        size = dense.norm(weighted(entries.magnitudes(active), samples, active))
 
     spans: dict[int, _Span] = {}
     block = np.empty(0)
     for axis in [*range(ndim), 0] if sweeping else range(ndim):
         positions = replaced(active, axis, everything[axis])
         if sweeping or axis == 0:
-            block = _weighted(entries.block(positions), samples, positions)
+            block = weighted(entries.block(positions), samples, positions)
         if not block.any():
             return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * NOISE * size)
         coverage = math.prod(map(len, positions)) / math.prod(map(len, everything))
@@ -127,7 +127,7 @@ def find_skeleton(
 
     fits = [span.basis.T for span in spans.values()]
     if sweeping:
-        block = _weighted(entries.block(active), samples, active)
+        block = weighted(entries.block(active), samples, active)
         fits = [np.linalg.pinv(span.basis[active[axis]]) for axis, span in spans.items()]
     core = dense.multiply_axes(block, fits)
     noise = max(NOISE * size, *(span.noise for span in spans.values()))
@@ -191,12 +191,6 @@ def _noise_rank(remainders: Array, size: float) -> int:
     early, late = remainders[:-PLATEAU_STEP], remainders[PLATEAU_STEP:]
     noise[: len(early)] |= (early <= PLATEAU_LEVEL * size) & (late > PLATEAU_RATIO * early)
     return max(1, int(np.argmax(noise)))
-
-
-def _weighted(block: Array, samples: Sequence[Sample], positions: Sequence[Indices]) -> Array:
-    for axis, (sample, chosen) in enumerate(zip(samples, positions, strict=True)):
-        block *= along(sample.weights[chosen], axis, block.ndim)
-    return block
 
 
 def _thinned(sample: Sample) -> Indices:

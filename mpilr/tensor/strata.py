@@ -7,11 +7,12 @@ ends and widen geometrically: spectra and boundary layers vary on that scale.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpilr.arrays import Array, Indices
+from mpilr.arrays import Array, Indices, along
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ def draw(edges: Indices, pinned: Indices, random: np.random.Generator) -> Sample
     indices, first = np.unique(np.concatenate([pinned, drawn]), return_index=True)
     weights = np.concatenate([np.ones(len(pinned)), np.sqrt(widths)])[first]
     return Sample(indices, weights, np.flatnonzero(first < len(pinned)))
+
+
+def weighted(block: Array, samples: Sequence[Sample], positions: Sequence[Indices]) -> Array:
+    """Scale entries on a product of positions, in place, to stand for the whole tensor."""
+    for axis, (sample, chosen) in enumerate(zip(samples, positions, strict=True)):
+        block *= along(sample.weights[chosen], axis, block.ndim)
+    return block
 
 
 def split_near(edges: Indices, indices: Indices) -> Indices:

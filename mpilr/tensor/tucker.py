@@ -66,11 +66,6 @@ class Tensor:
         )
         return self.with_factor(axis, factor, length)
 
-    def expand(self) -> Array:
-        """The whole dense array on every rank. Collective."""
-        (rows,) = gather_rows([self], [np.arange(length) for length in self.shape])
-        return multiply_axes(self.core, rows)
-
     def magnitude(self) -> float:
         """An upper bound on the entries, found without squaring any. Collective."""
         mine = [np.abs(factor).max(axis=0, initial=0.0)[None] for factor in self.factors]

@@ -62,10 +62,8 @@ class DenseSchur:
 
     def without_kernel(self, pressure: Array) -> Array:
         constant = functools.reduce(np.multiply.outer, [axis.constant for axis in self.axes])
-        constant, pressure = (
-            self._without_checkerboard(constant),
-            self._without_checkerboard(pressure),
-        )
+        constant = self._without_checkerboard(constant)
+        pressure = self._without_checkerboard(pressure)
         constant *= -_dot(constant, pressure) / _dot(constant, constant)
         return np.add(constant, pressure, out=constant)
 

@@ -11,9 +11,10 @@ from mpilr.arrays import Array, along
 from mpilr.grid.line import Line
 from mpilr.solvers.fullgrid import compressed, divide_densely, expanded
 from mpilr.solvers.run import Run, State
+from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes, transform
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.promise import Aims, Budget, Residual
+from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.spectrum import slow_modes
 from mpilr.tensor import dense
 from mpilr.tensor.compress import ROUND_OFF

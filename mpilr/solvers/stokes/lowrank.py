@@ -6,9 +6,10 @@ import functools
 from collections.abc import Callable
 
 from mpilr.solvers.run import Run, State
+from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.gmres import gmres
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.promise import Aims, Budget, Residual
+from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.solvers.stokes.subspace import Subspace
 from mpilr.tensor import dense, rounding
@@ -81,9 +82,8 @@ class LowRank:
                 accuracy = min(aims.truncation / (residual.norm or 1.0), 1e-3)
                 self.subspace = Subspace(self.schur, max(accuracy, 1e-15))
             change = self.subspace.correction(residual.tensor, aims, self.budget)
-            if (
-                not self.subspace.is_enriched
-            ):  # Then it is large, rarely needed again, and soon rebuilt.
+            # A plain basis is large, rarely needed again, and soon rebuilt.
+            if not self.subspace.is_enriched:
                 self.subspace = None
             if change is None:
                 return False

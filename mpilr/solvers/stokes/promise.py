@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 from mpilr.arrays import EPSILON
-from mpilr.solvers.run import PROMISE, Run
+from mpilr.solvers.run import PROMISE
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.spectrum import LEAST_EIGENVALUE, slow_modes
 from mpilr.tensor import rounding
@@ -75,37 +75,21 @@ class Promise:
         self.gain = 1 + sum(m.gain for m in slow_modes(problem.pressure_space, problem.wall_space))
         self.frequency = math.sqrt(min(c.space.smallest_eigenvalue() for c in components))
 
-        source = rounding.norm(problem.divergence)
-        flux = math.hypot(source, *(_size(c.flux_terms(), c.laplacian) for c in components))
-        smoothest = math.sqrt(min(c.space.ratio_range()[0] for c in components))
-        space = problem.pressure_space
-        gradients = [
-            t.scaled(space.derivative(a)) for t in problem.divergence for a in range(case.ndim)
-        ]
-        speed = math.hypot(
-            _size(gradients, space.laplacian()),
-            *(_size(c.velocity_terms(), c.laplacian) for c in components),
-        )
-        stress = math.hypot(flux, speed * smoothest)
-        self.drive = Sizes(stress, stress, speed)
-        self.floor = ROUND_OFF * (flux or stress)
-        self.sizes = Sizes(0.7 * (flux or stress), 0.7 * (flux or stress), 0.7 * speed)
+        self.drive, flux = _drive(problem)
+        self.floor = ROUND_OFF * flux
+        self.sizes = Sizes(0.7 * flux, 0.7 * flux, 0.7 * self.drive.velocity)
+        self._from_data = self._effect_of_data_errors(problem)
 
-        forces = sum(
-            c.force.error
-            / case.viscosity
-            / math.sqrt(c.space.smallest_eigenvalue(beyond=c.force.exact_modes))
-            for c in components
-        )
-        fluxes = problem.source.error + sum(
-            2 * data.error / case.axes[axis].step
-            for c in components
-            for (axis, _), data in c.faces.items()
-        )
-        spread = math.sqrt(self.gain / self.least)
-        self._from_data = Sizes(
-            0.0, spread * (forces + spread * fluxes), (forces + spread * fluxes) / self.frequency
-        )
+    def _effect_of_data_errors(self, problem: StokesProblem) -> Sizes:
+        case, spread = problem.case, math.sqrt(self.gain / self.least)
+        energy = spread * problem.source.error
+        for component in problem.components:
+            force = component.force
+            least = component.space.smallest_eigenvalue(beyond=force.exact_modes)
+            energy += force.error / (case.viscosity * math.sqrt(least))
+            for (axis, _), data in component.faces.items():
+                energy += spread * 2 * data.error / case.axes[axis].step
+        return Sizes(0.0, spread * energy, energy / self.frequency)
 
     def aims(self) -> Aims:
         allowed = self._allowed()
@@ -120,10 +104,8 @@ class Promise:
 
     def errors(self, residual: Residual, velocity_error: float = 0.0) -> Sizes:
         """Bounds on the residual and on the errors of the fields."""
-        plain, preconditioned = (
-            residual.norm + residual.doubt,
-            residual.preconditioned + self.gain * residual.doubt,
-        )
+        plain = residual.norm + residual.doubt
+        preconditioned = residual.preconditioned + self.gain * residual.doubt
         velocity = math.sqrt(plain * preconditioned / self.least) / self.frequency + velocity_error
         return Sizes(plain, preconditioned / self.least, velocity)
 
@@ -135,7 +117,8 @@ class Promise:
         allowed, chosen = self._allowed(), {}
         for name, size in vars(self.sizes).items():
             drive = getattr(self.drive, name)
-            vanishes = size <= VANISHING * drive and getattr(errors, name) > getattr(allowed, name)
+            error = getattr(errors, name) + getattr(self._from_data, name)
+            vanishes = size <= VANISHING * drive and error > getattr(allowed, name)
             chosen[name] = (
                 drive if vanishes and not (name == "velocity" and self.must_move) else size
             )
@@ -163,26 +146,19 @@ class Promise:
         )
 
 
+def _drive(problem: StokesProblem) -> tuple[Sizes, float]:
+    """(the sizes if nothing cancels, that of the terms in the right-hand side). Collective."""
+    components, space = problem.components, problem.pressure_space
+    fluxes = [_size(c.flux_terms(), c.laplacian) for c in components]
+    flux = math.hypot(rounding.norm(problem.divergence), *fluxes)
+    gradients = [
+        t.scaled(space.derivative(a)) for t in problem.divergence for a in range(space.ndim)
+    ]
+    speeds = [_size(c.velocity_terms(), c.laplacian) for c in components]
+    speed = math.hypot(_size(gradients, space.laplacian()), *speeds)
+    stress = math.hypot(flux, speed * math.sqrt(min(c.space.ratio_range()[0] for c in components)))
+    return Sizes(stress, stress, speed), flux or stress
+
+
 def _size(terms: Sequence[Tensor], divisor: Divisor) -> float:
     return math.hypot(*Quotient(terms, divisor).term_sizes()) if terms else 0.0
-
-
-class Budget:
-    """Counts iterations against `max_iterations`, and records each."""
-
-    def __init__(self, run: Run, promise: Promise, max_iterations: int, max_rank: int) -> None:
-        self.run, self.promise, self.max_iterations, self.max_rank = (
-            run,
-            promise,
-            max_iterations,
-            max_rank,
-        )
-
-    @property
-    def is_spent(self) -> bool:
-        return len(self.run.history) >= self.max_iterations
-
-    def spend(self, residual: float, rank: int) -> bool:
-        """Record an iteration, and say whether another is allowed."""
-        self.run.record(residual / (self.promise.sizes.rhs or 1.0), rank)
-        return not self.is_spent

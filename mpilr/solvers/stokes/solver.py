@@ -9,12 +9,13 @@ from mpilr.arrays import EPSILON
 from mpilr.case.model import COMPONENTS
 from mpilr.solvers.finishing import finished
 from mpilr.solvers.run import Field, Outcome, Run
+from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.full import FullGrid
 from mpilr.solvers.stokes.lowrank import LowRank
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.promise import Budget, Promise, Residual, Sizes
+from mpilr.solvers.stokes.promise import Promise, Residual, Sizes
 from mpilr.tensor.rounding import rounded
-from mpilr.tensor.tucker import Approximation
+from mpilr.tensor.tucker import Approximation, Tensor
 
 # A cycle that does not cut the residual to this fraction has met round-off or max_rank.
 STAGNATION = 0.7
@@ -28,12 +29,9 @@ class StokesSolver:
         self.problem, self.run, self.settings = problem, run, problem.case.solver
         with run.phase("residual"):
             self.promise = Promise(problem)
-            self.budget = Budget(
-                run, self.promise, self.settings.max_iterations, self.settings.max_rank
-            )
-            self.stage = (FullGrid if self.settings.method == "full" else LowRank)(
-                problem, run, self.budget
-            )
+            self.budget = Budget(run, self.promise, self.settings)
+            stage_type = FullGrid if self.settings.method == "full" else LowRank
+            self.stage = stage_type(problem, run, self.budget)
         if not self.stage.is_zero:
             self._learn(rhs=run.resumed.rhs_norm, pressure=self.stage.norm)
         self.velocity: list[Approximation] = []
@@ -99,40 +97,44 @@ class StokesSolver:
         errors = self._errors(residual)
         references = promise.references(errors)
         with self.run.phase("transforms"):
-            spaces = {COMPONENTS[c.axis]: c.space for c in problem.components} | {
-                "p": problem.pressure_space
-            }
-            max_rank, velocity_lost = self.settings.max_rank, 0.0
-            pressure = self._final_pressure(errors, references)
-            values, cut = finished(pressure, spaces["p"], [], max_rank, zero_mean=True)
-            tensors, lost = {"p": values * problem.case.viscosity}, pressure.error + cut
-            for name, component in zip(COMPONENTS, problem.components, strict=False):
-                part = self.velocity.pop(0)
-                if references.velocity > promise.sizes.velocity:  # It vanishes; keep no noise.
-                    part = rounded([part.tensor], 0.0, errors.velocity)
-                    velocity_lost += part.error
-                space = component.space
-                tensors[name], cut = finished(
-                    part, space, component.walls, max_rank, space.has_constant
-                )
-                velocity_lost += cut
+            spectrum = self._final_pressure(errors, references)
+            pressure, lost = finished(
+                spectrum, problem.pressure_space, [], self.settings.max_rank, True
+            )
+            lost += spectrum.error
+            vanishes = references.velocity > promise.sizes.velocity
+            velocity, velocity_lost = self._final_velocity(errors.velocity if vanishes else 0.0)
         errors = Sizes(errors.rhs + lost, errors.pressure + lost, errors.velocity + velocity_lost)
         relative = promise.relative(errors, references)
         for name in ("pressure", "velocity"):
             if getattr(references, name) > getattr(promise.sizes, name):
                 self.run.note(f"the {name} vanishes, so its error is measured against the data")
+
         fields = {
-            name: Field(
-                tensors[name],
-                space.points,
-                relative.pressure if name == "p" else relative.velocity,
-                space.has_constant,
+            COMPONENTS[c.axis]: Field(
+                values, c.space.points, relative.velocity, c.space.has_constant
             )
-            for name, space in spaces.items()
+            for c, values in zip(problem.components, velocity, strict=True)
         }
-        return Outcome(
-            fields, relative.rhs, "" if promise.kept(relative) else self._failure(fields)
-        )
+        points = problem.pressure_space.points
+        fields["p"] = Field(pressure * problem.case.viscosity, points, relative.pressure, True)
+        failure = "" if promise.kept(relative) else self._failure(fields)
+        return Outcome(fields, relative.rhs, failure)
+
+    def _final_velocity(self, noise: float) -> tuple[list[Tensor], float]:
+        """(the components' values, less any `noise`; the error that this adds)."""
+        components, lost = [], 0.0
+        for component in self.problem.components:
+            spectrum, space = self.velocity.pop(0), component.space
+            if noise:
+                spectrum = rounded([spectrum.tensor], 0.0, noise)
+                lost += spectrum.error
+            values, cut = finished(
+                spectrum, space, component.walls, self.settings.max_rank, space.has_constant
+            )
+            components.append(values)
+            lost += cut
+        return components, lost
 
     def _final_pressure(self, errors: Sizes, references: Sizes) -> Approximation:
         """The pressure, less what only the velocity needed, and less noise if it vanishes."""

@@ -22,8 +22,9 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
 from mpilr.solvers.run import Iteration
+from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
-from mpilr.solvers.stokes.promise import Aims, Budget
+from mpilr.solvers.stokes.promise import Aims
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.tensor import dense
 from mpilr.tensor.basis import extension, orthonormal
