@@ -50,15 +50,6 @@ def open_hdf5(path: Path) -> h5py.File:
         raise InputError(f"{path}: {cause}") from None
 
 
-def is_own(path: Path) -> bool:
-    """Whether `path` is a result or a checkpoint, of any version."""
-    try:
-        with open_hdf5(path) as file:
-            return str(file.attrs.get("format")) in VERSIONS
-    except InputError:
-        return False
-
-
 def open_own(path: Path, kind: str = RESULT) -> h5py.File:
     """Open a result or a checkpoint, after making sure that it is one that we can read."""
     file = open_hdf5(path)
@@ -113,14 +104,22 @@ class StoredFactor:
             # Rows that lie close together are read in one piece.
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 16) + 1)
             pieces = [self.dataset[run[0] : run[-1] + 1][run - run[0]] for run in runs]
-        return np.concatenate(pieces)[places]
+        return _finite(np.concatenate(pieces), self.dataset)[places]
+
+
+def _finite(values: Array, dataset: h5py.Dataset) -> Array:
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{dataset.file.filename}: the file is damaged: {dataset.name} is not finite"
+        )
+    return values
 
 
 def read_field(file: h5py.File, name: str) -> tuple[Array, list[StoredFactor]]:
     """The core and the factors of a stored field."""
     with reading(file.filename):
         group = file["fields"][name]
-        core, factors = group["core"][()], []
+        core, factors = _finite(group["core"][()], group["core"]), []
         for a, cells in enumerate(file.attrs["cells"]):
             low, high = file.attrs["box"][a]
             axis = Axis(float(low), float(high), int(cells), bool(file.attrs["periodic"][a]))

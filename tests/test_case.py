@@ -180,7 +180,7 @@ def test_the_resolved_case_is_a_case_and_knows_its_files_by_content(load, tmp_pa
     assert load(text).resolved == case.resolved
     np.save(tmp_path / "g.npy", np.ones(3))
     changed = load(CLEAN, "source.divergence={file='g.npy'}", "solver.method=gmres")
-    assert differences(case.resolved, changed.resolved) == ["source.divergence"]
+    assert differences(text, changed) == ["source.divergence"]
     with pytest.raises(mpilr.InputError, match="has changed"):
         load(text)
 

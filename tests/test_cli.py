@@ -166,6 +166,19 @@ def test_check_finds_faults_in_the_data():
     assert "not compatible" in run("check", CAVITY, "--set", "source.divergence=1", code=2).stderr
 
 
+def test_a_flow_at_rest_can_be_plotted(call):
+    mpilr.solve({"equation": "stokes", "grid": {"cells": [2, 2]}}).save("rest.h5")
+    assert call("plot rest.h5").err == ""
+
+
+def test_resume_does_not_take_a_damaged_result_for_a_solution(tmp_path):
+    words = ["solve", CAVITY, *cells(8, 8), "-o", tmp_path / "a.h5", "--resume"]
+    run(*words)
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        del file["fields/u/core"]
+    assert "--overwrite" in run(*words, code=2).stderr
+
+
 def test_info(call):
     assert re.search(r"problem +stokes on 60 x 40 cells", call("info flat.h5").out)
     info = json.loads(call("info flat.h5 --json").out)
@@ -220,6 +233,10 @@ def test_the_library_says_so_too(folder):
         ("plot flat.h5 --window 0:2,-1:0", "--window: x = 0:2 is outside"),
         ("plot cube.h5 --slice z=3", "--slice: z = 3 is outside"),
         ("export flat.h5 -o flat.h5", "would destroy"),
+        ("export flat.h5 -o text.h5", "would destroy"),
+        ("plot flat.h5 -o text.h5", "must end in"),
+        ("plot flat.h5 -o new/", "a folder"),
+        ("probe spoilt.h5 u --at 0,0", "not finite"),
         ("export cube.h5 --resolution 1e6", "EB, but the disk"),
         ("example cavty", "did you mean 'cavity'"),
         ("info none.h5", "no such file"),
@@ -238,6 +255,7 @@ def test_bad_requests_exit_with_2(call, folder, line, cause):
         "cut": whole[: len(whole) // 2],
         "newer": whole,
         "gutted": whole,
+        "spoilt": whole,
     }.items():
         (folder / f"{name}.h5").write_bytes(content)
     with (
@@ -247,4 +265,6 @@ def test_bad_requests_exit_with_2(call, folder, line, cause):
     ):
         newer.attrs["format_version"] = 2
         del gutted["fields/v/factor_y"]
+    with h5py.File("spoilt.h5", "r+") as spoilt:
+        spoilt["fields/u/factor_x"][30] = np.nan
     assert cause in call(line, code=2).err

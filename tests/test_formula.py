@@ -87,6 +87,7 @@ def test_a_comparison_does_not_hide_a_nan():
         ("2^(x - y)/(x*y)", 1),
         ("where(x < 0.5 and y > 0.1, x, 0)", 1),
         ("(x + y)^2 + 1", 5),
+        ("cos(3*(x - y))", 2),
     ],
 )
 def test_separable_structure_is_found(text, count):

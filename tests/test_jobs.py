@@ -58,6 +58,7 @@ def test_a_solve_on_two_ranks_speaks_once_and_records_its_launch(tmp_path, answe
     done = run("solve", *SMALL, "-o", tmp_path / "a.h5", ranks=2, SLURM_JOB_ID="77")
     assert (done.stdout.count("converged"), done.stderr.count("iteration   1 ")) == (1, 1)
     assert distance(stored(tmp_path / "a.h5"), answer) < 1e-7
+    assert run("probe", tmp_path / "a.h5", "u", "--at", "0,0", ranks=2).stdout == "0.0\n"
     with mpilr.open(tmp_path / "a.h5") as result:
         assert [result.attrs[name] for name in ("mpi_ranks", "blas_threads", "slurm_job_id")] == [
             2,

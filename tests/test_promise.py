@@ -80,6 +80,32 @@ def test_a_velocity_lost_in_round_off_is_not_called_converged():
         mpilr.solve(cavity(64) | {"source": {"force": [0, -1e12]}})
 
 
+def test_a_weak_flow_under_strong_gravity_does_not_pass_for_vanishing():
+    def buoyant(density, tolerance):
+        force = [0, f"-({density} + 0.01*exp(-100*((x - 0.5)^2 + (y - 0.5)^2)))"]
+        return mpilr.solve(
+            cavity(256, tolerance=tolerance) | {"boundary": {}, "source": {"force": force}}
+        )
+
+    assert relative(buoyant(1000, 1e-7)["v"], buoyant(0, 1e-10)["v"]) < 1e-6
+    with pytest.raises(mpilr.NotConverged, match="hydrostatic"):
+        buoyant(1000, 1e-11)
+
+
+def test_a_background_does_not_hide_a_peak():
+    solver = mpilr.PoissonSolver([65536] * 2)
+    peak = "exp(-((x + y - 0.9)^2 + 4*(x - y - 0.13)^2)/5e-5^2)/5e-5^2"
+    added = solver.sample(f"sin(x*y) + {peak}") - solver.sample("sin(x*y)")
+    assert added.dot(solver.sample(1)) / 65536**2 == pytest.approx(np.pi / 4, rel=1e-3)
+
+
+def test_a_short_plane_wave():
+    n, wave = 4096, "sin(2*pi*500*(x + 2*y))"
+    eigenvalue = sum((2 * n * np.sin(k * np.pi / n)) ** 2 for k in (500, 1000))
+    case = poisson(n, wave, boundary={"default": "periodic"}, exact={"u": f"{wave}/{eigenvalue}"})
+    assert mpilr.solve(case).errors["u"] < 1e-8
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_fluid_at_rest_has_low_rank(method):
     case = {
@@ -154,6 +180,17 @@ def test_the_subspace_alone_solves_general_data(random):
         )
         < 1e-7
     )
+
+
+def test_the_subspace_alone_solves_a_thin_slab():
+    flow = {
+        "xmin": {"velocity": ["abs(y - 5) < 1", 0, 0]},
+        "ymax": {"velocity": [0, "abs(x - 7) < 1", 0]},
+    }
+    case = cavity((160, 160, 6), box=[[0, 10], [0, 10], [0, 0.1]]) | {"boundary": flow}
+    solution = mpilr.solve(case)
+    assert "seconds_gmres" not in solution.attrs
+    assert distance(arrays(solution), arrays(mpilr.solve(with_solver(case, method="full")))) < 1e-7
 
 
 @pytest.mark.parametrize("n", [8, 9])

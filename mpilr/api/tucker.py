@@ -155,8 +155,7 @@ class Tucker:
         if not items:
             raise InputError("terms: there is nothing to add")
         tensors = [items[0]._alike(item) for item in items]
-        with numerical_work(tensors[0].comm):
-            return cls(rounding.rounded(tensors, _checked_tolerance(tolerance)).tensor)
+        return cls(_rounded(tensors, tolerance, limits.RANK))
 
     @staticmethod
     def own_rows(length: int, comm: Any = None) -> slice:
@@ -197,11 +196,13 @@ class Tucker:
         return self + -other if isinstance(other, Tucker) else NotImplemented
 
     def __mul__(self, number: float) -> Tucker:
-        return (
-            Tucker(self._tensor * float(number))
-            if isinstance(number, numbers.Real)
-            else NotImplemented
-        )
+        if not isinstance(number, numbers.Real):
+            return NotImplemented
+        with np.errstate(all="ignore"):
+            product = self._tensor * float(number)
+        if not np.isfinite(product.core).all():
+            raise InputError(f"multiplying this Tucker by {number} leaves the finite numbers")
+        return Tucker(product)
 
     __rmul__ = __mul__
 
@@ -214,12 +215,7 @@ class Tucker:
     def round(self, tolerance: float, max_rank: int = limits.RANK) -> Tucker:
         """A copy of the lowest rank within a relative error in the 2-norm, cut at `max_rank`."""
         _check_max_rank(max_rank)
-        with numerical_work(self._tensor.comm):
-            return Tucker(
-                rounding.rounded(
-                    [self._tensor], _checked_tolerance(tolerance), 0.0, max_rank
-                ).tensor
-            )
+        return Tucker(_rounded([self._tensor], tolerance, max_rank))
 
     def dot(self, other: Tucker) -> float:
         """The sum of the products of the entries."""
@@ -229,7 +225,8 @@ class Tucker:
     def norm(self) -> float:
         """The 2-norm of the entries. It is accurate for a difference of near equals too."""
         with numerical_work(self._tensor.comm):
-            return rounding.norm([self._tensor])
+            scale = _scale([self._tensor])
+            return scale * rounding.norm([self._tensor * (1 / scale)])
 
     def __getitem__(self, key: Any) -> Any:
         """Entries, on every rank, indexed as a NumPy array would be."""
@@ -258,6 +255,19 @@ class _Listed:
 
     def at(self, indices: Indices) -> Array:
         return self.values[indices]
+
+
+def _scale(tensors: Sequence[Tensor]) -> float:
+    """What to divide by, so that the squares of a decayed or blown-up iterate stay doubles."""
+    largest = max(float(np.abs(tensor.core).max()) for tensor in tensors)
+    return tensors[0].comm.broadcast(2.0 ** max(math.frexp(largest)[1] - 1, -1000))
+
+
+def _rounded(tensors: Sequence[Tensor], tolerance: float, max_rank: int) -> Tensor:
+    with numerical_work(tensors[0].comm):
+        scale = _scale(tensors)
+        scaled = [tensor * (1 / scale) for tensor in tensors]
+        return rounding.rounded(scaled, _checked_tolerance(tolerance), 0.0, max_rank).tensor * scale
 
 
 def _real(key: str, values: ArrayLike) -> Array:

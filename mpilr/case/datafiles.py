@@ -39,6 +39,7 @@ def array_reader(comm: Comm, value: Value, shape: tuple[int, ...]) -> Iterator[R
     """Reads tiles of an array of the given shape, less any axis of length one. Collective."""
     kept = [axis for axis, length in enumerate(shape) if length > 1]
     origin = value.content.path if isinstance(value.content, DataFile) else "the array"
+    label = f"{value.key}: {origin}" if isinstance(value.content, DataFile) else value.key
     with ExitStack() as stack:
         with comm.together(), _named(value.key):
             array: Any = (
@@ -51,11 +52,13 @@ def array_reader(comm: Comm, value: Value, shape: tuple[int, ...]) -> Iterator[R
         def read(tile: Tile) -> Array:
             spans_kept = tuple(tile[axis] for axis in kept)
             with _named(value.key), fileformat.reading(origin):
-                values = np.asarray(array[spans_kept])
+                values = array[spans_kept]
+            if np.ma.is_masked(values):
+                raise InputError(f"{value.key}: the array has masked entries; fill them first")
             places = [
                 along(np.arange(s.start, s.stop), a, len(kept)) for a, s in enumerate(spans_kept)
             ]
-            values = checked(f"{value.key}: {origin}", values, places, names="ijk")
+            values = checked(label, np.asarray(values), places, names="ijk")
             return np.ascontiguousarray(values).reshape([span.stop - span.start for span in tile])
 
         yield read
@@ -139,8 +142,6 @@ def earlier_field(
             factors.append(np.empty((len(coordinates), rank), order="F"))
             for rows in spans(len(coordinates), 8 * BLOCK_ROWS):
                 factors[-1][rows] = factor.points.interpolate(factor.rows, coordinates[rows])
-        if not all(np.isfinite(part).all() for part in (core, *factors)):
-            raise InputError(f"{data.path}: the field {name} holds NaN or infinite values")
     return Tensor(comm, tuple(p.count for p in points), core, tuple(factors)), converged
 
 

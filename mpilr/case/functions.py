@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from mpilr.arrays import Array, Indices
 from mpilr.case.expression import Node, evaluate, substitute
 from mpilr.case.model import Value
 from mpilr.case.products import hints, separable_part
+from mpilr.case.separation import addends
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm
@@ -24,6 +26,7 @@ from mpilr.tensor.tucker import Approximation
 
 # A callable gives no hint of where its features are, so it is checked on more entries.
 FORMULA_CHECK, CALLABLE_CHECK = 2**22, 2**24
+SEPARATE_TERMS = 24
 
 
 def sample_function(
@@ -34,30 +37,44 @@ def sample_function(
     every_entry: bool = False,
 ) -> Approximation:
     """Collective. With `every_entry`, what does not separate is evaluated on the whole grid."""
-    shape, node = tuple(p.count for p in points), value.content
-    exact, near, entries = None, [np.empty(0, int)] * len(shape), CALLABLE_CHECK
-    if isinstance(node, Node):
-        for axis, single in enumerate(points):
-            if single.count == 1:
-                node = substitute(node, axis, float(single.coordinates()[0]))
-        exact, rest = separable_part(comm, node, points)
-        if exact is not None and rest is None:
-            return exact
-        value = Value(value.key, rest or node)
-        near, entries = hints(comm, rest or node, points), FORMULA_CHECK
-    function = index_function(value, points)
+    shape = tuple(p.count for p in points)
 
-    def read(tile: Sequence[slice]) -> Array:
-        return on_product(function, [np.arange(span.start, span.stop) for span in tile])
+    def approximate(content: Any) -> Approximation:
+        function = index_function(Value(value.key, content), points)
 
-    if every_entry:
-        found = compress(comm, shape, read, accuracy.max_rank)
-    else:
-        found = cross(Function(comm, shape, function, near, entries), accuracy)
-    if exact is None:
-        return found
-    whole = rounded([exact.tensor, found.tensor])
-    return Approximation(whole.tensor, whole.norm, whole.error + found.error)
+        def read(tile: Sequence[slice]) -> Array:
+            return on_product(function, [np.arange(span.start, span.stop) for span in tile])
+
+        if every_entry:
+            return compress(comm, shape, read, accuracy.max_rank)
+        if isinstance(content, Node):
+            source = Function(comm, shape, function, hints(comm, content, points), FORMULA_CHECK)
+        else:
+            source = Function(
+                comm, shape, function, [np.empty(0, int)] * len(shape), CALLABLE_CHECK
+            )
+        return cross(source, accuracy)
+
+    node = value.content
+    if not isinstance(node, Node):
+        return approximate(node)
+    for axis, single in enumerate(points):
+        if single.count == 1:
+            node = substitute(node, axis, float(single.coordinates()[0]))
+    exact, rest = separable_part(comm, node, points)
+    parts = [exact] if exact else []
+    if rest is not None:
+        # One by one, so that no term hides the faint outskirts by which another's peak is found.
+        terms = addends(rest)
+        parts += map(
+            approximate, terms if len(terms) <= SEPARATE_TERMS and not every_entry else [rest]
+        )
+    if len(parts) == 1:
+        return parts[0]
+    whole = rounded([part.tensor for part in parts])
+    return Approximation(
+        whole.tensor, whole.norm, math.hypot(whole.error, *(part.error for part in parts))
+    )
 
 
 def index_function(value: Value, points: Sequence[Points]) -> IndexFunction:

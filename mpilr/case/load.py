@@ -15,7 +15,7 @@ from mpilr.case.formula import find_name
 from mpilr.case.model import Case
 from mpilr.case.schema import validate
 from mpilr.case.spelling import fold, shown
-from mpilr.case.text import apply_setting, read_document
+from mpilr.case.text import apply_setting, parse_toml, read_document
 from mpilr.errors import InputError
 from mpilr.parallel.comm import Comm
 
@@ -65,9 +65,9 @@ def case_text(case: Case) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def differences(resolved: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
-    """Dotted keys in which two resolved cases pose different problems. Files count by content."""
-    first, second = _problem_entries(resolved), _problem_entries(other)
+def differences(stored: str, case: Case) -> list[str]:
+    """Dotted keys in which a stored case poses another problem. Files count by their content."""
+    first, second = (_problem_entries(parse_toml(text)) for text in (stored, case_text(case)))
     return sorted(key for key in first | second if first.get(key) != second.get(key))
 
 

@@ -85,6 +85,12 @@ class Case:
     def cells(self) -> tuple[int, ...]:
         return tuple(axis.cells for axis in self.axes)
 
+    @property
+    def inputs(self) -> list[Value]:
+        """The sources and the boundary data."""
+        faces = (boundary for pair in self.boundaries for boundary in pair)
+        return [*self.sources, *(value for face in faces for value in face.values)]
+
 
 def field_names(equation: str, ndim: int) -> list[str]:
     return ["u"] if equation == "poisson" else [*COMPONENTS[:ndim], "p"]

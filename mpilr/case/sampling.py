@@ -56,9 +56,9 @@ def given_data(key: str, tensor: Tensor, points: Sequence[Points]) -> Data:
     refuse_extreme_scale(
         [Data(Value(key, tensor.core), tuple(points), magnitude=tensor.magnitude())], tiny=False
     )
-    return _data(
-        Value(key, tensor.core), points, Approximation(tensor, rounding.norm([tensor]), 0.0), 0
-    )
+    # Rounding it takes out what cancels, as in the difference of two iterates.
+    whole = rounding.rounded([tensor])
+    return _data(Value(key, tensor.core), points, Approximation(whole.tensor, whole.norm, 0.0), 0)
 
 
 def _data(value: Value, points: Sequence[Points], found: Approximation, exact_modes: int) -> Data:

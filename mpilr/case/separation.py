@@ -96,6 +96,8 @@ def _expand(node: Node) -> list[Product] | None:
         return _choice(*operands)
     if operation == "exp":
         return _exponential(operands[0])
+    if operation in ("sin", "cos"):
+        return _wave(operation, _merged(addends(operands[0])))
     if operation == "invert":
         return _raised(operands[0], -1)
     if operation == "square":
@@ -153,3 +155,20 @@ def _raised(base: Node, power: int) -> list[Product] | None:
 def _exponential(exponent: Node) -> list[Product] | None:
     terms = addends(exponent)
     return [Product((), tuple(terms))] if all(len(term.axes) <= 1 for term in terms) else None
+
+
+def _wave(operation: str, angles: list[Node]) -> list[Product] | None:
+    """The sine or cosine of a sum of one-variable angles, by the addition theorems."""
+    if any(len(angle.axes) > 1 for angle in angles):
+        return None
+    sines, cosines = (
+        [Product((combine("sin", angles[0]),))],
+        [Product((combine("cos", angles[0]),))],
+    )
+    for angle in angles[1:]:
+        sine, cosine = Product((combine("sin", angle),)), Product((combine("cos", angle),))
+        sines, cosines = (
+            [s * cosine for s in sines] + [c * sine for c in cosines],
+            [c * cosine for c in cosines] + [s * sine * Product((number(-1),)) for s in sines],
+        )
+    return sines if operation == "sin" else cosines

@@ -184,6 +184,11 @@ class Reader:
                 }
             if isinstance(raw, np.ndarray) and raw.ndim:
                 return Value(key, raw), {"array": list(raw.shape)}
+            if not isinstance(raw, str | numbers.Number):
+                raise InputError(
+                    "expected a number, a formula, { file = ... } or, from Python, "
+                    f"a callable or an array; got {shown(raw)}"
+                )
             node = self.expression(raw, self.ndim)
             return Value(key, node), raw if isinstance(raw, str) else node.value
         return Value(key, number(0)), 0.0

@@ -59,7 +59,11 @@ def _parser() -> _Parser:
 
     solve = command("solve", "solve a case and write the result", "case")
     solve.add_argument(
-        "-o", "--output", type=Path, metavar="OUT.h5", help="default: output/CASE.h5"
+        "-o",
+        "--output",
+        type=_flag_type(_file_name),
+        metavar="OUT.h5",
+        help="default: output/CASE.h5",
     )
     solve.add_argument("--overwrite", action="store_true", help="replace an existing result")
     solve.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
@@ -97,7 +101,11 @@ def _parser() -> _Parser:
     plot = command("plot", "draw an overview, or one field", "result")
     plot.add_argument("field", nargs="?", metavar="FIELD")
     plot.add_argument(
-        "-o", "--output", type=Path, metavar="PICTURE.png", help="default: beside the result"
+        "-o",
+        "--output",
+        type=_flag_type(_file_name),
+        metavar="PICTURE.png",
+        help="default: beside the result",
     )
     plot.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1", help="zoom in")
     plot.add_argument(
@@ -106,7 +114,11 @@ def _parser() -> _Parser:
 
     export = command("export", "write VTKHDF for ParaView", "result")
     export.add_argument(
-        "-o", "--output", type=Path, metavar="GRID.vtkhdf", help="default: beside the result"
+        "-o",
+        "--output",
+        type=_flag_type(_file_name),
+        metavar="GRID.vtkhdf",
+        help="default: beside the result",
     )
     export.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1[,Z0:Z1]")
     export.add_argument(
@@ -143,6 +155,12 @@ def _count(least: int) -> Callable[[str], int]:
         return int(value)
 
     return count
+
+
+def _file_name(text: str) -> Path:
+    if text.endswith("/") or not text:
+        raise InputError(f"{text!r} is a folder; name a file to write")
+    return Path(text)
 
 
 def _point(text: str) -> list[float]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from mpilr.case.load import load_case
+from mpilr.cli.messages import counted
 from mpilr.cli.solve import describe
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
@@ -38,10 +39,8 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         print(f"note: {note}")
     ranks = ", ".join(f"{name} {max(rank):.0f}" for name, rank in expected.ranks.items())
     print(f"expected tensor ranks: {ranks}")
-    print(
-        f"memory per rank: about {readable_size(expected.bytes_per_rank)} "
-        f"on {processes} MPI rank{'s' * (processes > 1)}"
-    )
+    memory = readable_size(expected.bytes_per_rank)
+    print(f"memory per rank: about {memory} on {counted(processes, 'MPI rank')}")
     if processes == comm.size and expected.bytes_per_rank > free:
         print(f"note: that is more than the {readable_size(free)} free on this machine")
     print(f"file size: about {readable_size(expected.file_bytes)}")

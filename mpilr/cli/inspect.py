@@ -4,23 +4,30 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from mpilr import fileformat
 from mpilr.case.spelling import match, suggestion
+from mpilr.cli.messages import counted
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Axis
+from mpilr.parallel.launch import launcher_place
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import check_target
 from mpilr.results.export import export as write_vtkhdf
 from mpilr.results.reader import Result, shortfall
 
 PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def run(options: argparse.Namespace) -> None:
+    """Under an MPI launcher, only the first copy acts, so that the output appears once."""
+    commands = {command.__name__: command for command in (example, info, probe, plot, export)}
+    if launcher_place()[1] == 0:
+        commands[options.command](options)
 
 
 def example(options: argparse.Namespace) -> None:
@@ -38,47 +45,42 @@ def example(options: argparse.Namespace) -> None:
 
 def info(options: argparse.Namespace) -> None:
     with _opened(options.result) as result:
-        attrs = result.attrs
         if options.json:
-            print(json.dumps({**attrs, "fields": result.stored, "case": result.case}, indent=2))
-            return
-        phases = ", ".join(
-            f"{k.removeprefix('seconds_')} {v:.3g}"
-            for k, v in attrs.items()
-            if k.startswith("seconds_")
-        )
-        lines = [
-            (
-                "file",
-                f"{result.path} ({readable_size(result.path.stat().st_size)}, "
-                f"format version {attrs['format_version']})",
-            ),
-            (
-                "problem",
-                f"{attrs['equation']} on {_times(attrs['cells'])} cells, {attrs['layout']} layout",
-            ),
-            ("box", _times([f"[{low:g}, {high:g}]" for low, high in result.box])),
-            ("status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")),
-            ("residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"),
-            ("method", f"{attrs['method']}, {attrs['iterations']} iterations"),
-            ("time", f"{attrs['solve_seconds']:.3g} s ({phases})"),
-            (
-                "run",
-                f"{attrs['mpi_ranks']} MPI rank(s) x {attrs['blas_threads']} thread(s), "
-                f"{attrs['mpi_library']}",
-            ),
-            ("created", f"{attrs['created']} by mpilr {attrs['mpilr_version']}"),
-            ("SLURM job", attrs["slurm_job_id"]),
-            *(("note", note) for note in attrs["notes"].splitlines()),
-        ]
-        for name, field in result.stored.items():
-            error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
-            figures = f"{_times(field['shape'])} points, ranks {_times(field['ranks'])}"
-            lines.append(
-                (f"field {name}", f"{figures}, error bound {field['error_estimate']:.1e}{error}")
+            print(
+                json.dumps({**result.attrs, "fields": result.stored, "case": result.case}, indent=2)
             )
-        lines.append(("derived", ", ".join(name for name in result if name not in result.stored)))
-    print("\n".join(f"{label:<10} {text}" for label, text in lines if text))
+        else:
+            print("\n".join(f"{label:<10} {text}" for label, text in _description(result) if text))
+
+
+def _description(result: Result) -> Iterator[tuple[str, str]]:
+    attrs, size = result.attrs, readable_size(result.path.stat().st_size)
+    yield "file", f"{result.path} ({size}, format version {attrs['format_version']})"
+    yield (
+        "problem",
+        f"{attrs['equation']} on {_times(attrs['cells'])} cells, {attrs['layout']} layout",
+    )
+    yield "box", _times([f"[{low:g}, {high:g}]" for low, high in result.box])
+    yield "status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")
+    yield "residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"
+    yield "method", f"{attrs['method']}, {counted(attrs['iterations'], 'iteration')}"
+    phases = [
+        f"{name.removeprefix('seconds_')} {spent:.3g}"
+        for name, spent in attrs.items()
+        if name.startswith("seconds_")
+    ]
+    yield "time", f"{attrs['solve_seconds']:.3g} s ({', '.join(phases)})"
+    ranks, threads = counted(attrs["mpi_ranks"], "rank"), counted(attrs["blas_threads"], "thread")
+    yield "run", f"{ranks} x {threads}, MPI library: {attrs['mpi_library']}"
+    yield "created", f"{attrs['created']} by mpilr {attrs['mpilr_version']}"
+    yield "SLURM job", attrs["slurm_job_id"]
+    for note in attrs["notes"].splitlines():
+        yield "note", note
+    for name, field in result.stored.items():
+        figures = f"{_times(field['shape'])} points, ranks {_times(field['ranks'])}"
+        error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
+        yield f"field {name}", f"{figures}, error bound {field['error_estimate']:.1e}{error}"
+    yield "derived", ", ".join(name for name in result if name not in result.stored)
 
 
 def probe(options: argparse.Namespace) -> None:
@@ -161,13 +163,9 @@ def _require_inside(flag: str, result: Result, axis: int, coordinates: list[floa
 
 
 def _output(options: argparse.Namespace, suffix: str) -> Path:
-    """Pictures and exports may be replaced, since they can be made again; a result may not."""
+    """Pictures and exports may be replaced, since they can be made again."""
     output = options.output or options.result.with_name(options.result.stem + suffix)
     check_target(output, overwrite=True)
-    if os.path.isfile(output) and fileformat.is_own(output):
-        raise InputError(
-            f"{output} is a result or a checkpoint, which this would destroy; choose another name"
-        )
     return output
 
 

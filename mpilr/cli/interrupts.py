@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 import signal
-import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mpilr.errors import InputError
 
@@ -17,7 +18,7 @@ class Interrupts:
     def __init__(self, start: float, listen: bool) -> None:
         self.start = start
         self.received = ""
-        self._listens = listen and threading.current_thread() is threading.main_thread()
+        self._listens = listen
         self.install()
 
     def install(self) -> None:
@@ -32,6 +33,16 @@ class Interrupts:
 
     def _mark(self, number: int, _frame: object) -> None:
         self.received = signal.Signals(number).name
+
+
+@contextmanager
+def unwinding_on_sigterm() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, so that a half-written file is removed."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def slurm_seconds(text: str) -> float:

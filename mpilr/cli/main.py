@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mpilr.cli import arguments
-from mpilr.cli.interrupts import Interrupts
+from mpilr.cli.interrupts import Interrupts, unwinding_on_sigterm
 from mpilr.cli.messages import explain
 from mpilr.errors import MpilrError
 
@@ -24,13 +24,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             interrupts = Interrupts(time.monotonic(), listen=words[0] == "solve")
             return import_module("mpilr.cli.job").run_job(words, interrupts)
         options = arguments.parse(words)
-        getattr(import_module("mpilr.cli.inspect"), options.command)(options)
+        with unwinding_on_sigterm():
+            import_module("mpilr.cli.inspect").run(options)
         sys.stdout.flush()
         return 0
     except BrokenPipeError:  # As in `mpilr probe ... | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
+        print("mpilr: interrupted", file=sys.stderr)
         return 1
     except Exception as error:
         print(explain(error), file=sys.stderr)

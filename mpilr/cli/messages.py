@@ -1,4 +1,4 @@
-"""What the user is told when a command fails."""
+"""The wording of what the user is told."""
 
 from __future__ import annotations
 
@@ -23,3 +23,7 @@ def explain(error: Exception, where: str = "") -> str:
     if os.environ.get("MPILR_TRACEBACK"):
         return "".join(traceback.format_exception(error))
     return f"mpilr: error{where}: {type(error).__name__}: {error} (MPILR_TRACEBACK=1 shows where)"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from mpilr import fileformat
 from mpilr.api.solution import Solution
-from mpilr.case.load import load_case
-from mpilr.case.model import Case
+from mpilr.case.load import differences, load_case
+from mpilr.case.model import Case, DataFile
 from mpilr.cli.interrupts import Interrupts
+from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
 from mpilr.errors import InputError, NotConverged, OutputError, Stopped
 from mpilr.parallel.comm import Comm
@@ -19,12 +19,11 @@ from mpilr.parallel.launch import blas_threads, numerical_work
 from mpilr.parallel.machine import nodes
 from mpilr.results.atomic import check_target
 from mpilr.results.checkpoint import (
-    changed_keys,
     checkpoint_path,
     read_checkpoint,
     write_checkpoint,
 )
-from mpilr.results.reader import shortfall
+from mpilr.results.reader import Result, shortfall
 from mpilr.solvers.driver import working_comm
 from mpilr.solvers.resources import require_memory
 from mpilr.solvers.run import Run, State
@@ -37,7 +36,7 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
     if options.resume and comm.on_root(_is_solved, output, case):
         print(f"{output} holds the solution of this case already")
         return
-    resumes = comm.on_root(_check_paths, output, options)
+    resumes = comm.on_root(_check_paths, output, case, options)
     progress = Progress(comm.is_root, options.quiet)
     with numerical_work(comm):
         require_memory(comm, case)
@@ -45,7 +44,7 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
 
     checkpoint = checkpoint_path(output)
     state = _resumed_state(comm, checkpoint, case) if resumes else State()
-    progress.say(f"{describe(case)}, {comm.size} rank{'s' * (comm.size > 1)}")
+    progress.say(f"{describe(case)}, {counted(comm.size, 'rank')}")
     if resumes:
         progress.say(f"resuming from {checkpoint}, after iteration {len(state.history)}")
     run = WatchedRun(state, case, checkpoint, options, interrupts, progress)
@@ -109,9 +108,10 @@ class WatchedRun(Run):
         if reason:
             if self._has_unsaved or not self.has_saved:
                 self._save(comm, state())
+            flags = "--resume --overwrite" if self.options.overwrite else "--resume"
+            done = counted(len(self.history), "iteration")
             raise Stopped(
-                f"stopped by {reason} after {len(self.history)} iterations; "
-                f"--resume continues from {self.checkpoint}"
+                f"stopped by {reason} after {done}; {flags} continues from {self.checkpoint}"
             )
         if any(dues):
             try:
@@ -138,24 +138,22 @@ def _resumed_state(comm: Comm, checkpoint: Path, case: Case) -> State:
 
 def _is_solved(output: Path, case: Case) -> bool:
     try:
-        with fileformat.open_own(output) as file, fileformat.reading(output):
-            is_good = (
-                file.attrs["status"] == "converged"
-                and file.attrs["tolerance"] <= case.solver.tolerance
-            )
-            return bool(is_good) and not changed_keys(file, case)
+        with Result(output) as result:
+            is_good = result.converged and result.attrs["tolerance"] <= case.solver.tolerance
+            return is_good and not differences(result.case, case)
     except InputError:
         return False
 
 
-def _check_paths(output: Path, options: argparse.Namespace) -> bool:
+def _check_paths(output: Path, case: Case, options: argparse.Namespace) -> bool:
     """Refuse what would fail or lose work in the end. Returns whether to resume a checkpoint."""
-    if output.is_file() and output.samefile(options.case):
-        raise InputError(f"{output} is the case file; choose another output name")
+    data = [value.content.path for value in case.inputs if isinstance(value.content, DataFile)]
+    if output.is_file() and any(map(output.samefile, [options.case, *data])):
+        raise InputError(f"{output} is the case file or its data; choose another output name")
     if options.resume and not options.overwrite and output.is_file():
         raise InputError(
             f"{output} exists already, but does not solve this problem to this tolerance; "
-            "use --overwrite to replace it, or choose another name"
+            "add --overwrite to --resume to replace it, or choose another name"
         )
     check_target(output, options.overwrite)
     checkpoint = checkpoint_path(output)
@@ -179,10 +177,8 @@ def _warn_of_crowding(comm: Comm, case: Case, progress: Progress) -> None:
 
 def _report(solution: Solution, output: Path) -> None:
     attrs = solution.attrs
-    print(
-        f"{attrs['status']}: residual {solution.residual:.2e}, {solution.iterations} iterations, "
-        f"{attrs['solve_seconds']:.3g} s"
-    )
+    steps, seconds = counted(solution.iterations, "iteration"), attrs["solve_seconds"]
+    print(f"{attrs['status']}: residual {solution.residual:.2e}, {steps}, {seconds:.3g} s")
     for name in solution:
         error = (
             f", error against [exact] {solution.errors[name]:.4e}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from pathlib import Path
 
 import h5py
@@ -40,12 +39,6 @@ def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
     )
 
 
-def changed_keys(file: h5py.File, case: Case) -> list[str]:
-    """The keys in which `case` poses another problem than the one in a result or checkpoint."""
-    with fileformat.reading(file.filename):
-        return differences(tomllib.loads(file["case"].asstr()[()]), tomllib.loads(case_text(case)))
-
-
 def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
     """Collective: each rank reads its own rows."""
     with (
@@ -53,7 +46,7 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
         fileformat.open_own(path, fileformat.CHECKPOINT) as file,
         fileformat.reading(path),
     ):
-        if changed := changed_keys(file, case):
+        if changed := differences(file["case"].asstr()[()], case):
             raise InputError(
                 f"{path} is the checkpoint of a different problem: {', '.join(changed)} changed. "
                 "Choose another output name, or start afresh with --overwrite and without --resume."

@@ -13,6 +13,7 @@ import numpy as np
 from mpilr.arrays import spans
 from mpilr.case.model import COMPONENTS
 from mpilr.errors import InputError
+from mpilr.fileformat import open_hdf5
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import replacing
 from mpilr.results.reader import Result
@@ -25,6 +26,10 @@ Window = Sequence[Sequence[float]]
 
 def export(result: Result, path: Path, window: Window, resolution: int | None) -> list[int]:
     """Write `resolution` points along each axis of `window`, and return the counts."""
+    if path.exists() and path.stat().st_size and not _is_export(path):
+        raise InputError(
+            f"{path} is not an earlier export, and this would destroy it; choose another name"
+        )
     counts = [resolution] * len(window) if resolution else _default_counts(result, window)
     arrays = _arrays(result)
     size = 8 * math.prod(counts) * sum(len(components) for components in arrays.values())
@@ -66,6 +71,14 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
                 dataset[part] = block.reshape(-1, *shape[1:])
                 pending.check()
     return counts
+
+
+def _is_export(path: Path) -> bool:
+    try:
+        with open_hdf5(path) as file:
+            return "VTKHDF" in file
+    except InputError:
+        return False
 
 
 def _default_counts(result: Result, window: Window) -> list[int]:

@@ -107,7 +107,10 @@ class Field:
                 f"a point of this {len(self.shape)}D result has {len(self.shape)} coordinates, "
                 f"not {len(point)}"
             )
-        coordinates = [np.asarray(x, dtype=float) for x in point]
+        try:
+            coordinates = [np.asarray(x, dtype=float) for x in point]
+        except (TypeError, ValueError) as error:
+            raise InputError(f"coordinates must be real numbers: {error}") from None
         for letter, x, points in zip(AXIS_NAMES, coordinates, self._values.points, strict=False):
             axis = points.axis
             if (outside := ~axis.holds(x)).any():

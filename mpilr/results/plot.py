@@ -21,6 +21,7 @@ from mpilr.results.reader import Result, shortfall
 
 PIXELS = 700
 DOTS_PER_INCH = 140
+MOST_ARROWS = 60
 # The colour scale ignores this share of the picture at each end, where singularities sit.
 CLIPPED_PERCENT = 2.0
 # Boxes that are longer than this are stretched to it.
@@ -73,11 +74,11 @@ def plot(result: Result, path: Path, plane: Plane, field: str | None = None) -> 
     figure.suptitle(
         title, color="black" if result.converged else "firebrick", parse_math=False, wrap=True
     )
-    save(figure, path)
+    _save(figure, path)
 
 
-def save(figure: Figure, path: Path) -> None:
-    kind = path.suffix.lower().lstrip(".") or "png"
+def _save(figure: Figure, path: Path) -> None:
+    kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise InputError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg")
     with replacing(path) as file:
@@ -145,9 +146,10 @@ def draw_flow(panel: Axes, result: Result, plane: Plane, name: str = "speed") ->
     if "streamfunction" in result.keys():
         stream = plane.sample(result, "streamfunction")
         levels = _stream_levels(stream, _stream_noise(result))
-        panel.contour(
+        lines = panel.contour(
             *plane.coordinates, stream, levels, colors=colour, linewidths=0.7, linestyles="solid"
         )
+        _draw_arrows(panel, result, [line for level in lines.allsegs for line in level], colour)
     else:
         first, second = (plane.sample(result, COMPONENTS[axis]) for axis in plane.axes)
         x, y = plane.coordinates
@@ -157,6 +159,16 @@ def draw_flow(panel: Axes, result: Result, plane: Plane, name: str = "speed") ->
         panel.set(xlim=plane.window[0], ylim=plane.window[1])
 
 
+def _draw_arrows(panel: Axes, result: Result, lines: Sequence[Array], colour: str) -> None:
+    """An arrowhead on each long streamline."""
+    style = {"arrowstyle": "-|>", "color": colour, "linewidth": 0, "shrinkA": 0, "shrinkB": 0}
+    for line in [line for line in lines if len(line) > PIXELS // 4][:MOST_ARROWS]:
+        start, end = line[len(line) // 7 : len(line) // 7 + 2]
+        if (end - start) @ [result[name].at(*start) for name in "uv"] < 0:
+            start, end = end, start
+        panel.annotate("", tuple(end), tuple(start), arrowprops=style, size=9)
+
+
 def _draw_image(panel: Axes, plane: Plane, image: Array, title: str) -> tuple[float, float]:
     least, greatest = float(image.min()), float(image.max())
     low, high = np.percentile(image, [CLIPPED_PERCENT, 100 - CLIPPED_PERCENT])
@@ -164,6 +176,7 @@ def _draw_image(panel: Axes, plane: Plane, image: Array, title: str) -> tuple[fl
     spread = high - low
     low = low if 0.5 * spread < low - least < 1e4 * spread else least
     high = high if 0.5 * spread < greatest - high < 1e4 * spread else greatest
+    high = high if high > low else low + (abs(low) or 1.0)
     is_signed = min(-low, high) > 0.1 * (high - low)
     if is_signed:
         low, high = -max(-low, high), max(-low, high)
@@ -209,7 +222,10 @@ def _stream_levels(stream: Array, noise: float) -> Array:
 def _draw_history(panel: Axes, result: Result) -> None:
     attrs, history = result.attrs, result.history
     steps = np.arange(1, len(history["residual"]) + 1)
-    panel.semilogy(steps, np.maximum(history["residual"], 1e-17), "o-", markersize=3, color="C0")
+    panel.set(yscale="log", xlim=(0, len(steps) + 1))
+    if not len(steps):
+        panel.set_ylim(attrs["tolerance"] / 10, 1)
+    panel.plot(steps, np.maximum(history["residual"], 1e-17), "o-", markersize=3, color="C0")
     panel.axhline(attrs["tolerance"], color="grey", linestyle=":", linewidth=1)
     panel.set(
         xlabel="iteration",

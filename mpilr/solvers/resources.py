@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpilr.case.model import Case, DataFile, Value, field_names
+from mpilr.case.model import Case, DataFile, field_names
 from mpilr.errors import InputError
 from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.machine import nodes, readable_size
@@ -91,15 +91,10 @@ def _uniform_ranks(case: Case, rank: float) -> Ranks:
     return dict.fromkeys(field_names(case.equation, case.ndim), capped)
 
 
-def _values(case: Case) -> Iterator[Value]:
-    yield from case.sources
-    yield from (value for pair in case.boundaries for boundary in pair for value in boundary.values)
-
-
 def _pilot_ranks(case: Case) -> Ranks:
     """Ranks grow with the logarithm of the cells, so two small grids give the slope."""
     typical = _uniform_ranks(case, _typical_rank(case))
-    contents = [value.content for value in _values(case)]
+    contents = [value.content for value in case.inputs]
     if any(
         isinstance(c, np.ndarray) or (isinstance(c, DataFile) and not c.field) for c in contents
     ):

@@ -76,6 +76,8 @@ class Sum:
             parts = zip(cores, np.split(length, starts[axis]), strict=True)
             cores = [core * along(part, axis, core.ndim) for core, part in parts]
         noise = NOISE * math.hypot(*map(dense.norm, cores))
+        if not math.isfinite(noise):
+            raise FloatingPointError("a tensor holds NaN or has overflowed")
         self._bases, coefficients, lost = [], [], 0.0
         for axis, (triangle, length) in enumerate(zip(triangles, lengths, strict=True)):
             # A column counts for as much as it adds to its term.

@@ -128,6 +128,16 @@ def test_a_loop_may_decay_without_limit():
     assert relative(solver.solve(f * 1e-200).to_array() * 1e200, solver.solve(f).to_array()) < 1e-8
 
 
+def test_an_increment_that_cancels_can_be_solved_for():
+    solver = mpilr.PoissonSolver([64, 50])
+    f, g = solver.sample("sin(5*x*y)"), solver.sample("x")
+    assert solver.solve(f - f).norm() == 0
+    assert (
+        relative(1e10 * solver.solve(f + 1e-10 * g - f).to_array(), solver.solve(g).to_array())
+        < 1e-4
+    )
+
+
 @pytest.mark.mpi(min_size=2)
 def test_groups_of_ranks_solve_their_own_problems():
     from mpi4py import MPI

@@ -75,6 +75,13 @@ def test_a_long_sum_never_has_the_summed_ranks(random, monkeypatch):
     assert max(sizes) <= 12 * 13 * 14
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_norms_and_rounding_at_any_scale(random, scale):
+    tucker, array = random_tucker(random, (9, 8))
+    assert (scale * tucker).norm() / scale == pytest.approx(np.linalg.norm(array))
+    assert error((scale * tucker).round(1e-12) / scale, array) < 1e-12
+
+
 def test_svd_falls_back_to_gesvd(random, monkeypatch):
     svd = scipy.linalg.svd
 
@@ -114,6 +121,10 @@ def test_from_own_rows(random):
 
 
 def test_misuse_is_refused(random):
+    with pytest.raises(mpilr.InputError, match="finite"):
+        random_tucker(random, (7, 9))[0] * np.nan
+    with pytest.raises(mpilr.InputError, match="masked"):
+        Tucker.from_array(np.ma.masked_greater(np.eye(4), 0))
     with pytest.raises(mpilr.InputError, match="max_rank = 5"):
         Tucker.from_array(random.standard_normal((40, 40)), max_rank=5)
     with pytest.raises(mpilr.InputError, match=r"shape \(7, 9\)"):

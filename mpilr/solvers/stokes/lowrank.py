@@ -16,9 +16,9 @@ from mpilr.tensor import dense, rounding
 from mpilr.tensor.rounding import Sum, rounded
 from mpilr.tensor.tucker import Approximation, Tensor, constant
 
-SUBSPACE_PASSES = 5
+SUBSPACE_PASSES = 8
 # GMRES takes over from a pass that missed its aim and gained less than this factor.
-SUBSPACE_GAIN = 10
+SUBSPACE_GAIN = 4
 
 
 class LowRank:
@@ -68,7 +68,7 @@ class LowRank:
         self._residual, self._views = None, []
         if residual.norm > self._expected:
             self.passes_left = 0
-        self._expected = max(residual.norm / SUBSPACE_GAIN, 3 * aims.residual)
+        self._expected = max(residual.norm / SUBSPACE_GAIN, 3 * aims.residual, 3 * aims.truncation)
         self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, aims))
         if self.is_last_resort and residual.norm:
             self.subspace, self.passes_left = None, 0

@@ -23,9 +23,6 @@ from mpilr.tensor import rounding
 from mpilr.tensor.quotient import Divisor, Quotient
 from mpilr.tensor.tucker import Tensor
 
-# A field that round-off keeps from the tolerance counts as vanishing below this fraction of
-# what the data could drive.
-VANISHING = 1e-6
 # No aim is set below this fraction of what the data could drive.
 ROUND_OFF = 16 * EPSILON
 # The part of the promise that the solve aims to use; the rest is for storing the fields.
@@ -96,29 +93,35 @@ class Promise:
         pressure = allowed.pressure * self.least
         energy = allowed.velocity * self.frequency * math.sqrt(self.least)
         residual = min(allowed.rhs, pressure / self.gain, energy / math.sqrt(self.gain))
-        # M undoes only what S does to an error in the pressure, so the gain plays no part here.
-        truncation = 0.4 * min(allowed.rhs, pressure, energy)
+        # M undoes what S does to an error in the pressure, so |M S| ≤ 2 stands in for the gain.
+        truncation = 0.4 * min(allowed.rhs, min(pressure, energy) / min(self.gain, 2))
         return Aims(
             max(self.caution * residual, self.floor), max(self.caution * truncation, self.floor / 4)
         )
 
     def errors(self, residual: Residual, velocity_error: float = 0.0) -> Sizes:
         """Bounds on the residual and on the errors of the fields."""
-        plain = residual.norm + residual.doubt
         preconditioned = residual.preconditioned + self.gain * residual.doubt
-        velocity = math.sqrt(plain * preconditioned / self.least) / self.frequency + velocity_error
-        return Sizes(plain, preconditioned / self.least, velocity)
+        energy = (
+            math.sqrt(residual.norm * residual.preconditioned)
+            + math.sqrt(self.gain) * residual.doubt
+        )
+        velocity = energy / (math.sqrt(self.least) * self.frequency) + velocity_error
+        return Sizes(residual.norm + residual.doubt, preconditioned / self.least, velocity)
 
     def holds(self, errors: Sizes) -> bool:
         return all(map(operator.le, astuple(errors), astuple(self._allowed())))
 
     def references(self, errors: Sizes) -> Sizes:
-        """What each error is finally measured against: the field, or the data if it vanishes."""
+        """What each error is finally measured against: the field, or the data if it vanishes.
+
+        It vanishes if it is zero to the tolerance, and round-off keeps it from being resolved.
+        """
         allowed, chosen = self._allowed(), {}
         for name, size in vars(self.sizes).items():
             drive = getattr(self.drive, name)
             error = getattr(errors, name) + getattr(self._from_data, name)
-            vanishes = size <= VANISHING * drive and error > getattr(allowed, name)
+            vanishes = size <= self.tolerance * drive and error > getattr(allowed, name)
             chosen[name] = (
                 drive if vanishes and not (name == "velocity" and self.must_move) else size
             )

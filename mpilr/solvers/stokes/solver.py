@@ -53,11 +53,11 @@ class StokesSolver:
             if residual.doubt > 0.3 * aims.residual and aims.residual < 0.8 * used.residual:
                 continue  # The sizes were guessed too large, so measure again, more finely.
             is_noise = residual.norm <= max(2 * residual.doubt, promise.floor)
-            has_stalled = stage.is_last_resort and residual.norm > STAGNATION * before
+            has_stalled = residual.norm > STAGNATION * before
             if has_stalled and promise.caution == 1:  # Perhaps the shares of the aim just added up.
                 promise.caution, has_stalled = 0.25, False
                 aims = promise.aims()
-            if is_noise or has_stalled or self.budget.is_spent:
+            if is_noise or (has_stalled and stage.is_last_resort) or self.budget.is_spent:
                 return self._outcome(residual)
             before, self.velocity = residual.norm, []
             stage.correct(aims)
@@ -150,4 +150,7 @@ class StokesSolver:
             return f"solver.max_iterations = {settings.max_iterations} was reached"
         if any(max(field.tensor.ranks) >= settings.max_rank for field in fields.values()):
             return f"the solution needs more than solver.max_rank = {settings.max_rank}"
-        return "round-off or compression in the data prevents it"
+        return (
+            "round-off or compression in the data prevents it; "
+            "loosen solver.tolerance, or leave a hydrostatic part out of the force"
+        )

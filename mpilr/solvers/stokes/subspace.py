@@ -28,6 +28,7 @@ from mpilr.solvers.stokes.promise import Aims
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.tensor import dense
 from mpilr.tensor.basis import extension, orthonormal
+from mpilr.tensor.rounding import rounded
 from mpilr.tensor.tucker import Tensor
 
 # Past this many entries in the small problem, GMRES needs less memory.
@@ -81,9 +82,12 @@ class Subspace:
 
     def correction(self, residual: Tensor, aims: Aims, budget: Budget) -> Tensor | None:
         """The pressure that `residual` drives, or None if the subspace has grown too large."""
-        coordinates = [
-            self._enrich(a, residual, BASIS_SHARE * aims.truncation) for a in range(residual.ndim)
-        ]
+        negligible, axes = BASIS_SHARE * aims.truncation, range(residual.ndim)
+        if self.schur.slow_modes:  # The answer is then far more like M r than like r.
+            guess = rounded(self.schur.precondition(residual, negligible), absolute=negligible)
+            for axis in axes:
+                self._enrich(axis, guess.tensor, negligible)
+        coordinates = [self._enrich(axis, residual, negligible) for axis in axes]
         if math.prod(map(len, coordinates)) > MAX_ENTRIES:
             return None
         alternating = [
