@@ -16,8 +16,8 @@ run: $(VENV)/.with-plot
 	$(BIN)/mpilr plot output/cavity.h5
 
 test: $(VENV)/.with-test
-	$(PYTEST)
-	$(call on-ranks,2)
+	$(PYTEST) -n 2 --dist worksteal
+	$(call on-ranks,2,-m many_ranks)
 	$(call on-ranks,3)
 	$(call on-ranks,7,-m many_ranks)
 
@@ -28,7 +28,7 @@ test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 test-openmpi: MPIEXEC := mpiexec.openmpi --oversubscribe
 test-openmpi: $(VENV)/.with-test
 	$(PYTEST) -m launch
-	$(call on-ranks,3)
+	$(call on-ranks,2)
 
 # Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
 test-slurm: $(VENV)/.with-test

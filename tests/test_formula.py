@@ -109,8 +109,9 @@ def test_separable_structure_is_found(text, count):
             None,
             lambda x, y: np.where(x > 0.5, y * np.log(abs(x - 0.5)), 1),
         ),
+        ("1/(1 + x*y) - 1/(1 + y*x)", None, lambda x, y: 0 * x * y),
     ],
-    ids=["overflow", "cancellation", "unused branch"],
+    ids=["overflow", "cancellation", "unused branch", "zero"],
 )
 def test_separation_changes_no_value(text, box, function):
     solver = mpilr.PoissonSolver([20, 30], box=box)

@@ -168,7 +168,8 @@ def test_a_long_solve_is_signalled_requeued_and_resumed(cluster):
     wait_for(lambda: "iteration   2" in cluster.log())
     cluster("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: "PENDING" in cluster("squeue", "-h", "-j", job, "-o", "%T"))
-    cluster("scontrol", "update", f"JobId={job}", "StartTime=now")
+    # Not at once: the node refuses a start in the second in which it revoked the job's credential.
+    cluster("scontrol", "update", f"JobId={job}", "StartTime=now+4")
     assert cluster.finish(job) == {"0:0"}, cluster.log()
     assert [
         cluster.log().count(text)

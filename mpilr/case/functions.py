@@ -22,7 +22,7 @@ from mpilr.tensor.cross import cross
 from mpilr.tensor.function import Function, IndexFunction, on_product
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.tucker import Approximation
+from mpilr.tensor.tucker import Approximation, constant
 
 # A callable gives no hint of where its features are, so it is checked on more entries.
 FORMULA_CHECK, CALLABLE_CHECK = 2**22, 2**24
@@ -72,9 +72,10 @@ def sample_function(
     if len(parts) == 1:
         return parts[0]
     whole = rounded([part.tensor for part in parts])
-    return Approximation(
-        whole.tensor, whole.norm, math.hypot(whole.error, *(part.error for part in parts))
-    )
+    error = math.hypot(whole.error, *(part.error for part in parts))
+    if whole.norm <= error <= 2 * accuracy.relative * sum(part.norm for part in parts):
+        return Approximation(constant(comm, shape, 0.0), 0.0, 0.0)  # The terms cancel.
+    return Approximation(whole.tensor, whole.norm, error)
 
 
 def index_function(value: Value, points: Sequence[Points]) -> IndexFunction:

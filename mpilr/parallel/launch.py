@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -33,7 +34,9 @@ FAILURE_WAIT_SECONDS = 1.0
 def _mpi() -> Any:
     """mpi4py's MPI module, or None where no MPI library is installed."""
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():  # A wrong launch gets a message of our own, once.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None
     return MPI

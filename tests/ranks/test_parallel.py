@@ -1,4 +1,4 @@
-"""Everything in this folder holds on any number of ranks; `make test` runs it on 1, 2, 3 and 7."""
+"""Everything in this folder holds on any number of ranks."""
 
 import numpy as np
 import pytest
