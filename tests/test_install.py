@@ -45,5 +45,5 @@ def test_the_wheel_without_mpi_then_the_repository_with_mpich(tmp_path):
     assert (refusal.returncode, "Matplotlib" in refusal.stderr) == (2, True)
 
     succeed(tools / "pip", "uninstall", "-y", "mpilr")
-    succeed(tools / "pip", "install", f"mpilr[mpich] @ git+{ROOT.as_uri()}")
+    succeed(tools / "pip", "install", f"mpilr[mpich] @ git+file://localhost{ROOT}")
     assert solve_the_cavity(tools / "mpiexec", "-n", 2) == ("converged", 2, "MPICH")
