@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from importlib import import_module
 from pathlib import Path
 
@@ -76,6 +77,12 @@ def cavity(cells, ndim=2, layout="staggered", box=None, **solver):
         "boundary": lid,
         "solver": solver,
     }
+
+
+def example(name, cells, **solver):
+    case = tomllib.loads((ROOT / "input" / f"{name}.toml").read_text())
+    case["grid"]["cells"] = cells
+    return case | {"solver": case.get("solver", {}) | solver}
 
 
 def size(cells, ndim=2):

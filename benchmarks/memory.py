@@ -1,16 +1,9 @@
 """Peak memory, beside the estimate of `mpilr check`."""
 
-import tomllib
-
-from benchmarks.harness import ROOT, cavity, figure, measure, publish, solve
+from benchmarks.harness import cavity, example, figure, measure, publish, solve
 from mpilr.case.load import load_case
 from mpilr.parallel.comm import SERIAL
 from mpilr.solvers.resources import estimate
-
-
-def example(name, cells, **solver):
-    case = tomllib.loads((ROOT / "input" / f"{name}.toml").read_text())
-    return case | {"grid": case["grid"] | {"cells": cells}, "solver": solver}
 
 
 def main():

@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,8 @@ from matplotlib.figure import Figure
 import mpilr
 from benchmarks.harness import (
     IMAGES,
-    ROOT,
     cavity,
+    example,
     figure,
     measure,
     pressure_seconds,
@@ -30,9 +29,7 @@ PAPER = {"layout": "semi-staggered", "tolerance": 5e-9}
 
 
 def sine(n, method):
-    case = tomllib.loads((ROOT / "input" / "sine.toml").read_text())
-    case["grid"]["cells"], case["solver"]["method"] = [n, n], method
-    return case
+    return example("sine", [n, n], method=method)
 
 
 def cavity_difference(n):

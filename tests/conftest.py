@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+import mpilr
 from mpilr.parallel.launch import communicator
 
 settings.register_profile(
@@ -35,3 +36,19 @@ def shared_path(comm):
     comm.allgather(None)
     if comm.is_root:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def solved(shared_path):
+    """Solves a case, saves it, and opens the result."""
+    results = []
+
+    def solve_and_open(case):
+        path = shared_path / f"{len(results)}.h5"
+        mpilr.solve(case).save(path)
+        results.append(mpilr.open(path))
+        return results[-1]
+
+    yield solve_and_open
+    for result in results:
+        result.close()

@@ -21,16 +21,6 @@ def example(name, cells):
     return case
 
 
-@pytest.fixture
-def solved(tmp_path):
-    def solve_and_open(case):
-        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.h5"
-        mpilr.solve(case).save(path)
-        return mpilr.open(path)
-
-    return solve_and_open
-
-
 @pytest.mark.parametrize(
     ("n", "error"),
     [(64, 1.1711e-3), (128, 2.9231e-4), (256, 7.3048e-5), (512, 1.8260e-5), (1024, 4.5650e-6)],

@@ -16,21 +16,6 @@ DATA = ROOT / "tests" / "data"
 BOX = [[-1, 1], [0, 0.5], [1, 2.5]]
 
 
-@pytest.fixture
-def solved(tmp_path):
-    results = []
-
-    def solve_and_open(case):
-        path = tmp_path / f"{len(results)}.h5"
-        mpilr.solve(case).save(path)
-        results.append(mpilr.open(path))
-        return results[-1]
-
-    yield solve_and_open
-    for result in results:
-        result.close()
-
-
 def harmonic(cells, layout="cell"):
     """Multilinear, so exact on the grid and under interpolation."""
     formula = "1 + 2*x - y + 3*x*y" + " + x*z" * (len(cells) == 3)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from mpilr import limits
 from mpilr.arrays import Array, Indices
 from mpilr.case.datafiles import array_reader
-from mpilr.case.functions import CALLABLE_CHECK, checked, index_function
+from mpilr.case.functions import checked, cross_callable, index_function
 from mpilr.case.model import Value
 from mpilr.case.sampling import DATA_ACCURACY
 from mpilr.errors import InputError
@@ -23,8 +23,6 @@ from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import dense, rounding
 from mpilr.tensor.compress import compress
-from mpilr.tensor.cross import cross
-from mpilr.tensor.function import Function
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
 from mpilr.tensor.tucker import Approximation, Tensor, dots, gather_rows, joined
 
@@ -107,12 +105,16 @@ class Tucker:
         points: Any = [_Listed(_real("coordinates", x).ravel()) for x in coordinates]
         shape = _checked_shape("coordinates", [len(p.values) for p in points])
         values = index_function(Value("function", function), points)
-        source = Function(ranks, shape, values, [np.empty(0, int)] * len(shape), CALLABLE_CHECK)
         accuracy = Accuracy(
             max(_checked_tolerance(tolerance) / 2, DATA_ACCURACY), 0.0, max_rank, give_up=tolerance
         )
         with numerical_work(ranks):
-            return cls._accepted("function", lambda: cross(source, accuracy), tolerance, max_rank)
+            return cls._accepted(
+                "function",
+                lambda: cross_callable(ranks, shape, values, accuracy),
+                tolerance,
+                max_rank,
+            )
 
     @classmethod
     def from_array(

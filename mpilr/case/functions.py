@@ -48,12 +48,9 @@ def sample_function(
         if every_entry:
             return compress(comm, shape, read, accuracy.max_rank)
         if isinstance(content, Node):
-            source = Function(comm, shape, function, hints(comm, content, points), FORMULA_CHECK)
-        else:
-            source = Function(
-                comm, shape, function, [np.empty(0, int)] * len(shape), CALLABLE_CHECK
-            )
-        return cross(source, accuracy)
+            near = hints(comm, content, points)
+            return cross(Function(comm, shape, function, near, FORMULA_CHECK), accuracy)
+        return cross_callable(comm, shape, function, accuracy)
 
     node = value.content
     if not isinstance(node, Node):
@@ -76,6 +73,14 @@ def sample_function(
     if whole.norm <= error <= 2 * accuracy.relative * sum(part.norm for part in parts):
         return Approximation(constant(comm, shape, 0.0), 0.0, 0.0)  # The terms cancel.
     return Approximation(whole.tensor, whole.norm, error)
+
+
+def cross_callable(
+    comm: Comm, shape: tuple[int, ...], function: IndexFunction, accuracy: Accuracy
+) -> Approximation:
+    """The cross of a function of which nothing is known but its values. Collective."""
+    no_hints = [np.empty(0, int)] * len(shape)
+    return cross(Function(comm, shape, function, no_hints, CALLABLE_CHECK), accuracy)
 
 
 def index_function(value: Value, points: Sequence[Points]) -> IndexFunction:
