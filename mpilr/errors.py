@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -35,3 +37,12 @@ class Stopped(MpilrError):
 
 class OutputError(MpilrError, OSError):
     """A file could not be written."""
+
+
+@contextmanager
+def prefixed(key: str) -> Iterator[None]:
+    """Put `key` before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,23 +21,35 @@ from mpilr.grid.axis import AXIS_NAMES, Axis, Points
 RESULT, CHECKPOINT = "mpilr", "mpilr-checkpoint"
 VERSIONS = {RESULT: 1, CHECKPOINT: 1}
 NOUNS = {RESULT: "result", CHECKPOINT: "checkpoint"}
+READING_ERRORS: tuple[type[Exception], ...] = (
+    OSError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+)
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """Open for reading, without the locks that network file systems refuse."""
+    """Open for reading, without the locks that network file systems refuse.
+
+    HDF5 shares a file among a process's handles of one driver, and fails if their flags differ.
+    With a driver that programs rarely use, they can open the file as they like meanwhile.
+    """
     if not os.path.isfile(path):
         raise InputError(
             f"{path}: {'a folder, not a file' if os.path.isdir(path) else 'no such file'}"
         )
+    flush_own_writes(path)
     try:
         try:
-            return h5py.File(path, "r", locking=False)
+            return h5py.File(path, "r", driver="stdio", locking=False)
         except OSError as error:
-            if "locking" not in str(error):
+            if "already open" not in str(error):
                 raise
-            return h5py.File(path, "r")  # This process has it open already, with locks.
+            return h5py.File(path, "r")  # This process may be the writer that has marked it so.
     except OSError as error:
-        if isinstance(error, PermissionError):
+        if not os.access(path, os.R_OK):
             cause = "permission denied"
         elif "truncated" in str(error):
             cause = "the file is truncated; copy it again"
@@ -48,6 +60,14 @@ def open_hdf5(path: Path) -> h5py.File:
                 else "the file is truncated or damaged"
             )
         raise InputError(f"{path}: {cause}") from None
+
+
+def flush_own_writes(path: Path) -> None:
+    """Put on disk what this process is still writing to `path` through h5py."""
+    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        with suppress(OSError, ValueError):
+            if handle.get_intent() & h5py.h5f.ACC_RDWR and os.path.samefile(handle.name, path):
+                h5py.h5f.flush(handle)
 
 
 def open_own(path: Path, kind: str = RESULT) -> h5py.File:
@@ -77,13 +97,14 @@ def open_own(path: Path, kind: str = RESULT) -> h5py.File:
 
 
 @contextmanager
-def reading(path: object) -> Iterator[None]:
-    """Report missing or unreadable contents as bad input."""
+def reading(path: object, *also: type[Exception]) -> Iterator[None]:
+    """Report missing or unreadable contents as bad input; `also` adds a library's own errors."""
+    caught = READING_ERRORS + also
     try:
         yield
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+    except caught as error:
         raise InputError(f"{path}: the file is damaged or incomplete ({error})") from None
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mpilr import limits
 from mpilr.arrays import Array, Indices
-from mpilr.case.datafiles import array_reader
+from mpilr.case.files.arrays import array_reader
 from mpilr.case.functions import checked, cross_callable, index_function
 from mpilr.case.model import Value
 from mpilr.case.sampling import DATA_ACCURACY

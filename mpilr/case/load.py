@@ -65,24 +65,24 @@ def case_text(case: Case) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def differences(stored: str, case: Case) -> list[str]:
+def differences(stored: str, case: Case, ignored: Sequence[str] = ()) -> list[str]:
     """Dotted keys in which a stored case poses another problem. Files count by their content."""
-    first, second = (_problem_entries(parse_toml(text)) for text in (stored, case_text(case)))
+    first, second = (
+        _problem_entries(parse_toml(text), ignored) for text in (stored, case_text(case))
+    )
     return sorted(key for key in first | second if first.get(key) != second.get(key))
 
 
-def _problem_entries(resolved: Mapping[str, Any]) -> dict[str, str]:
+def _problem_entries(resolved: Mapping[str, Any], ignored: Sequence[str]) -> dict[str, str]:
+    def essence(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            paths = ("file", "points") if "sha256" in item else ()
+            return {k: essence(inner) for k, inner in item.items() if k not in (*paths, *ignored)}
+        return [essence(inner) for inner in item] if isinstance(item, list) else item
+
     entries = {}
     for name, section in resolved.items():
         if name not in ("solver", "exact"):
             for key, item in section.items() if isinstance(section, Mapping) else [("", section)]:
-                entries[f"{name}.{key}".rstrip(".")] = json.dumps(
-                    _without_paths(item), sort_keys=True
-                )
+                entries[f"{name}.{key}".rstrip(".")] = json.dumps(essence(item), sort_keys=True)
     return entries
-
-
-def _without_paths(item: Any) -> Any:
-    if isinstance(item, Mapping):
-        return {key: _without_paths(inner) for key, inner in item.items() if key != "file"}
-    return [_without_paths(inner) for inner in item] if isinstance(item, list) else item

@@ -17,10 +17,9 @@ SEMI_STAGGERED = "semi-staggered"
 
 @dataclass(frozen=True)
 class DataFile:
-    """An array in a .npy file or an HDF5 `dataset`, or a `field` of an earlier result."""
+    """An array in a file, named `dataset` if there are several; or a `field` of a result."""
 
     path: Path
-    sha256: str
     dataset: str | None = None
     field: str | None = None
 
@@ -28,6 +27,7 @@ class DataFile:
 @dataclass(frozen=True, eq=False)
 class PointSources:
     table: Array  # a row for each: coordinates, strength
+    note: str = ""  # on how their file was read
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,7 @@ class Case:
     exact: dict[str, Value]
     solver: Settings
     resolved: dict[str, Any]  # the case as a document, with every default filled in
+    files: tuple[Path, ...]  # all that its data come from
 
     @property
     def ndim(self) -> int:

@@ -10,7 +10,9 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import replaced
-from mpilr.case.datafiles import array_reader, deposit, earlier_field
+from mpilr.case.deposition import deposit
+from mpilr.case.earlier import earlier_field
+from mpilr.case.files.arrays import array_reader
 from mpilr.case.functions import sample_function
 from mpilr.case.model import DataFile, PointSources, Settings, Value
 from mpilr.errors import InputError
@@ -136,6 +138,8 @@ class Sampler:
             )
             return sample_function(comm, value, points, accuracy, settings.method == "full"), 0
         if isinstance(content, PointSources) and space:
+            if content.note:
+                self.note(f"{value.key}: {content.note}")
             tensor = deposit(comm, content, space.lines, settings.max_rank)
         elif isinstance(content, DataFile) and content.field is not None:
             tensor, converged = earlier_field(comm, value.key, content, points)
@@ -143,7 +147,7 @@ class Sampler:
                 self.note(f"{value.key}: the result in {content.path} did not converge")
         else:
             shape = tuple(p.count for p in points)
-            with array_reader(comm, value, shape) as read:
+            with array_reader(comm, value, shape, points, self.note) as read:
                 found = compress(comm, shape, read, settings.max_rank)
                 if space and damping and found.error > 10 * ROUND_OFF * found.norm:
                     return self._with_low_modes(found, read, space)

@@ -119,6 +119,7 @@ class _Schema:
             exact,
             solver,
             self.resolved,
+            tuple(reader.files),
         )
 
     def _refuse_stray_coefficient(self) -> None:

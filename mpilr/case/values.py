@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import graphlib
-import hashlib
 import math
 import numbers
 import os
@@ -16,14 +15,18 @@ from typing import Any
 import numpy as np
 
 from mpilr import limits
+from mpilr.arrays import Array
 from mpilr.case import formula
 from mpilr.case.expression import Node, number
+from mpilr.case.files.hashing import Hashes, linked_data
+from mpilr.case.files.point_lists import read_points
 from mpilr.case.model import DataFile, PointSources, Value
 from mpilr.case.spelling import fold, match, shown, suggestion
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis
 
 SHOWN_ERRORS = 30
+HASH_KEYS = ("sha256", "linked_sha256")
 
 
 def is_list(raw: object) -> bool:
@@ -40,7 +43,8 @@ class Reader:
         self.used: set[str] = set()
         self.axes: Sequence[Axis] = ()
         self.ndim = 3
-        self._hashes: dict[Path, str] = {}
+        self.files: list[Path] = []
+        self._hashes = Hashes()
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
@@ -214,60 +218,81 @@ class Reader:
             raise InputError(
                 "this value was given from Python; put a formula or a file in its place"
             )
-        entries = self.table(raw, key, ("file", "dataset", "field", "sha256", "points"))
-        if set(entries) == {"points"}:
-            if not is_source:
-                raise InputError("points can only be a source")
+        entries = self.table(raw, key, ("file", "dataset", "field", "points", *HASH_KEYS))
+        given = set(entries) - set(HASH_KEYS)
+        if "points" in given and not is_source:
+            raise InputError("points can only be a source")
+        if set(entries) == {"points"} and not isinstance(entries["points"], str | os.PathLike):
             table = self._points(entries["points"])
             return Value(key, PointSources(table)), {"points": table.tolist()}
-        if "file" not in entries or "points" in entries or {"dataset", "field"} <= set(entries):
+        if given - {"dataset"} not in ({"file"}, {"points"}) and given != {"file", "field"}:
             raise InputError("expected { file }, { file, dataset }, { file, field } or { points }")
         for name, item in entries.items():
             if not isinstance(item, str | os.PathLike):
                 raise InputError(f"{name} must be text, got {shown(item)}")
         texts = {name: os.fspath(item) for name, item in entries.items()}
-        path, digest = self._file(texts["file"])
-        if texts.get("sha256", digest) != digest:
-            raise InputError(f"{path} has changed: its sha256 is not the one that the case names")
-        data = DataFile(path, digest, texts.get("dataset"), texts.get("field"))
-        return Value(key, data), {**texts, "file": str(path), "sha256": digest}
+        kind = "file" if "file" in given else "points"
+        data = DataFile(self._path(texts[kind]), texts.get("dataset"), texts.get("field"))
+        entry = {**texts, kind: str(data.path), **self._fingerprints(data, texts)}
+        if kind == "file":
+            return Value(key, data), entry
+        table, notes = read_points(data.path, data.dataset, self.ndim)
+        self._require_inside(table, f"{data.path}: points")
+        note = f"{data.path}: {'; '.join(notes)}" if notes else ""
+        return Value(key, PointSources(table, note)), entry
 
-    def _file(self, name: str) -> tuple[Path, str]:
+    def _path(self, name: str) -> Path:
         try:
             path = self.folder / os.path.expanduser(name)
             if not path.exists() and "\\" in name:
                 path = self.folder / name.replace("\\", "/")
             path = path.resolve()
-            if not path.is_file():
-                hint = "; save the case file as UTF-8" if "\ufffd" in name else ""
-                raise InputError(
-                    f"no such file: {path} (paths are relative to the case file){hint}"
-                )
-            if path not in self._hashes:
-                with path.open("rb") as file:
-                    self._hashes[path] = hashlib.file_digest(file, "sha256").hexdigest()
-        except InputError:
-            raise
+            exists = path.is_file()
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"cannot read {shown(name)}: {getattr(error, 'strerror', None) or error}"
             ) from None
-        return path, self._hashes[path]
+        if not exists:
+            hint = "; save the case file as UTF-8" if "\ufffd" in name else ""
+            raise InputError(f"no such file: {path} (paths are relative to the case file){hint}")
+        return path
 
-    def _points(self, raw: Any) -> np.ndarray[Any, Any]:
+    def _fingerprints(self, data: DataFile, given: Mapping[str, str]) -> dict[str, str]:
+        """The hashes of a file and of what it links to, which must be those `given`, if any."""
+        found = {"sha256": self._hashes.of_file(data.path)}
+        if linked := linked_data(data.path, data.dataset, data.field is not None):
+            found["linked_sha256"] = self._hashes.of_linked(linked)
+        self.files += [data.path, *(path for path, _ in linked)]
+        for name, what in zip(HASH_KEYS, ("", "the data behind "), strict=True):
+            if name in given and given[name] != found.get(name):
+                raise InputError(
+                    f"{what}{data.path} has changed: its {name} is not the one that the case names"
+                )
+        return found
+
+    def _points(self, raw: Any) -> Array:
         form = f"[{', '.join('xyz'[: self.ndim])}, strength]"
         if not is_list(raw) or not len(raw):
-            raise InputError(f"points must be a list of {form}")
-        rows = []
-        for index, point in enumerate(raw):
+            raise InputError(f"points must be a list of {form}, or the name of a file")
+        rows = raw.tolist() if isinstance(raw, np.ndarray) else raw
+        for index, point in enumerate(rows):
             if not is_list(point) or (self.axes and len(point) != self.ndim + 1):
                 raise InputError(f"points[{index}] must be {form}, got {shown(point)}")
-            rows.append([self.number(item) for item in point])
-            if not all(
-                axis.holds(np.array(x)) for axis, x in zip(self.axes, rows[-1], strict=False)
-            ):
-                raise InputError(f"points[{index}] = {rows[-1]} lies outside the box")
-        return np.array(rows if self.axes else [[0.0]])
+        # Plain numbers need no parsing, and there may be very many.
+        values = [
+            item if type(item) is float and math.isfinite(item) else self.number(item)
+            for point in rows
+            for item in point
+        ]
+        table = np.reshape(values, (len(rows), -1)) if self.axes else np.zeros((1, 1))
+        self._require_inside(table, "points")
+        return table
+
+    def _require_inside(self, table: Array, name: str) -> None:
+        for axis, coordinates in zip(self.axes, table.T, strict=False):
+            if not (inside := axis.holds(coordinates)).all():
+                index = inside.argmin()
+                raise InputError(f"{name}[{index}] = {table[index].tolist()} lies outside the box")
 
 
 class _TooManyErrors(Exception):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpilr.api.solution import Solution
 from mpilr.case.load import differences, load_case
-from mpilr.case.model import Case, DataFile
+from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
@@ -147,8 +147,7 @@ def _is_solved(output: Path, case: Case) -> bool:
 
 def _check_paths(output: Path, case: Case, options: argparse.Namespace) -> bool:
     """Refuse what would fail or lose work in the end. Returns whether to resume a checkpoint."""
-    data = [value.content.path for value in case.inputs if isinstance(value.content, DataFile)]
-    if output.is_file() and any(map(output.samefile, [options.case, *data])):
+    if output.is_file() and any(map(output.samefile, [options.case, *case.files])):
         raise InputError(f"{output} is the case file or its data; choose another output name")
     if options.resume and not options.overwrite and output.is_file():
         raise InputError(

@@ -46,7 +46,11 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
         fileformat.open_own(path, fileformat.CHECKPOINT) as file,
         fileformat.reading(path),
     ):
-        if changed := differences(file["case"].asstr()[()], case):
+        stored = file["case"].asstr()[()]
+        # Release 1.0 did not hash linked data. Its checkpoint is a sound start all the same,
+        # since the solver measures the true residual.
+        ignored = [] if "linked_sha256" in stored else ["linked_sha256"]
+        if changed := differences(stored, case, ignored):
             raise InputError(
                 f"{path} is the checkpoint of a different problem: {', '.join(changed)} changed. "
                 "Choose another output name, or start afresh with --overwrite and without --resume."
