@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from mpilr.tensor import rounding
 from mpilr.tensor.basis import orthonormal
 from mpilr.tensor.compress import ROUND_OFF, Reader, compress, project
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
-from mpilr.tensor.tucker import Approximation, Tensor
+from mpilr.tensor.tucker import Approximation, Tensor, constant, less_constant
 
 # A Poisson solve can magnify a weak low mode without bound, so data are kept to near round-off.
 DATA_ACCURACY = 2e-14
@@ -51,6 +51,14 @@ class Data:
     def typical(self) -> float:
         """The root mean square of the entries."""
         return self.norm / math.sqrt(math.prod(points.count for points in self.points))
+
+    def less(self, comm: Comm, value: float) -> Data:
+        """The same data less a constant. Collective."""
+        if value == 0:
+            return self
+        zero = constant(comm, [points.count for points in self.points], 0.0)
+        rest = rounding.rounded([less_constant(self.terms[0] if self.terms else zero, value)])
+        return replace(self, terms=(rest.tensor,) if rest.norm else (), norm=rest.norm)
 
 
 def given_data(key: str, tensor: Tensor, points: Sequence[Points]) -> Data:

@@ -111,6 +111,11 @@ class Space:
         )
         return float(shift + first.sum() or second.min()), float(shift + last.sum())
 
+    @property
+    def steepest(self) -> float:
+        """The most by which taking the gradient can magnify a field."""
+        return math.hypot(*(2 / line.axis.step for line in self.lines))
+
     def smallest_eigenvalue(self, shift: float = 0.0, beyond: int = 0) -> float:
         """The least positive eigenvalue of `shift - Δ` past the block of `beyond` low modes."""
         # The symbol is linear in each axis's stiffness, so it is least at ends of their ranges.

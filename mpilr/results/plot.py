@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from mpilr.arrays import Array
 from mpilr.case.model import COMPONENTS
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
+from mpilr.results.accuracy import accuracy
 from mpilr.results.atomic import replacing
 from mpilr.results.reader import Result, shortfall
 
@@ -26,6 +28,8 @@ MOST_ARROWS = 60
 CLIPPED_PERCENT = 2.0
 # Boxes that are longer than this are stretched to it.
 LONGEST_ASPECT = 6.0
+# What is drawn as zero gets a remark past these shares: of the colour scale, and of the picture.
+VISIBLE_SHARE, STILL_SHARE = 1e-3, 0.02
 TITLES = {"p": "pressure", "streamfunction": "stream function"}
 
 
@@ -60,7 +64,8 @@ class Plane:
         return result[name].on_grid(*coordinates).reshape(PIXELS, PIXELS).T
 
 
-def plot(result: Result, path: Path, plane: Plane, field: str | None = None) -> None:
+def plot(result: Result, path: Path, plane: Plane, field: str | None = None) -> list[str]:
+    """Draw into `path`, and return the remarks that stand under the panels."""
     figure = _single(result, plane, field) if field else _overview(result, plane)
     attrs = result.attrs
     title = (
@@ -75,6 +80,28 @@ def plot(result: Result, path: Path, plane: Plane, field: str | None = None) -> 
         title, color="black" if result.converged else "firebrick", parse_math=False, wrap=True
     )
     _save(figure, path)
+    return [line for panel in figure.axes for line in panel.get_xlabel().splitlines()[1:]]
+
+
+def _remark(panel: Axes, text: str) -> None:
+    panel.set_xlabel(f"{panel.get_xlabel()}\n{text}")
+
+
+def _denoised(image: Array, accuracy: float, title: str) -> tuple[Array, str]:
+    """(the image, with what lies below its accuracy as zero; a remark where that shows)."""
+    if not image.any():
+        return image, f"{title} is zero here"
+    if _rms(image) <= accuracy:
+        return 0 * image, f"{title} is zero here, to within {accuracy:.0e}"
+    if _rms(image - image.mean()) <= accuracy:
+        return 0 * image + image.mean(), f"{title} is uniform here, to within {accuracy:.0e}"
+    remark = f"{title} below {accuracy:.0e} is drawn as zero"
+    is_visible = accuracy > VISIBLE_SHARE * np.abs(image).max()
+    return np.where(np.abs(image) <= accuracy, 0.0, image), remark * bool(is_visible)
+
+
+def _rms(image: Array) -> float:
+    return float(np.sqrt(np.mean(image**2)))
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -121,9 +148,8 @@ def _overview(result: Result, plane: Plane) -> Figure:
 
 def draw_field(panel: Axes, result: Result, plane: Plane, name: str) -> Array:
     """Colours, on a scale that a few extreme values do not set, under faint contours."""
-    image = plane.sample(result, name)
-    low, high = _draw_image(panel, plane, image, TITLES.get(name, name))
-    if np.ptp(image) > 1e-9 * max(-low, high):
+    image, (low, high) = _draw_colours(panel, result, plane, name)
+    if np.ptp(image) > 1e-12 * max(-low, high):
         panel.contour(
             *plane.coordinates,
             image,
@@ -137,26 +163,46 @@ def draw_field(panel: Axes, result: Result, plane: Plane, name: str) -> Array:
 
 
 def draw_flow(panel: Axes, result: Result, plane: Plane, name: str = "speed") -> None:
-    """Streamlines over a field."""
-    image = plane.sample(result, name)
-    _draw_image(panel, plane, image, f"streamlines and {TITLES.get(name, name)}")
-    if not image.any():
+    """Streamlines over a field, wherever the flow in the plane exceeds its accuracy."""
+    image, _ = _draw_colours(panel, result, plane, name)
+    components = [COMPONENTS[axis] for axis in plane.axes]
+    (first, _), (second, _) = (
+        _denoised(plane.sample(result, c), accuracy(result, c), c) for c in components
+    )
+    is_still = (first == 0) & (second == 0)
+    if is_still.mean() > STILL_SHARE and image.any():
+        noise = math.hypot(*(accuracy(result, c) for c in components))
+        where = "no flow in this plane" if is_still.all() else "no streamlines where flow is"
+        _remark(panel, f"{where} {'above' if is_still.all() else 'below'} {noise:.0e}")
+    if is_still.all():
         return
+    panel.set_title(f"streamlines and {panel.get_title()}")
     colour = "white" if name == "speed" else "black"
     if "streamfunction" in result.keys():
-        stream = plane.sample(result, "streamfunction")
-        levels = _stream_levels(stream, _stream_noise(result))
+        stream = np.ma.masked_where(is_still, plane.sample(result, "streamfunction"))
+        levels = _stream_levels(stream.compressed(), _stream_noise(result))
         lines = panel.contour(
             *plane.coordinates, stream, levels, colors=colour, linewidths=0.7, linestyles="solid"
         )
         _draw_arrows(panel, result, [line for level in lines.allsegs for line in level], colour)
     else:
-        first, second = (plane.sample(result, COMPONENTS[axis]) for axis in plane.axes)
         x, y = plane.coordinates
         panel.streamplot(
             x, y, first, second, color=colour, linewidth=0.6, density=1.2, arrowsize=0.7
         )
         panel.set(xlim=plane.window[0], ylim=plane.window[1])
+
+
+def _draw_colours(
+    panel: Axes, result: Result, plane: Plane, name: str
+) -> tuple[Array, tuple[float, float]]:
+    """(the image as it was drawn, the limits of its colours)."""
+    title, width = TITLES.get(name, name), min(high - low for low, high in plane.window)
+    image, remark = _denoised(plane.sample(result, name), accuracy(result, name, width), title)
+    limits = _draw_image(panel, plane, image, title)
+    if remark:
+        _remark(panel, remark)
+    return image, limits
 
 
 def _draw_arrows(panel: Axes, result: Result, lines: Sequence[Array], colour: str) -> None:
@@ -176,7 +222,8 @@ def _draw_image(panel: Axes, plane: Plane, image: Array, title: str) -> tuple[fl
     spread = high - low
     low = low if 0.5 * spread < low - least < 1e4 * spread else least
     high = high if 0.5 * spread < greatest - high < 1e4 * spread else greatest
-    high = high if high > low else low + (abs(low) or 1.0)
+    if is_uniform := high <= low:
+        low, high = low - (abs(low) or 1.0), low + (abs(low) or 1.0)
     is_signed = min(-low, high) > 0.1 * (high - low)
     if is_signed:
         low, high = -max(-low, high), max(-low, high)
@@ -195,7 +242,7 @@ def _draw_image(panel: Axes, plane: Plane, image: Array, title: str) -> tuple[fl
     extend = ("neither", "min", "max", "both")[(least < low) + 2 * (greatest > high)]
     thickness = 0.04 * min(plane.aspect**0.5, plane.aspect) ** (1 if plane.aspect < 1 else 2)
     bar = panel.inset_axes((1 + thickness, 0, thickness, 1))
-    panel.figure.colorbar(shown, cax=bar, extend=extend)
+    panel.figure.colorbar(shown, cax=bar, extend=extend, ticks=[least] if is_uniform else None)
     bar.ticklabel_format(scilimits=(-2, 4))
     bar.yaxis.set_offset_position("left")
     return float(low), float(high)
@@ -206,7 +253,8 @@ def _stream_noise(result: Result) -> float:
     coarse = result["streamfunction"].on_grid(
         *(np.linspace(low, high, 17) for low, high in result.box)
     )
-    return max(1e-3 * result.stored["u"]["error_estimate"], 1e-15) * float(np.abs(coarse).max())
+    width = min(high - low for low, high in result.box)
+    return max(1e-4 * accuracy(result, "streamfunction", width), 1e-15 * np.abs(coarse).max())
 
 
 def _stream_levels(stream: Array, noise: float) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 import os
 import platform
 from importlib.metadata import version
@@ -16,8 +17,9 @@ from mpilr import __version__, fileformat
 from mpilr.case.load import case_text
 from mpilr.case.model import COMPONENTS, Case
 from mpilr.grid.axis import AXIS_NAMES
+from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.launch import blas_threads, library_name
+from mpilr.parallel.launch import library_name
 from mpilr.results.storing import store, write_history
 from mpilr.solvers.run import Field, Outcome, Run
 
@@ -102,7 +104,10 @@ def write_result(
 def _describe_field(group: h5py.Group, field: Field, meaning: str) -> None:
     group.attrs["description"] = meaning
     group.attrs["on_nodes"] = np.array([points.offset == 0 for points in field.points], dtype=int)
-    group.attrs["error_estimate"] = field.estimate
+    root_count = math.sqrt(math.prod(points.count for points in field.points))
+    group.attrs["error_estimate"] = field.bound.relative
+    group.attrs["rms_error_bound"] = field.bound.absolute / root_count
+    group.attrs["gradient_rms_error_bound"] = field.bound.gradient / root_count
     if field.error is not None:
         group.attrs["error"] = field.error
     group["core"].attrs["description"] = "the weights of the products of the factors' columns"

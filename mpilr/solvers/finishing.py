@@ -8,16 +8,21 @@ import numpy as np
 
 from mpilr.grid.space import Space
 from mpilr.tensor.rounding import NOISE, rounded
-from mpilr.tensor.tucker import Approximation, Tensor, dots, joined
+from mpilr.tensor.tucker import Approximation, Tensor, constant, dots, joined
 
 # Up to this rank, looking for repeated columns costs little.
 SMALL_RANK = 8
 
 
 def finished(
-    spectrum: Approximation, space: Space, walls: Sequence[Tensor], max_rank: int, zero_mean: bool
+    spectrum: Approximation,
+    space: Space,
+    walls: Sequence[Tensor],
+    max_rank: int,
+    zero_mean: bool,
+    offset: float = 0.0,
 ) -> tuple[Tensor, float]:
-    """(the values with the boundary nodes filled in, the error that `max_rank` added).
+    """(the values, with `walls` and `offset` added; the error that `max_rank` added).
 
     Collective. The memory of `spectrum` is reused.
     """
@@ -28,6 +33,9 @@ def finished(
         if abs(mean) > NOISE * spectrum.norm and max(terms[0].ranks) < max_rank:
             terms.append(mode * -mean)
     whole = _sum([*map(space.inverse, terms), *walls])
+    if offset:  # Not rounded, which would cost the rest its last digits.
+        level = constant(space.comm, whole.shape, offset)
+        whole = joined([level, whole]) if whole.core.any() else level
     if max(whole.ranks) <= max_rank:
         return whole, 0.0
     cut = rounded([whole], max_rank=max_rank)

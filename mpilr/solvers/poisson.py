@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Sequence
 
@@ -18,15 +20,20 @@ from mpilr.solvers.balance import require_balance
 from mpilr.solvers.expsum import divide_by_sum
 from mpilr.solvers.finishing import finished
 from mpilr.solvers.fullgrid import compressed, divide_densely
-from mpilr.solvers.run import PROMISE, Field, Outcome, Run
+from mpilr.solvers.run import CHECK_MARGIN, PROMISE, ROUND_OFF, ErrorBound, Field, Outcome, Run
 from mpilr.tensor import rounding
 from mpilr.tensor.cross import cross
+from mpilr.tensor.dense import multiply_axes
 from mpilr.tensor.quotient import Quotient
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.tucker import Approximation, Tensor, constant, dots
+from mpilr.tensor.tucker import Approximation, Tensor, constant, dots, gather_rows
 
 # The share of the tolerance that the division aims for.
 AIM = 0.5
+# Below this fraction of a field, its norm and its mean no longer tell its variation.
+VARIATION_FLOOR = 1e-5
+# What holding a field on top of a constant costs, relative to that constant.
+OFFSET_ROUND_OFF = 3 * EPSILON
 
 
 def poisson_space(comm: Comm, case: Case) -> Space:
@@ -50,13 +57,20 @@ class Poisson:
         self.space = space = poisson_space(self.comm, case)
         self.divisor = space.laplacian(case.shift)
         self.is_singular = space.has_constant and case.shift == 0
-        self.faces = {
-            (axis, side): sampler.face(value, space.points, axis, side)
-            for axis, pair in enumerate(case.boundaries)
-            for side, boundary in enumerate(pair)
-            for value in boundary.values
-        }
-        self.walls = [] if case.layout == "cell" else node_walls.scalar_walls(space, self.faces)
+        self._set_faces(
+            {
+                (axis, side): sampler.face(value, space.points, axis, side)
+                for axis, pair in enumerate(case.boundaries)
+                for side, boundary in enumerate(pair)
+                for value in boundary.values
+            }
+        )
+        self._ones = space.forward(constant(self.comm, [p.count for p in space.points], 1.0))
+        self._unknowns = math.prod(p.count - 2 * p.has_walls for p in space.points)
+
+    def _set_faces(self, faces: dict[tuple[int, int], Data]) -> None:
+        case, space, self.faces = self.case, self.space, faces
+        self.walls = [] if case.layout == "cell" else node_walls.scalar_walls(space, faces)
         if case.layout == SEMI_STAGGERED:
             self.lifts = [
                 t for a in range(case.ndim) for t in node_walls.averaged_lift(self.walls, space, a)
@@ -64,7 +78,7 @@ class Poisson:
         else:
             self.lifts = [
                 space.face_spectrum(term, axis, space.lines[axis].lift(side, space.own_modes(axis)))
-                for (axis, side), data in self.faces.items()
+                for (axis, side), data in faces.items()
                 for term in data.terms
             ]
 
@@ -94,26 +108,76 @@ class Poisson:
             is_new = found is None
             found = found or self.divide(terms)
             size = found.norm or self._size(terms) or 1.0
-            residual = found.error / size
         if is_new:
-            run.record(residual, max(found.tensor.ranks))
-            run.safe_point(self.comm, lambda: run.state(found.tensor))
+            run.record(found.error / size, max(found.tensor.ranks))
+            run.safe_point(self.comm, functools.partial(run.state, found.tensor))
+
+        # The promise holds for u less its mean too, which a large constant would swamp.
+        problem, offset, limit = self, 0.0, PROMISE * settings.tolerance
+        variation = self._variation(found)
+        if found.error + self._data_effect(source) > limit * variation < limit * found.norm / 2:
+            with run.phase("division"):
+                offset = self._level(terms)
+                problem, source = (
+                    self._less(offset),
+                    source.less(self.comm, self.case.shift * offset),
+                )
+                found = problem.divide([*map(self.space.forward, source.terms), *problem.lifts])
+                variation = self._variation(found)
         with run.phase("transforms"):
             values, lost = finished(
-                found, self.space, self.walls, settings.max_rank, self.is_singular
+                found, self.space, problem.walls, settings.max_rank, self.is_singular, offset
             )
 
-        estimate = (found.error + lost + self._data_effect(source)) / size
-        failure = ""
-        if not (residual <= settings.tolerance and estimate <= PROMISE * settings.tolerance):
-            if max(values.ranks) >= settings.max_rank:
-                failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
-            elif residual <= settings.tolerance:
-                failure = "the solve magnifies round-off or compression in the data too much"
-            else:
-                failure = "round-off prevents it"
-        field = Field(values, self.space.points, estimate, self.is_singular)
-        return Outcome({"u": field}, residual, failure)
+        truncation, from_data = found.error + lost, problem._data_effect(source)
+        from_data += OFFSET_ROUND_OFF * size * bool(offset)
+        error, residual, failure = truncation + from_data, found.error / size, ""
+        if max(values.ranks) >= settings.max_rank and (
+            residual > settings.tolerance or truncation > max(limit * variation, from_data)
+        ):
+            failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
+        elif not residual <= settings.tolerance:
+            failure = "round-off prevents it"
+        elif not error <= limit * size:
+            failure = "the solve magnifies round-off or compression in the data too much"
+        elif offset and error > limit * variation:
+            run.note(_offset_note(offset, variation, error, self._unknowns))
+        norm = size if offset else found.norm
+        error += (CHECK_MARGIN - 1) * found.error + ROUND_OFF * norm
+        bound = ErrorBound(error, error * self.space.steepest, norm)
+        return Outcome(
+            {"u": Field(values, self.space.points, bound, self.is_singular)}, residual, failure
+        )
+
+    def _variation(self, spectrum: Approximation) -> float:
+        """The norm of a field less its mean, or zero where cancellation hides it."""
+        squared = spectrum.norm**2 - dots([spectrum.tensor], [self._ones])[0] ** 2 / self._unknowns
+        return math.sqrt(squared) if squared > (VARIATION_FLOOR * spectrum.norm) ** 2 else 0.0
+
+    def _level(self, terms: Sequence[Tensor]) -> float:
+        """The mean of `u`, weighted by its lowest mode, which one division gives to round-off."""
+        modes = [np.array([int(points.has_walls)]) for points in self.space.points]
+        *entries, one = (
+            multiply_axes(term.core, rows).item()
+            for term, rows in zip(
+                [*terms, self._ones], gather_rows([*terms, self._ones], modes), strict=True
+            )
+        )
+        eigenvalue = float(np.prod(self.divisor.at(modes), axis=0).sum())
+        return self.comm.broadcast(math.fsum(entries) / (eigenvalue * one))
+
+    def _less(self, offset: float) -> Poisson:
+        """The same operator, with the boundary data of `u - offset`."""
+        problem = copy.copy(self)
+        problem._set_faces(
+            {
+                (axis, side): data.less(self.comm, offset)
+                if self.space.lines[axis].ends[side] is End.DIRICHLET
+                else data
+                for (axis, side), data in self.faces.items()
+            }
+        )
+        return problem
 
     def _size(self, terms: Sequence[Tensor]) -> float:
         """The size of the solution, if its terms do not cancel."""
@@ -161,3 +225,16 @@ class Poisson:
                 noise = data.error + EPSILON * data.norm / math.sqrt(min(space.modes))
                 effect += noise * math.sqrt(line.axis.cells) / (lowest * line.axis.length)
         return effect
+
+
+def _offset_note(offset: float, variation: float, error: float, count: int) -> str:
+    advice = "solve for the difference from that level to get more digits"
+    if error >= variation:
+        return (
+            f"u is {offset:.12g} everywhere, to within the round-off of "
+            f"{(error + variation) / math.sqrt(count):.1e}; if it should vary, {advice}"
+        )
+    return (
+        f"u varies by only {variation / math.sqrt(count):.1e} about {offset:.6g}, so round-off "
+        f"leaves that variation a relative error of up to {error / variation:.1e}; {advice}"
+    )

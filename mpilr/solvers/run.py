@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,10 @@ from mpilr.tensor.tucker import Tensor
 
 # Each field is promised to within this multiple of the tolerance.
 PROMISE = 10
+# A check on random sums estimates an error; this multiple of the estimate is reported as a bound.
+CHECK_MARGIN = 2
+# What transforms and products of the factors add to a field, relative to its size.
+ROUND_OFF = 1e-14
 
 
 class Iteration(NamedTuple):
@@ -33,10 +38,31 @@ class State:
 
 
 @dataclass(frozen=True)
+class ErrorBound:
+    """Bounds in the 2-norm, against the exact solution of the discrete equations."""
+
+    absolute: float
+    gradient: float  # on the differences between neighbours, over the cell size
+    norm: float  # of the field as it was computed
+
+    @property
+    def relative(self) -> float:
+        """Against the exact field, which may be smaller than the computed one by the error."""
+        if self.norm == 0:
+            return float(self.absolute > 0)
+        return (
+            self.absolute / (self.norm - self.absolute) if self.absolute < self.norm else math.inf
+        )
+
+    def __mul__(self, number: float) -> ErrorBound:
+        return ErrorBound(self.absolute * number, self.gradient * number, self.norm * number)
+
+
+@dataclass(frozen=True)
 class Field:
     tensor: Tensor
     points: tuple[Points, ...]
-    estimate: float  # of the error against the discrete solution, relative
+    bound: ErrorBound
     up_to_constant: bool = False
     error: float | None = None  # against [exact]
 

@@ -108,6 +108,22 @@ def joined(terms: Sequence[Tensor]) -> Tensor:
     return replace(terms[0], core=core, factors=factors)
 
 
+def less_constant(tensor: Tensor, value: float) -> Tensor:
+    """`tensor - value`, with one more column in each factor. Collective.
+
+    The constant is taken out of the core, not added as a term, so that a remainder far smaller
+    than the constant keeps all the digits that it has.
+    """
+    (first_rows,) = gather_rows([tensor], [np.zeros(1, int)] * tensor.ndim)
+    core = multiply_axes(tensor.core, [np.vstack([row, np.eye(row.size)]) for row in first_rows])
+    core.flat[0] -= value
+    factors = tuple(
+        np.vstack([np.ones(len(factor)), (factor - row).T]).T
+        for factor, row in zip(tensor.factors, first_rows, strict=True)
+    )
+    return replace(tensor, core=tensor.comm.broadcast(core), factors=factors)
+
+
 def distributed(comm: Comm, whole: Tensor | None) -> Tensor:
     """Spread over `comm` a tensor that only the root has. Collective."""
     shape, core = comm.broadcast((whole.shape, whole.core) if whole else ((), np.empty(0)))

@@ -209,8 +209,9 @@ def test_other_formats(read, name, write):
         ',name,x,y,q\n0,"anode, left",0.3125,0.5625,2\n1,cathode,0.6875,0.0625,-1.5\n',
         '"x"\t"y"\t"f"\n"0.3125"\t"0.5625"\t"2"\n"0.6875"\t"0.0625"\t"-1.5"\n'.encode("utf-16"),
         "0,3125 0,5625 2\n0,6875 0,0625 -1,5",
+        "y,x,q\nm,m,-\n0.5625,0.3125,2\n0.0625,0.6875,-1.5",
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_point_sources_from_text(read, content):
     expected = np.zeros((8, 8))

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mpilr.arrays import Array
+from mpilr.case.files.orientation import axis_letter
 from mpilr.case.text import decode
 from mpilr.errors import InputError
 
@@ -20,7 +21,7 @@ COMMENT = re.compile(r"""[\s"']*(?:#|%|//|!)+""")
 NUMBER = re.compile(r"[-+−]?(?:[\d.,]*\d[\d.,]*(?:[ed][-+−]?\d+)?|nan|inf|infinity)", re.I | re.A)
 GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?:,\d{3})+")
 # What spreadsheets and R write for a missing value. Such a row is data, never a header.
-MISSING = re.compile(r"na|n/a|null|none|-+|#[A-Z/0]+[!?]?", re.I)
+MISSING = re.compile(r"na|n/a|null|none|#[A-Z/0]+[!?]?", re.I)
 SPREADSHEET_ERROR = re.compile(r'\s*"?#(?:N/A|[A-Z/0]+[!?])(?=["\s,;|]|$)')
 SPELLINGS = str.maketrans({"−": "-", "d": "e", "D": "e"})
 
@@ -29,7 +30,8 @@ SPELLINGS = str.maketrans({"−": "-", "d": "e", "D": "e"})
 class Table:
     """`rows` are equally long, and `lines` says where each stands in the file.
 
-    `header` is the last line above them that has a cell for each column, if any.
+    `header` is a line above them with a cell for each column: if there are several, such as a
+    row of units, then the last that names an axis.
     """
 
     path: Path
@@ -96,6 +98,7 @@ def read_table(path: Path) -> Table:
     places, rows = map(list, zip(*numbered, strict=True))
     width = _trim(path, places, rows)
     headers = [cells[:width] for *_, cells in above if width in (len(cells), _filled(cells))]
+    headers.sort(key=lambda cells: any(map(axis_letter, cells)))
     skipped = [str(number) for number, is_comment, _ in above if not is_comment]
     notes = [f"line {', '.join(skipped[:8])} taken as a heading"] if skipped else []
     has_comma = _has_decimal_comma(path, places, rows, delimiter)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -89,22 +88,14 @@ class FullGrid:
                 self.run.safe_point(self.problem.comm, self.state)
         self.pressure = self.system.without_kernel(self.pressure)
 
-    def velocity(self, error: float) -> list[Approximation]:
-        found = []
-        for component in self.problem.components:
-            spectrum = transform(
-                self.pressure, [line.forward for line in component.flux_space.lines]
-            )
-            for axis, symbol in enumerate(component.gradient):
-                if symbol is not None:
-                    spectrum *= along(symbol, axis, spectrum.ndim)
-            spectrum += expanded(component.velocity_terms(), spectrum.shape)
-            found.append(
-                self._compressed(
-                    divide(spectrum, component.laplacian.own), error / math.sqrt(spectrum.ndim)
-                )
-            )
-        return found
+    def velocity(self, axis: int, error: float) -> Approximation:
+        component = self.problem.components[axis]
+        spectrum = transform(self.pressure, [line.forward for line in component.flux_space.lines])
+        for a, symbol in enumerate(component.gradient):
+            if symbol is not None:
+                spectrum *= along(symbol, a, spectrum.ndim)
+        spectrum += expanded(component.velocity_terms(), spectrum.shape)
+        return self._compressed(divide(spectrum, component.laplacian.own), error)
 
     def spectrum(self, error: float) -> Approximation:
         promise = self.budget.promise

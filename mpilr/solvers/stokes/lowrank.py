@@ -109,10 +109,10 @@ class LowRank:
         terms = self.schur.without_kernel([self.pressure, *terms] if self.pressure else terms)
         return rounded(terms, 0.0, aims.truncation, self.budget.max_rank)
 
-    def velocity(self, error: float) -> list[Approximation]:
+    def velocity(self, axis: int, error: float) -> Approximation:
         # Most solves end here, so make room; the few that go on need both afresh, at a finer aim.
         self.subspace = self._residual = None
-        return self.schur.velocity(self._views, error)
+        return self.schur.velocity(self._views, axis, error)
 
     def spectrum(self, error: float) -> Approximation:
         """The final pressure; `error` is what it may lose, if it has much to gain by that."""

@@ -75,7 +75,7 @@ class Promise:
         self.drive, flux = _drive(problem)
         self.floor = ROUND_OFF * flux
         self.sizes = Sizes(0.7 * flux, 0.7 * flux, 0.7 * self.drive.velocity)
-        self._from_data = self._effect_of_data_errors(problem)
+        self.from_data = self._effect_of_data_errors(problem)
 
     def _effect_of_data_errors(self, problem: StokesProblem) -> Sizes:
         case, spread = problem.case, math.sqrt(self.gain / self.least)
@@ -120,7 +120,7 @@ class Promise:
         allowed, chosen = self._allowed(), {}
         for name, size in vars(self.sizes).items():
             drive = getattr(self.drive, name)
-            error = getattr(errors, name) + getattr(self._from_data, name)
+            error = getattr(errors, name) + getattr(self.from_data, name)
             vanishes = size <= self.tolerance * drive and error > getattr(allowed, name)
             chosen[name] = (
                 drive if vanishes and not (name == "velocity" and self.must_move) else size
@@ -129,7 +129,7 @@ class Promise:
 
     def relative(self, errors: Sizes, references: Sizes) -> Sizes:
         """The final figures, with the effect of compressing the data."""
-        parts = zip(*map(astuple, (errors, self._from_data, references)), strict=True)
+        parts = zip(*map(astuple, (errors, self.from_data, references)), strict=True)
         return Sizes(
             *((own + data) / size if size else float(own + data > 0) for own, data, size in parts)
         )

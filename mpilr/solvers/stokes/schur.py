@@ -53,17 +53,13 @@ class Schur:
         terms, made = self._divergence(views, error, with_data=True)
         return self.without_kernel([-term for term in terms] + self.problem.divergence), made
 
-    def velocity(self, views: Sequence[Tensor], error: float) -> list[Approximation]:
-        """The spectrum of each component, to an absolute error for all together."""
-        share, max_rank = error / math.sqrt(self.space.ndim), self.problem.case.solver.max_rank
-        return [
-            self._divide(
-                c.velocity_terms() + ([views[c.axis].scaled(c.gradient)] if views else []),
-                c.laplacian,
-                Accuracy(0.0, share, max_rank),
-            )
-            for c in self.problem.components
-        ]
+    def velocity(self, views: Sequence[Tensor], axis: int, error: float) -> Approximation:
+        """The spectrum of one component, to an absolute error."""
+        component, max_rank = self.problem.components[axis], self.problem.case.solver.max_rank
+        pushed = [views[axis].scaled(component.gradient)] if views else []
+        return self._divide(
+            component.velocity_terms() + pushed, component.laplacian, Accuracy(0.0, error, max_rank)
+        )
 
     def without_kernel(self, terms: Sequence[Tensor]) -> list[Tensor]:
         """`terms`, and rank-one terms that cancel their part in the kernel."""

@@ -8,12 +8,13 @@ from dataclasses import replace
 from mpilr.arrays import EPSILON
 from mpilr.case.model import COMPONENTS
 from mpilr.solvers.finishing import finished
-from mpilr.solvers.run import Field, Outcome, Run
+from mpilr.solvers.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Field, Outcome, Run
 from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.full import FullGrid
 from mpilr.solvers.stokes.lowrank import LowRank
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.promise import Promise, Residual, Sizes
+from mpilr.solvers.stokes.weak import weak_component_notes
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.tucker import Approximation, Tensor
 
@@ -78,24 +79,36 @@ class StokesSolver:
         """Recovers the velocity, well beyond the tolerance: users difference it."""
         tolerance, cells = self.settings.tolerance, max(self.problem.case.cells)
         relative = min(0.1 * tolerance, max(10 * tolerance / cells, FINEST_VELOCITY))
+        axes, floor = range(self.problem.case.ndim), 4 * EPSILON * self.promise.drive.velocity
         while not self.velocity:
-            error = max(
-                relative * self.promise.sizes.velocity, 4 * EPSILON * self.promise.drive.velocity
-            )
+            error = max(relative * self.promise.sizes.velocity, floor)
             with self.run.phase("velocity"):
-                found = self.stage.velocity(error)
+                found = [self.stage.velocity(axis, error / math.sqrt(len(axes))) for axis in axes]
             guess, norm = self.promise.sizes.velocity, math.hypot(*(part.norm for part in found))
             self._learn(velocity=norm)
             # A velocity far below the guess was cut too coarsely, unless round-off set the cut.
             if norm > 0.03 * guess or error > relative * guess or not guess:
                 self.velocity = found
+                self._refine_weak_components(
+                    max(floor, 0.1 * self.promise.errors(residual).velocity)
+                )
         return self.promise.errors(residual, math.hypot(*(part.error for part in self.velocity)))
+
+    def _refine_weak_components(self, floor: float) -> None:
+        """Hold each to the tolerance of its own size, as far as the pressure's accuracy allows."""
+        for axis, part in enumerate(self.velocity):
+            error = max(self.settings.tolerance * math.hypot(part.norm, part.error), floor)
+            if 3 * error < part.error and max(part.tensor.ranks) < self.settings.max_rank:
+                with self.run.phase("velocity"):
+                    self.velocity[axis] = self.stage.velocity(axis, error)
 
     def _outcome(self, residual: Residual) -> Outcome:
         promise, problem = self.promise, self.problem
         self._learn(pressure=self.stage.norm)
         errors = self._errors(residual)
         references = promise.references(errors)
+        # What the pressure's error and the data's do to the velocity: any component may have all.
+        inherited = promise.errors(residual).velocity + promise.from_data.velocity
         with self.run.phase("transforms"):
             spectrum = self._final_pressure(errors, references)
             pressure, lost = finished(
@@ -103,38 +116,49 @@ class StokesSolver:
             )
             lost += spectrum.error
             vanishes = references.velocity > promise.sizes.velocity
-            velocity, velocity_lost = self._final_velocity(errors.velocity if vanishes else 0.0)
+            fields, velocity_lost = self._final_velocity(errors.velocity * vanishes, inherited)
         errors = Sizes(errors.rhs + lost, errors.pressure + lost, errors.velocity + velocity_lost)
         relative = promise.relative(errors, references)
+        failure = (
+            ""
+            if promise.kept(relative)
+            else self._failure([pressure, *(f.tensor for f in fields.values())])
+        )
         for name in ("pressure", "velocity"):
             if getattr(references, name) > getattr(promise.sizes, name):
                 self.run.note(f"the {name} vanishes, so its error is measured against the data")
+        if not (vanishes or failure):
+            for note in weak_component_notes(fields, self.settings.tolerance):
+                self.run.note(note)
 
-        fields = {
-            COMPONENTS[c.axis]: Field(
-                values, c.space.points, relative.velocity, c.space.has_constant
-            )
-            for c, values in zip(problem.components, velocity, strict=True)
-        }
-        points = problem.pressure_space.points
-        fields["p"] = Field(pressure * problem.case.viscosity, points, relative.pressure, True)
-        failure = "" if promise.kept(relative) else self._failure(fields)
+        space, viscosity = problem.pressure_space, problem.case.viscosity
+        error = errors.pressure + promise.from_data.pressure + ROUND_OFF * spectrum.norm
+        bound = ErrorBound(error, error * space.steepest, spectrum.norm) * viscosity
+        fields["p"] = Field(pressure * viscosity, space.points, bound, True)
         return Outcome(fields, relative.rhs, failure)
 
-    def _final_velocity(self, noise: float) -> tuple[list[Tensor], float]:
-        """(the components' values, less any `noise`; the error that this adds)."""
-        components, lost = [], 0.0
+    def _final_velocity(self, noise: float, inherited: float) -> tuple[dict[str, Field], float]:
+        """(the components, less any `noise`; the error that this adds)."""
+        fields, lost = {}, 0.0
         for component in self.problem.components:
             spectrum, space = self.velocity.pop(0), component.space
+            before, cut = spectrum.error, 0.0
             if noise:
                 spectrum = rounded([spectrum.tensor], 0.0, noise)
-                lost += spectrum.error
-            values, cut = finished(
+                cut = spectrum.error
+            values, capped = finished(
                 spectrum, space, component.walls, self.settings.max_rank, space.has_constant
             )
-            components.append(values)
-            lost += cut
-        return components, lost
+            lost += cut + capped
+            truncation = (
+                CHECK_MARGIN * before + cut + capped + ROUND_OFF * self.promise.sizes.velocity
+            )
+            gradient = inherited * self.promise.frequency + truncation * space.steepest
+            bound = ErrorBound(inherited + truncation, gradient, spectrum.norm)
+            fields[COMPONENTS[component.axis]] = Field(
+                values, space.points, bound, space.has_constant
+            )
+        return fields, lost
 
     def _final_pressure(self, errors: Sizes, references: Sizes) -> Approximation:
         """The pressure, less what only the velocity needed, and less noise if it vanishes."""
@@ -144,11 +168,11 @@ class StokesSolver:
         spare = 0.05 * self.settings.tolerance * min(references.rhs, sizes.pressure)
         return self.stage.spectrum(spare if spare > 10 * self.promise.aims().truncation else 0.0)
 
-    def _failure(self, fields: dict[str, Field]) -> str:
+    def _failure(self, fields: list[Tensor]) -> str:
         settings = self.settings
         if self.budget.is_spent:
             return f"solver.max_iterations = {settings.max_iterations} was reached"
-        if any(max(field.tensor.ranks) >= settings.max_rank for field in fields.values()):
+        if any(max(field.ranks) >= settings.max_rank for field in fields):
             return f"the solution needs more than solver.max_rank = {settings.max_rank}"
         return (
             "round-off or compression in the data prevents it; "
