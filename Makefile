@@ -6,7 +6,7 @@ MPIEXEC ?= $(BIN)/mpiexec
 PYTEST := $(BIN)/python -m pytest -q
 
 # Both MPICH and Open MPI end a job that outlives this many seconds.
-export MPIEXEC_TIMEOUT ?= 400
+export MPIEXEC_TIMEOUT ?= 1200
 export MPIEXEC
 
 .PHONY: run test test-openmpi test-slurm test-vtk test-install lint bench clean

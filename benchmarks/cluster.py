@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.harness import cavity, figure, measure, publish, solve
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator
+from mpilr.parallel.rows import take_rows
 
 CELLS = 65536
 # The network that the projection assumes.
@@ -49,12 +50,14 @@ def counted(case):
 
 
 def large_message():
-    """A measurement: it fails unless a sum and a broadcast of over 2**31 bytes arrive."""
+    """A measurement: it fails unless a sum, a broadcast and rows of over 2**31 bytes arrive."""
     comm, length = communicator(), 2**28 + 5
     total = comm.sum(np.full(length, comm.rank + 1.0))
     assert total.min() == total.max() == 3
     total[-1] = comm.rank + 7
     assert comm.broadcast(total)[-1] == 7
+    (rows,) = take_rows(comm, [(total[:-5].reshape(2**10, -1), 2**11, np.arange(2**11))])
+    assert rows.shape == (2**11, 2**18) and rows.min() == rows.max() == 3
     return {}
 
 

@@ -1,6 +1,6 @@
 #!/bin/bash
-# A long solve that saves a checkpoint before its time is up, and requeues itself:
-#   sbatch jobs/requeue.sbatch [CASE.toml [mpilr solve's flags]]
+# A long solve that saves a checkpoint before its time is up, and requeues itself.
+#   sbatch requeue.sbatch [CASE.toml [mpilr solve's flags]]
 #
 # ---- Site-specific: the size of the job, and any --account or --partition ----
 #SBATCH --ntasks=2
@@ -11,10 +11,14 @@
 #SBATCH --requeue
 # The warning must come early enough for one iteration and one checkpoint.
 #SBATCH --signal=B:USR1@300
-# Load the site's modules here. Open MPI needs --mpi=pmix.
-launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+# Load the site's modules here, unless they are loaded when you submit.
 export PATH=$PATH:$PWD/.venv/bin
+# To choose the launcher yourself, set MPILR_LAUNCHER.
+launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
+
+# Under any srun, a killed rank ends the job.
+export SLURM_KILL_BAD_EXIT=1
 
 $launcher mpilr solve "${@:-input/cavity.toml}" --resume &
 solver=$!

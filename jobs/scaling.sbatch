@@ -1,15 +1,20 @@
 #!/bin/bash
-# One case on 1, 2, 4, ... ranks:  sbatch jobs/scaling.sbatch [CASE.toml [mpilr solve's flags]]
+# One case on 1, 2, 4, ... ranks.
+#   sbatch scaling.sbatch [CASE.toml [mpilr solve's flags]]
 #
 # ---- Site-specific: the most ranks, and any --account or --partition ----
 #SBATCH --ntasks=2
 #SBATCH --time=0:30:00
 #SBATCH --job-name=mpilr-scaling
 #SBATCH --output=mpilr-%j.out
-# Load the site's modules here. Open MPI needs --mpi=pmix.
-launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+# Load the site's modules here, unless they are loaded when you submit.
 export PATH=$PATH:$PWD/.venv/bin
+# To choose the launcher yourself, set MPILR_LAUNCHER.
+launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
+
+# Under any srun, a killed rank ends the job.
+export SLURM_KILL_BAD_EXIT=1
 
 set -euo pipefail
 folder=output/scaling-$SLURM_JOB_ID

@@ -1,5 +1,6 @@
 #!/bin/bash
-# One solve on several nodes:  sbatch jobs/solve.sbatch [CASE.toml [mpilr solve's flags]]
+# One solve on several nodes.
+#   sbatch solve.sbatch [CASE.toml [mpilr solve's flags]]
 #
 # ---- Site-specific: the size of the job, and any --account or --partition ----
 #SBATCH --nodes=1-4
@@ -8,10 +9,14 @@
 #SBATCH --job-name=mpilr
 #SBATCH --output=mpilr-%j.out
 #SBATCH --signal=B:USR1@120
-# Load the site's modules here. Open MPI needs --mpi=pmix.
-launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+# Load the site's modules here, unless they are loaded when you submit.
 export PATH=$PATH:$PWD/.venv/bin
+# To choose the launcher yourself, set MPILR_LAUNCHER.
+launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
+
+# Under any srun, a killed rank ends the job.
+export SLURM_KILL_BAD_EXIT=1
 
 # With exec, the warning signal reaches the ranks. They save a checkpoint and exit with 75;
 # submitting the script again continues from there.

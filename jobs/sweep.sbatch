@@ -1,5 +1,6 @@
 #!/bin/bash
-# A parameter sweep as a job array:  sbatch jobs/sweep.sbatch [CASE.toml [mpilr solve's flags]]
+# A parameter sweep as a job array.
+#   sbatch sweep.sbatch [CASE.toml [mpilr solve's flags]]
 #
 # ---- Site-specific: the size of each task, and any --account or --partition ----
 #SBATCH --ntasks=1
@@ -9,10 +10,14 @@
 #SBATCH --signal=B:USR1@120
 # One index for each of the values below.
 #SBATCH --array=0-2
-# Load the site's modules here. Open MPI needs --mpi=pmix.
-launcher=${MPILR_LAUNCHER:-srun --mpi=pmi2}
+# Load the site's modules here, unless they are loaded when you submit.
 export PATH=$PATH:$PWD/.venv/bin
+# To choose the launcher yourself, set MPILR_LAUNCHER.
+launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
+
+# Under any srun, a killed rank ends the job.
+export SLURM_KILL_BAD_EXIT=1
 
 key=parameters.speed
 values=(0.5 1 2)

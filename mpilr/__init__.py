@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpilr.errors import InputError, NotConverged
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Field",
     "InputError",

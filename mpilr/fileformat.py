@@ -54,11 +54,7 @@ def open_hdf5(path: Path) -> h5py.File:
         elif "truncated" in str(error):
             cause = "the file is truncated; copy it again"
         else:
-            cause = (
-                "not an HDF5 file"
-                if "signature" in str(error)
-                else "the file is truncated or damaged"
-            )
+            cause = "the file is truncated or damaged" if h5py.is_hdf5(path) else "not an HDF5 file"
         raise InputError(f"{path}: {cause}") from None
 
 

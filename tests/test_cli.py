@@ -195,6 +195,25 @@ def test_probe(call, folder):
         x, y, p = np.loadtxt(rows, delimiter=",").T
         assert (header, x.tolist()) == ("x,y,p", [-1, -0.5, 0, 0.5, 1])
         assert p.tolist() == result["p"].at(x, y).tolist()
+        several = call("probe flat.h5 p --at -1,-1 --at 1,-.5").out.split()
+        assert list(map(float, several)) == pytest.approx([p[0], p[-1]])
+        both = call("probe flat.h5 p --from -1,-1 --to 1,0 --from 0,0 --to 1,0 --points 3").out
+        assert len(both.split()) == 7
+
+
+def test_round_off_is_not_drawn_as_physics(call, folder):
+    """By symmetry, the pressure and the flow in this plane are zero."""
+    notes = call("plot cube.h5 --slice x=0.5 -o middle.png").out
+    assert re.search("no flow in this plane.*\n.*pressure is zero here, to within", notes)
+    assert "divergence is zero here" in call("plot flat.h5 divergence").out
+    call("plot cube.h5 p --slice x=0.5 -o middle.png")
+    pixels = matplotlib.image.imread(folder / "middle.png")
+    height, width, _ = pixels.shape
+    assert (
+        np.ptp(pixels[height // 3 : height // 2, width // 3 : width // 2], axis=(0, 1)).max() == 0
+    )
+    assert "note" not in call("plot cube.h5 --slice x=0.25").out + call("plot flat.h5").out
+    assert "note" not in call(f"plot {ROOT}/tests/data/result-v1.h5 -o old.png").out
 
 
 @pytest.mark.parametrize(

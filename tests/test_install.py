@@ -41,6 +41,7 @@ def test_the_wheel_without_mpi_then_the_repository_with_mpich(tmp_path):
     succeed(tools / "pip", "install", "--no-compile", *tmp_path.glob("mpilr-*.whl"))
     # The machine may have an MPI library of its own, so point mpi4py away from it.
     assert solve_the_cavity(MPI4PY_LIBMPI=str(tmp_path / "none.so")) == ("converged", 1, "none")
+    assert "#SBATCH" in succeed(tools / "mpilr", "example", "solve.sbatch", cwd=tmp_path)
     refusal = execute([tools / "mpilr", "plot", "output/cavity.h5"], tmp_path)
     assert (refusal.returncode, "Matplotlib" in refusal.stderr) == (2, True)
 

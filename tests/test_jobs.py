@@ -209,6 +209,6 @@ def test_separate_copies_are_refused(tmp_path):
 
 def test_crowded_cores_get_a_warning(tmp_path):
     cores = psutil.cpu_count()
-    crowd = f"import mpilr.parallel.launch as launch; launch.blas_threads = lambda: {cores}"
+    crowd = f"import mpilr.parallel.blas as blas; blas.blas_threads = lambda: {cores}"
     done = run("solve", *SMALL, "--quiet", ranks=2, cwd=tmp_path, prelude=crowd)
     assert done.stderr.count(f"2 ranks x {cores} BLAS threads exceed") == 1

@@ -45,7 +45,7 @@ def _parser() -> _Parser:
     def command(name: str, summary: str, subject: str = "") -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if subject == "case":
-            sub.add_argument("case", type=Path, metavar="CASE.toml")
+            sub.add_argument("case", type=Path, metavar="CASE.toml", help="the case file")
             sub.add_argument(
                 "--set",
                 action="append",
@@ -54,22 +54,16 @@ def _parser() -> _Parser:
                 help="change a key, as in grid.cells=[4096,4096]",
             )
         elif subject == "result":
-            sub.add_argument("result", type=Path, metavar="OUT.h5")
+            sub.add_argument("result", type=Path, metavar="OUT.h5", help="a result file")
         return sub
 
     solve = command("solve", "solve a case and write the result", "case")
-    solve.add_argument(
-        "-o",
-        "--output",
-        type=_flag_type(_file_name),
-        metavar="OUT.h5",
-        help="default: output/CASE.h5",
-    )
+    _output_flag(solve, "OUT.h5", "output/CASE.h5")
     solve.add_argument("--overwrite", action="store_true", help="replace an existing result")
     solve.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
     for flag, default, summary in [
         ("--time-limit", math.inf, "save and stop after 90 (minutes), 1:30:00 or 2-12"),
-        ("--checkpoint-every", 300.0, "default: 5 (minutes)"),
+        ("--checkpoint-every", 300.0, "how often to save a checkpoint; default: 5 (minutes)"),
     ]:
         solve.add_argument(
             flag, type=_flag_type(slurm_seconds), default=default, metavar="TIME", help=summary
@@ -81,50 +75,68 @@ def _parser() -> _Parser:
         "--ranks", type=_flag_type(_count(1)), metavar="N", help="estimate for N ranks"
     )
 
-    command("example", "list the examples, or print one").add_argument(
-        "name", nargs="?", metavar="NAME"
+    command("example", "list the example cases and job scripts, or print one").add_argument(
+        "name", nargs="?", metavar="NAME", help="such as cavity, or solve.sbatch"
     )
-    command("info", "describe a result", "result").add_argument("--json", action="store_true")
+    command("launcher", "print the command that starts mpilr's MPI library in a SLURM job")
+    command("info", "describe a result", "result").add_argument(
+        "--json", action="store_true", help="print every attribute, as JSON"
+    )
 
-    probe = command("probe", "print a field at a point, or as CSV along a line", "result")
-    probe.add_argument("field", metavar="FIELD")
-    for flag, name in (("--at", "at"), ("--from", "start"), ("--to", "end")):
-        probe.add_argument(flag, dest=name, type=_flag_type(_point), metavar="X,Y[,Z]")
+    probe = command("probe", "print a field at points, or as CSV along lines", "result")
+    probe.add_argument("field", metavar="FIELD", help="a stored or derived field, such as u")
+    for flag, name, summary in [
+        ("--at", "at", "a point; repeat it for more"),
+        ("--from", "start", "where a line starts"),
+        ("--to", "end", "where that line ends"),
+    ]:
+        probe.add_argument(
+            flag,
+            dest=name,
+            type=_flag_type(_point),
+            action="append",
+            default=[],
+            metavar="X,Y[,Z]",
+            help=summary,
+        )
     probe.add_argument(
         "--points",
         type=_flag_type(_count(2)),
         default=101,
         metavar="N",
-        help="on the line; default: 101",
+        help="points on each line; default: 101",
     )
 
     plot = command("plot", "draw an overview, or one field", "result")
-    plot.add_argument("field", nargs="?", metavar="FIELD")
-    plot.add_argument(
-        "-o",
-        "--output",
-        type=_flag_type(_file_name),
-        metavar="PICTURE.png",
-        help="default: beside the result",
-    )
+    plot.add_argument("field", nargs="?", metavar="FIELD", help="default: an overview")
+    _output_flag(plot, "PICTURE.png", "beside the result")
     plot.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1", help="zoom in")
     plot.add_argument(
-        "--slice", type=_flag_type(_slice), metavar="z=0.5", help="in 3D; default: the middle of z"
+        "--slice",
+        type=_flag_type(_slice),
+        metavar="z=0.5",
+        help="the plane to draw in 3D; default: the middle of z",
     )
 
     export = command("export", "write VTKHDF for ParaView", "result")
+    _output_flag(export, "GRID.vtkhdf", "beside the result")
     export.add_argument(
-        "-o",
-        "--output",
-        type=_flag_type(_file_name),
-        metavar="GRID.vtkhdf",
-        help="default: beside the result",
+        "--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1[,Z0:Z1]", help="part of the box"
     )
-    export.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1[,Z0:Z1]")
     export.add_argument(
         "--resolution", type=_flag_type(_count(2)), metavar="N", help="points along each axis"
     )
     return parser
+
+
+def _output_flag(command: argparse.ArgumentParser, example: str, default: str) -> None:
+    command.add_argument(
+        "-o",
+        "--output",
+        type=_flag_type(_file_name),
+        metavar=example,
+        help=f"the file to write; default: {default}",
+    )
 
 
 def _flag_type(convert: Callable[[str], T]) -> Callable[[str], T]:

@@ -1,9 +1,10 @@
-"""The commands that need no MPI: example, info, probe, plot and export."""
+"""The commands that need no MPI: example, launcher, info, probe, plot and export."""
 
 from __future__ import annotations
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,8 +15,10 @@ from mpilr.case.spelling import match, suggestion
 from mpilr.cli.messages import counted
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Axis
-from mpilr.parallel.launch import launcher_place
+from mpilr.parallel.blas import reserve_buffers
+from mpilr.parallel.launch import launch_command, launcher_place
 from mpilr.parallel.machine import readable_size
+from mpilr.results.accuracy import bound_text
 from mpilr.results.atomic import check_target
 from mpilr.results.export import export as write_vtkhdf
 from mpilr.results.reader import Result, shortfall
@@ -25,30 +28,41 @@ PACKAGE = Path(__file__).resolve().parents[1]
 
 def run(options: argparse.Namespace) -> None:
     """Under an MPI launcher, only the first copy acts, so that the output appears once."""
-    commands = {command.__name__: command for command in (example, info, probe, plot, export)}
+    commands = {
+        command.__name__: command for command in (example, launcher, info, probe, plot, export)
+    }
     if launcher_place()[1] == 0:
+        reserve_buffers()
         commands[options.command](options)
 
 
 def example(options: argparse.Namespace) -> None:
     # A wheel carries the examples inside the package; a checkout has them beside it.
-    folder = PACKAGE / "input" if (PACKAGE / "input").is_dir() else PACKAGE.parent / "input"
-    texts = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.toml"))}
+    home = PACKAGE if (PACKAGE / "input").is_dir() else PACKAGE.parent
+    paths = [*sorted(home.glob("input/*.toml")), *sorted(home.glob("jobs/*.sbatch"))]
+    texts = {path.name.removesuffix(".toml"): path.read_text(encoding="utf-8") for path in paths}
     if options.name is None:
         for name, text in texts.items():
-            print(f"{name:<12} {text.splitlines()[0].lstrip('# ')}")
+            summary = next(line for line in text.splitlines() if line.startswith("# "))
+            print(f"{name:<15} {summary.removeprefix('# ')}")
     elif found := match(options.name.removesuffix(".toml"), texts):
         print(texts[found], end="")
     else:
         raise InputError(f"there is no example {options.name!r}{suggestion(options.name, texts)}")
 
 
+def launcher(_: argparse.Namespace) -> None:
+    print(launch_command())
+
+
 def info(options: argparse.Namespace) -> None:
     with _opened(options.result) as result:
         if options.json:
-            print(
-                json.dumps({**result.attrs, "fields": result.stored, "case": result.case}, indent=2)
+            text = json.dumps(
+                {**result.attrs, "fields": result.stored, "case": result.case}, indent=2
             )
+            # JSON has no infinity, but every reader takes this number for it.
+            print(re.sub(r"(?m)(?<=: )Infinity(?=,?$)", "1e999", text))
         else:
             print("\n".join(f"{label:<10} {text}" for label, text in _description(result) if text))
 
@@ -79,23 +93,24 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
     for name, field in result.stored.items():
         figures = f"{_times(field['shape'])} points, ranks {_times(field['ranks'])}"
         error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
-        yield f"field {name}", f"{figures}, error bound {field['error_estimate']:.1e}{error}"
+        yield f"field {name}", f"{figures}, {bound_text(result, name)}{error}"
     yield "derived", ", ".join(name for name in result if name not in result.stored)
 
 
 def probe(options: argparse.Namespace) -> None:
-    given = [flag is not None for flag in (options.at, options.start, options.end)]
-    if given not in ([True, False, False], [False, True, True]):
-        raise InputError("give either --at X,Y[,Z], or both --from and --to")
+    points, starts, ends = options.at, options.start, options.end
+    if bool(points) == bool(starts) or len(starts) != len(ends):
+        raise InputError("give either --at X,Y[,Z], or --from and --to in pairs")
     with _opened(options.result) as result:
         field = result[options.field]
-        if options.at:
-            print(repr(field.at(*options.at)))
-            return
-        coordinates, values = field.line(options.start, options.end, options.points)
-    print(",".join([*AXIS_NAMES[: len(field.shape)], field.name]))
-    for row in np.column_stack([coordinates, values]):
-        print(",".join(map(repr, row.tolist())))
+        values = [field.at(*point) for point in points]
+        lines = [field.line(a, b, options.points) for a, b in zip(starts, ends, strict=True)]
+    for value in values:
+        print(repr(value))
+    if lines:
+        print(",".join([*AXIS_NAMES[: len(field.shape)], field.name]))
+        for row in np.vstack([np.column_stack(line) for line in lines]):
+            print(",".join(map(repr, row.tolist())))
 
 
 def plot(options: argparse.Namespace) -> None:
@@ -118,7 +133,8 @@ def plot(options: argparse.Namespace) -> None:
         plane = Plane(_window(result, window, Plane([], cut).axes), cut)
         suffix = f"_{result[options.field].name}.png" if options.field else ".png"
         output = _output(options, suffix)
-        draw(result, output, plane, options.field)
+        for remark in draw(result, output, plane, options.field):
+            print(f"note: {remark}")
     print(f"wrote {output}")
 
 
@@ -127,7 +143,8 @@ def export(options: argparse.Namespace) -> None:
         window = _window(result, options.window, range(len(result.box)))
         output = _output(options, ".vtkhdf")
         counts = write_vtkhdf(result, output, window, options.resolution)
-    print(f"wrote {output} ({_times(counts)} points)")
+    reader = "; for VTK 9.3 or ParaView 5.12, or newer" if len(counts) == 2 else ""
+    print(f"wrote {output} ({_times(counts)} points{reader})")
 
 
 def _opened(path: Path) -> Result:

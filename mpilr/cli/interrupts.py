@@ -10,7 +10,8 @@ from contextlib import contextmanager
 
 from mpilr.errors import InputError
 
-SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+# Windows has no SIGUSR1.
+SIGNALS = [getattr(signal, n) for n in ("SIGUSR1", "SIGTERM", "SIGINT") if hasattr(signal, n)]
 NUMBER = r"(\d{1,9}(?:\.\d+)?)"
 
 

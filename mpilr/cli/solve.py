@@ -14,8 +14,9 @@ from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
 from mpilr.errors import InputError, NotConverged, OutputError, Stopped
+from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.launch import blas_threads, numerical_work
+from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import nodes
 from mpilr.results.atomic import check_target
 from mpilr.results.checkpoint import (

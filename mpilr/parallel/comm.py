@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import pickle
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -43,6 +44,12 @@ class Comm:
     def allgather(self, value: T) -> list[T]:
         """Every rank's `value`, which should be small, in rank order."""
         return [value] if self.size == 1 else self.mpi.allgather(value)
+
+    def allgather_large(self, value: T) -> list[T]:
+        """As `allgather`, for values that may come to more than one message can carry."""
+        if self.size == 1:
+            return [value]
+        return [self._objects.bcast(value, root) for root in range(self.size)]
 
     def sum(self, local: Array) -> Array:
         """The sum of an array over the ranks, the same to the last bit on each."""
@@ -100,6 +107,7 @@ class Comm:
 
 
 SERIAL = Comm()
+_unused_copies: list[Any] = []
 
 
 def raised_on_every_rank(error: BaseException) -> bool:
@@ -120,10 +128,17 @@ def _portable(error: Exception | None) -> Exception | None:
 
 
 def private_copy(mpi: Any) -> Comm:
-    """A duplicate of a caller's communicator, so that messages never mix; freed along with it."""
+    """A duplicate of a caller's communicator, so that messages never mix. Collective.
+
+    It outlives the original for as long as any tensor or solver uses it.
+    """
+    while _unused_copies:
+        _unused_copies.pop().Free()
     comm = mpi.Get_attr(_copy_key())
     if comm is None:
         comm = Comm(mpi.Dup())
+        # Not freed at once, since the collector may run on any thread, or after MPI has ended.
+        weakref.finalize(comm, _unused_copies.append, comm.mpi)
         mpi.Set_attr(_copy_key(), comm)
     return comm
 
@@ -132,4 +147,4 @@ def private_copy(mpi: Any) -> Comm:
 def _copy_key() -> int:
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval(delete_fn=lambda _mpi, _key, comm: comm.mpi.Free())
+    return MPI.Comm.Create_keyval()

@@ -1,4 +1,4 @@
-"""How this process was started: its communicator, its BLAS threads, and how the job is ended."""
+"""How this process was started: its communicator, and how the job is ended."""
 
 from __future__ import annotations
 
@@ -11,13 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the thread limit covers it)
-from threadpoolctl import ThreadpoolController
-
 from mpilr.errors import InputError, MpilrError
+from mpilr.parallel import slurm
+from mpilr.parallel.blas import limited_threads
 from mpilr.parallel.comm import SERIAL, Comm, private_copy, raised_on_every_rank
-
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 # (size, rank) as launchers export them, the innermost launcher first. SLURM_NTASKS is no guide:
 # it is also set for a plain command in a batch script.
@@ -26,6 +23,7 @@ LAUNCHER_VARIABLES = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+NO_LIBRARY = "Load an MPI module or install the `mpich` extra."
 FAILURE_TAG = 1
 FAILURE_WAIT_SECONDS = 1.0
 
@@ -33,6 +31,7 @@ FAILURE_WAIT_SECONDS = 1.0
 @functools.cache
 def _mpi() -> Any:
     """mpi4py's MPI module, or None where no MPI library is installed."""
+    slurm.leave_interactive_step()
     try:
         with warnings.catch_warnings():  # A wrong launch gets a message of our own, once.
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
@@ -49,10 +48,28 @@ def communicator(mpi_comm: Any = None) -> Comm:
         if mpi is None or mpi.COMM_WORLD.Get_size() == 1:
             _refuse_separate_copies()
             return SERIAL
-        mpi_comm = mpi.COMM_WORLD
+        return _world()
     if mpi is None or not isinstance(mpi_comm, mpi.Intracomm) or mpi_comm == mpi.COMM_NULL:
         raise InputError(f"comm: expected an mpi4py intracommunicator, got {mpi_comm!r}")
     return private_copy(mpi_comm) if mpi_comm.Get_size() > 1 else SERIAL
+
+
+@functools.cache
+def _world() -> Comm:
+    comm = private_copy(_mpi().COMM_WORLD)
+    comm.allgather(None)
+    slurm.unlink_shared_memory()
+    return comm
+
+
+def launch_command() -> str:
+    """The command that starts several ranks of the MPI library that mpilr would load."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    if _mpi() is None:
+        raise InputError(f"no MPI library was found. {NO_LIBRARY}")
+    return slurm.launch_command(_mpi().Get_library_version())
 
 
 def launcher_place() -> tuple[int, int]:
@@ -68,11 +85,11 @@ def _refuse_separate_copies() -> None:
     copies, _ = launcher_place()
     if copies <= 1:
         return
-    missing = "" if _mpi() else "Load an MPI module or install the `mpich` extra. "
+    missing = "" if _mpi() else f"{NO_LIBRARY} "
     raise InputError(
         f"wrong launch: {copies} copies were started as separate one-rank jobs "
         f"(MPI library: {library_name()}). {missing}Use `srun --mpi=pmi2` for MPICH, "
-        "`srun --mpi=pmix` for Open MPI, or the `mpiexec` that belongs to the library."
+        "`srun --mpi=pmix` for Open MPI, or the library's own `mpiexec`; `mpilr launcher` chooses."
     )
 
 
@@ -83,22 +100,6 @@ def library_name() -> str:
     return " ".join(mpi.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _user_chose_threads() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
-
-
-def blas_threads() -> int:
-    """The BLAS threads of each rank during a solve."""
-    if not _user_chose_threads():
-        return 1
-    return max((library["num_threads"] for library in _blas().info()), default=1)
-
-
 @contextmanager
 def numerical_work(comm: Comm) -> Iterator[None]:
     """Run with one BLAS thread, unless the user chose a number.
@@ -107,7 +108,7 @@ def numerical_work(comm: Comm) -> Iterator[None]:
     otherwise wait forever for the rest.
     """
     try:
-        with _blas().limit(limits=None if _user_chose_threads() else 1):
+        with limited_threads():
             yield
     except Exception as error:
         if comm.size > 1 and not (isinstance(error, MpilrError) or raised_on_every_rank(error)):

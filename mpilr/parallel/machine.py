@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 import os
-import resource
 import socket
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from pathlib import Path
 import psutil
 
 from mpilr.parallel.comm import Comm
+
+GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @dataclass(frozen=True)
@@ -47,26 +49,39 @@ def memory_left() -> float:
 
 
 def shared_memory_left() -> float:
-    """Bytes free on this machine, within the limits of the job's control groups."""
-    limits = [float(psutil.virtual_memory().available)]
+    """Bytes free on this machine, and in each control group that the job is in."""
+    left = [float(psutil.virtual_memory().available)]
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in OWN_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if controllers not in ("", "memory"):
-                continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for level in (Path(group), *Path(group).parents):
-                with suppress(OSError, ValueError):
-                    limits.append(
-                        float(Path(f"/sys/fs/cgroup/{controllers}{level}", name).read_text())
-                    )
-    return min(limits)
+            if controllers == "" or "memory" in controllers.split(","):
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):
+                        folder = GROUPS / controllers / level.relative_to("/")
+                        left.append(_left_in_group(folder, is_version_1=bool(controllers)))
+    return min(left)
+
+
+def _left_in_group(folder: Path, is_version_1: bool) -> float:
+    """The limit less what is in use. Cached files do not count, since they give way."""
+    names = ("limit_in_bytes", "usage_in_bytes") if is_version_1 else ("max", "current")
+    left = float((folder / f"memory.{names[0]}").read_text())
+    with suppress(OSError):
+        left -= float((folder / f"memory.{names[1]}").read_text())
+        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        prefix = "total_" if is_version_1 else ""
+        left += sum(float(counts.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+    return max(left, 0.0)
 
 
 def address_space_left() -> float:
     """Bytes that `ulimit -v` and `ulimit -d` leave to this process."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits.
+        return math.inf
     used = psutil.Process().memory_info()
-    left = [float("inf")]
+    left = [math.inf]
     for kind, held in (
         (resource.RLIMIT_AS, used.vms),
         (resource.RLIMIT_DATA, getattr(used, "data", 0)),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from mpilr.arrays import Array, Indices, spans
-from mpilr.parallel.comm import Comm
+from mpilr.parallel.comm import MESSAGE_DOUBLES, Comm
 
 # Rows that stay in the cache, at the usual number of columns.
 BLOCK_ROWS = 2048
@@ -67,7 +67,9 @@ def take_rows(comm: Comm, requests: Sequence[tuple[Array, int, Indices]]) -> lis
         rows = own_rows(comm, length)
         first, last = np.searchsorted(indices, [rows.start, rows.stop])
         mine.append(part[indices[first:last] - rows.start])
-    return [np.concatenate(pieces) for pieces in zip(*comm.allgather(mine), strict=True)]
+    doubles = sum(len(indices) * part.shape[1] for part, _, indices in requests)
+    everyone = comm.allgather_large(mine) if doubles > MESSAGE_DOUBLES else comm.allgather(mine)
+    return [np.concatenate(pieces) for pieces in zip(*everyone, strict=True)]
 
 
 def map_columns(

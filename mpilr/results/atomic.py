@@ -8,6 +8,7 @@ import io
 import os
 import secrets
 import socket
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -61,6 +62,7 @@ class PendingFile(io.FileIO):
             self.target.parent.mkdir(parents=True, exist_ok=True)
             _remove_orphans(self.target)
             super().__init__(self.scratch, "x+")
+        _inherit_access(self.target, self.scratch)
 
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
@@ -123,6 +125,19 @@ def replacing(target: Path) -> Iterator[PendingFile]:
         raise
     finally:
         file.discard()
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    """A file that replaces another is open to nobody new, from before its first byte."""
+    with suppress(OSError):  # No earlier file, or a file system without modes.
+        before = old.stat()
+        mode = stat.S_IMODE(before.st_mode)
+        if before.st_gid != new.stat().st_gid:
+            try:
+                os.chown(new, -1, before.st_gid)
+            except OSError:
+                mode &= ~stat.S_IRWXG
+        new.chmod(mode)
 
 
 def _link_new(source: Path, target: Path) -> bool:

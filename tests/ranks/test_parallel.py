@@ -70,3 +70,24 @@ def test_an_error_on_one_rank_is_raised_on_all(comm):
             raise InputError("the last rank")
     with pytest.raises(ZeroDivisionError):
         comm.on_root(lambda: 1 / 0)
+
+
+def test_rows_beyond_one_message_are_taken_in_several(comm, random, monkeypatch):
+    monkeypatch.setattr(rows, "MESSAGE_DOUBLES", 7)
+    monkeypatch.setattr(comm, "allgather", None)
+    matrix, chosen = random.standard_normal((20, 3)), np.array([0, 5, 6, 19])
+    assert np.array_equal(
+        rows.take_rows(comm, [(part(comm, matrix), 20, chosen)])[0], matrix[chosen]
+    )
+
+
+@pytest.mark.mpi(min_size=2)
+def test_private_communicators_are_given_back():
+    from mpi4py import MPI
+
+    for _ in range(3):
+        group = MPI.COMM_WORLD.Dup()
+        handle = comm_module.private_copy(group).mpi
+        group.Free()
+    comm_module.private_copy(MPI.COMM_WORLD)
+    assert handle == MPI.COMM_NULL

@@ -145,8 +145,8 @@ def test_groups_of_ranks_solve_their_own_problems():
     colour = MPI.COMM_WORLD.rank % 2
     group = MPI.COMM_WORLD.Split(colour)
     shape = (20 + colour, 17)
-    u = mpilr.PoissonSolver(shape, comm=group).solve(1 + colour).to_array()
-    group.Free()
-    assert relative(u, dirichlet_solution(np.full(shape, 1.0 + colour))) < 1e-8
+    u = mpilr.PoissonSolver(shape, comm=group).solve(1 + colour)
+    group.Free()  # The solution must outlive it.
+    assert relative(u.to_array(), dirichlet_solution(np.full(shape, 1.0 + colour))) < 1e-8
     with pytest.raises(mpilr.InputError, match="different cases"):
         mpilr.PoissonSolver(shape)
