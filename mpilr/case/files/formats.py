@@ -104,7 +104,7 @@ def _npz(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray:
 def _classic_netcdf(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray:
     from scipy.io import netcdf_file
 
-    file = netcdf_file(path, mmap=True)
+    file = netcdf_file.__new__(netcdf_file)  # So that it is closed even if it fails to open.
 
     @stack.callback
     def close() -> None:
@@ -112,6 +112,7 @@ def _classic_netcdf(path: Path, dataset: str | None, stack: ExitStack) -> Stored
             warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
             file.close()
 
+    netcdf_file.__init__(file, path, mmap=True)
     variables = file.variables
     bounds = [text_attribute(vars(variable), "bounds") for variable in variables.values()]
     shapes = {name: variable.shape for name, variable in variables.items()}
