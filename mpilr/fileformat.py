@@ -5,8 +5,10 @@ It sits below the layers because a result can be the data of a later case.
 
 from __future__ import annotations
 
+import functools
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -112,8 +114,7 @@ class StoredFactor:
     points: Points
 
     def rows(self, indices: Indices) -> Array:
-        if not self.dataset.id.valid:
-            raise InputError("the result is closed; use its fields inside the `with` block")
+        _require_open(self.dataset)
         wanted, places = np.unique(indices, return_inverse=True)
         with reading(self.dataset.file.filename):
             if len(wanted) == 0:
@@ -132,11 +133,54 @@ def _finite(values: Array, dataset: h5py.Dataset) -> Array:
     return values
 
 
-def read_field(file: h5py.File, name: str) -> tuple[Array, list[StoredFactor]]:
+@dataclass(frozen=True)
+class StoredGrid:
+    """The core of a field that is stored densely, and whose factors are identity matrices."""
+
+    dataset: h5py.Dataset
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.dataset.shape
+
+    def mapped(
+        self, operator: Callable[[Callable[[Indices], Array], int], Array], lengths: Sequence[int]
+    ) -> Array:
+        """Apply a linear `operator` along each axis, reading only what it asks for.
+
+        It gets the axis, and a function that gives rows of the unfolding along it. It returns
+        `lengths[axis]` rows.
+        """
+        _require_open(self.dataset)
+        offset, path = self.dataset.id.get_offset(), self.dataset.file.filename
+        with reading(path):  # HDF5 is slow to pick planes across its own order.
+            array = (
+                self.dataset[()]
+                if offset is None
+                else np.memmap(path, self.dataset.dtype, "r", offset, self.shape)
+            )
+        for axis in sorted(range(len(lengths)), key=lambda a: lengths[a] / self.shape[a]):
+            turned = np.moveaxis(np.asarray(array), axis, 0)
+            rows = operator(functools.partial(_unfolded_rows, turned), axis)
+            array = np.moveaxis(rows.reshape(len(rows), *turned.shape[1:]), 0, axis)
+        return _finite(array, self.dataset)
+
+
+def _unfolded_rows(array: Array, indices: Indices) -> Array:
+    return array[indices].reshape(len(indices), math.prod(array.shape[1:]))
+
+
+def _require_open(dataset: h5py.Dataset) -> None:
+    if not dataset.id.valid:
+        raise InputError("the result is closed; use its fields inside the `with` block")
+
+
+def read_field(file: h5py.File, name: str) -> tuple[Array | StoredGrid, list[StoredFactor]]:
     """The core and the factors of a stored field."""
     with reading(file.filename):
-        group = file["fields"][name]
-        core, factors = _finite(group["core"][()], group["core"]), []
+        group, factors = file["fields"][name], []
+        stored = group["core"]
+        core = StoredGrid(stored) if group.attrs.get("dense") else _finite(stored[()], stored)
         for a, cells in enumerate(file.attrs["cells"]):
             low, high = file.attrs["box"][a]
             axis = Axis(float(low), float(high), int(cells), bool(file.attrs["periodic"][a]))

@@ -294,8 +294,10 @@ def test_a_small_sharp_shape_on_a_fine_grid_is_right_in_every_cell(cells, radii)
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_data_of_high_rank_are_refused_with_advice(ndim):
     ball = f"where((x - 0.5)^2 + (y - 0.5)^2{' + z^2' * (ndim == 3)} < 0.09, 1, 0)"
-    with pytest.raises(mpilr.InputError, match=r"source.f: .*not of low rank.*max_rank.*Smooth"):
-        mpilr.solve(poisson(2, ball) | {"grid": {"cells": [65536] * ndim}})
+    with pytest.raises(
+        mpilr.InputError, match=r"source.f: .*not of low rank.*grid.cells = .*Smooth"
+    ):
+        mpilr.solve(poisson(2, ball) | {"grid": {"cells": [2**20] * ndim}})
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from mpilr.parallel.comm import SERIAL
 from mpilr.solvers.run import Run
 from mpilr.solvers.stokes.full import full_schur
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import LEAST_EIGENVALUE
+from mpilr.solvers.stokes.spectrum import LEAST_EIGENVALUE, REGULARITY
 
 
 def assembled_schur(case):
@@ -69,3 +69,9 @@ def test_the_bounds_behind_the_error_estimate(seed):
     assert np.linalg.norm(preconditioner, 2) <= (1 + sum(m.gain for m in system.slow_modes)) * (
         1 + 1e-9
     )
+    if not is_semi:
+        laplacians, divergence, *_ = assembled.stokes_system(document)
+        laplacian = scipy.linalg.block_diag(*(block.toarray() for block in laplacians))
+        flows = scipy.linalg.null_space(divergence.toarray())
+        response = np.linalg.lstsq(flows.T @ laplacian @ flows, flows.T @ laplacian, 1e-11)[0]
+        assert np.linalg.norm(response, 2) < REGULARITY / 2

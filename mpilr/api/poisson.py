@@ -9,13 +9,15 @@ from mpilr.api.tucker import Tucker
 from mpilr.arrays import Array
 from mpilr.case.load import load_case
 from mpilr.case.model import Value
-from mpilr.case.sampling import Sampler, given_data
+from mpilr.case.sampling import Sampler
 from mpilr.errors import InputError, NotConverged
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.reader import shortfall
+from mpilr.solvers.driver import prepare_poisson, solve_by_plan
+from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.poisson import Poisson
-from mpilr.solvers.resources import require_memory
 from mpilr.solvers.run import Run
+from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import constant
 
 
@@ -47,9 +49,11 @@ class PoissonSolver:
         }
         self._case = load_case(self._comm, self._document)
         with numerical_work(self._comm):
-            require_memory(self._comm, self._case)
-            self._sampler = Sampler(self._comm, self._case.solver, Run().note)
-            self._poisson = Poisson(self._case, self._sampler)
+            self._plan = plan = plan_within_memory(self._comm, self._case)
+            try:
+                self._poisson = Poisson(self._case, Sampler(self._comm, plan.first, Run().note))
+            except RankExceeded as excess:
+                raise plan.refusal(excess) from None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,7 +68,7 @@ class PoissonSolver:
         """Anything that a case allows for `source.f`, such as a formula, on the solver's points."""
         space = self._poisson.space
         with numerical_work(self._comm):
-            terms = self._sampler.sample(self._value(value), space.points, space).terms
+            terms = self._plan.sampled(self._value(value), space, Run().note).terms
         return Tucker(terms[0] if terms else constant(self._comm, self.shape, 0.0))
 
     def solve(self, f: Any) -> Tucker:
@@ -75,7 +79,7 @@ class PoissonSolver:
         poisson, run, scale = self._poisson, Run(), 1.0
         with numerical_work(self._comm):
             if not isinstance(f, Tucker):
-                source = self._sampler.source(self._value(f), poisson.space, damping=1.0)
+                value = self._value(f)
             elif f.shape != self.shape or f._tensor.comm is not self._comm:
                 raise InputError(
                     f"f: expected a Tucker of shape {self.shape} on the solver's communicator, "
@@ -84,8 +88,10 @@ class PoissonSolver:
             else:
                 if not poisson.lifts:  # Then a loop may decay past the limits on the size of data.
                     scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
-                source = given_data("f", f._tensor * (1 / scale), poisson.space.points)
-            outcome = poisson.solve(source, poisson.right_hand_side(source, run), run)
+                value = Value("f", f._tensor * (1 / scale))
+            outcome = solve_by_plan(
+                self._plan, run, lambda sampler: prepare_poisson(poisson, value, sampler, run)
+            )
         u = Tucker(outcome.fields["u"].tensor * scale)
         if outcome.failure:
             figures = {

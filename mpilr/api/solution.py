@@ -10,15 +10,14 @@ from typing import Any
 from mpilr.api.tucker import Tucker
 from mpilr.arrays import Array
 from mpilr.case.load import load_case
-from mpilr.case.model import Case
 from mpilr.errors import InputError, NotConverged
-from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.atomic import check_target
 from mpilr.results.reader import shortfall
 from mpilr.results.writer import summary, write_result
 from mpilr.solvers.driver import solve_case
-from mpilr.solvers.resources import require_memory
+from mpilr.solvers.forecast import plan_within_memory
+from mpilr.solvers.planning import Plan
 from mpilr.solvers.run import Field, Run
 
 
@@ -28,11 +27,12 @@ class Solution:
     `attrs` holds what the result file's attributes will say of the solve.
     """
 
-    def __init__(self, comm: Comm, case: Case, run: Run) -> None:
+    def __init__(self, plan: Plan, run: Run) -> None:
         """Solves the case. Not public: call `mpilr.solve`."""
-        self._comm, self._case, self._run = comm, case, run
+        comm, case = self._comm, self._case = plan.comm, plan.case
+        self._run = run
         with numerical_work(comm):
-            self._outcome = solve_case(comm, case, run)
+            self._outcome = solve_case(plan, run)
             self.attrs: dict[str, Any] = summary(comm, case, self._outcome, run)
         self.converged: bool = not self._outcome.failure
         self.residual: float = self._outcome.residual
@@ -83,8 +83,8 @@ def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) ->
     ranks = communicator(comm)
     loaded = load_case(ranks, case)
     with numerical_work(ranks):
-        require_memory(ranks, loaded)
-    solution = Solution(ranks, loaded, Run())
+        plan = plan_within_memory(ranks, loaded)
+    solution = Solution(plan, Run())
     if not solution.converged:
         raise NotConverged(shortfall(solution.attrs), solution)
     return solution

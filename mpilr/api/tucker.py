@@ -20,11 +20,13 @@ from mpilr.case.sampling import DATA_ACCURACY
 from mpilr.errors import InputError
 from mpilr.indexing import require_room, split_key
 from mpilr.parallel.launch import communicator, numerical_work
-from mpilr.parallel.rows import own_rows
-from mpilr.tensor import dense, rounding
+from mpilr.parallel.rows import own_indices, own_rows
+from mpilr.tensor import rounding, slabs
 from mpilr.tensor.compress import compress
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
-from mpilr.tensor.tucker import Approximation, Tensor, dots, gather_rows, joined
+from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.stream import Stream
+from mpilr.tensor.tucker import Approximation, Tensor, joined
 
 DEFAULT_TOLERANCE, DEFAULT_MAX_RANK = 1e-12, 512
 # A sum whose exact core would be larger is rounded at once, to round-off.
@@ -39,8 +41,8 @@ class Tucker:
 
     __array_ufunc__ = None  # Makes `numpy_scalar * tucker` use `__rmul__`.
 
-    def __init__(self, tensor: Tensor) -> None:
-        if not isinstance(tensor, Tensor):
+    def __init__(self, tensor: Term) -> None:
+        if not isinstance(tensor, Term):
             raise InputError("build a Tucker with from_factors, from_function or from_array")
         self._tensor = tensor
 
@@ -131,7 +133,10 @@ class Tucker:
         shape, aim = _checked_shape("array", array.shape), _checked_tolerance(tolerance)
         with numerical_work(ranks), array_reader(ranks, Value("array", array), shape) as read:
             return cls._accepted(
-                "array", lambda: compress(ranks, shape, read, max_rank, aim), tolerance, max_rank
+                "array",
+                lambda: compress(Stream(ranks, shape, read), max_rank, aim),
+                tolerance,
+                max_rank,
             )
 
     @classmethod
@@ -176,12 +181,20 @@ class Tucker:
     @property
     def core(self) -> Array:
         """The core, read-only; the same on every rank."""
+        if isinstance(self._tensor, Slabs):
+            return _read_only(self.to_array())
         return _read_only(self._tensor.core)
 
     @property
     def factors(self) -> tuple[Array, ...]:
         """This rank's rows of each factor, read-only."""
-        return tuple(map(_read_only, self._tensor.factors))
+        if isinstance(tensor := self._tensor, Slabs):
+            rows = [own_indices(tensor.comm, length) for length in self.shape]
+            return tuple(
+                _read_only(np.equal.outer(mine, np.arange(length)).astype(float))
+                for mine, length in zip(rows, self.shape, strict=True)
+            )
+        return tuple(map(_read_only, tensor.factors))
 
     def __repr__(self) -> str:
         return f"<mpilr.Tucker of shape {self.shape} and ranks {self.ranks}>"
@@ -190,9 +203,10 @@ class Tucker:
         if not isinstance(other, Tucker):
             return NotImplemented
         terms = [self._tensor, self._alike(other)]
-        if math.prod(np.add(self.ranks, other.ranks)) > EXACT_CORE_ENTRIES:
+        tensors = slabs.low_rank(terms)
+        if not tensors or math.prod(np.add(self.ranks, other.ranks)) > EXACT_CORE_ENTRIES:
             return Tucker.sum([self, other])
-        return Tucker(joined(terms))
+        return Tucker(joined(tensors))
 
     def __sub__(self, other: Tucker) -> Tucker:
         return self + -other if isinstance(other, Tucker) else NotImplemented
@@ -202,7 +216,7 @@ class Tucker:
             return NotImplemented
         with np.errstate(all="ignore"):
             product = self._tensor * float(number)
-        if not np.isfinite(product.core).all():
+        if not math.isfinite(_largest(product)):
             raise InputError(f"multiplying this Tucker by {number} leaves the finite numbers")
         return Tucker(product)
 
@@ -222,28 +236,27 @@ class Tucker:
     def dot(self, other: Tucker) -> float:
         """The sum of the products of the entries."""
         with numerical_work(self._tensor.comm):
-            return float(dots([self._tensor], [self._alike(other)])[0])
+            return slabs.dot([self._tensor], self._alike(other))
 
     def norm(self) -> float:
         """The 2-norm of the entries. It is accurate for a difference of near equals too."""
         with numerical_work(self._tensor.comm):
             scale = _scale([self._tensor])
-            return scale * rounding.norm([self._tensor * (1 / scale)])
+            return scale * slabs.norm([self._tensor * (1 / scale)])
 
     def __getitem__(self, key: Any) -> Any:
         """Entries, on every rank, indexed as a NumPy array would be."""
         indices, inner = split_key(key, self.shape)
         with self._tensor.comm.together():
-            require_room([len(chosen) for chosen in indices], max(self.ranks))
-        return dense.multiply_axes(self._tensor.core, gather_rows([self._tensor], indices)[0])[
-            inner
-        ]
+            columns = 0 if isinstance(self._tensor, Slabs) else max(self.ranks)
+            require_room([len(chosen) for chosen in indices], columns)
+        return slabs.entries(self._tensor, indices)[inner]
 
     def to_array(self) -> Array:
         """The whole dense array, on every rank."""
         return self[...]
 
-    def _alike(self, other: Tucker) -> Tensor:
+    def _alike(self, other: Tucker) -> Term:
         if not isinstance(other, Tucker) or other.shape != self.shape:
             raise InputError(f"expected a Tucker of shape {self.shape}, got {other!r}")
         if other._tensor.comm is not self._tensor.comm:
@@ -259,17 +272,27 @@ class _Listed:
         return self.values[indices]
 
 
-def _scale(tensors: Sequence[Tensor]) -> float:
+def _largest(tensor: Term) -> float:
+    """The largest magnitude in the core, or NaN."""
+    return tensor.magnitude() if isinstance(tensor, Slabs) else float(np.abs(tensor.core).max())
+
+
+def _scale(tensors: Sequence[Term]) -> float:
     """What to divide by, so that the squares of a decayed or blown-up iterate stay doubles."""
-    largest = max(float(np.abs(tensor.core).max()) for tensor in tensors)
+    largest = max(map(_largest, tensors))
     return tensors[0].comm.broadcast(2.0 ** max(math.frexp(largest)[1] - 1, -1000))
 
 
-def _rounded(tensors: Sequence[Tensor], tolerance: float, max_rank: int) -> Tensor:
-    with numerical_work(tensors[0].comm):
-        scale = _scale(tensors)
-        scaled = [tensor * (1 / scale) for tensor in tensors]
-        return rounding.rounded(scaled, _checked_tolerance(tolerance), 0.0, max_rank).tensor * scale
+def _rounded(terms: Sequence[Term], tolerance: float, max_rank: int) -> Term:
+    with numerical_work(terms[0].comm):
+        scale, aim = _scale(terms), _checked_tolerance(tolerance)
+        scaled = [term * (1 / scale) for term in terms]
+        if tensors := slabs.low_rank(scaled):
+            return rounding.rounded(tensors, aim, 0.0, max_rank).tensor * scale
+        whole = slabs.expanded(scaled)
+        if aim == 0 and max_rank >= min(max(whole.shape), limits.RANK):
+            return whole * scale
+        return compress(Stream(whole.comm, whole.shape, whole.read), max_rank, aim).tensor * scale
 
 
 def _real(key: str, values: ArrayLike) -> Array:

@@ -9,63 +9,52 @@ from typing import Any
 import numpy as np
 
 from mpilr import limits
-from mpilr.arrays import Array, Indices
+from mpilr.arrays import Array, Indices, replaced, spans
 from mpilr.case.expression import Node, evaluate, substitute
 from mpilr.case.model import Value
 from mpilr.case.products import hints, separable_part
-from mpilr.case.separation import addends
+from mpilr.case.separation import addends, separate
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm
-from mpilr.tensor.compress import compress
+from mpilr.parallel.rows import own_indices
 from mpilr.tensor.cross import cross
 from mpilr.tensor.function import Function, IndexFunction, on_product
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.stream import Stream, Tile
 from mpilr.tensor.tucker import Approximation, constant
 
 # A callable gives no hint of where its features are, so it is checked on more entries.
 FORMULA_CHECK, CALLABLE_CHECK = 2**22, 2**24
 SEPARATE_TERMS = 24
+# Where grid lines are probed for roughness, as fractions of the box.
+PROBED_LINES = np.array([0.13, 0.27, 0.38, 0.45, 0.52, 0.63, 0.71, 0.86])
+# A kink leaves a difference of this order about 1/n of the values; a smooth function far less.
+ROUGHNESS_ORDER, ROUGHNESS, ROUND_OFF_BUMP = 8, 0.1, 1e-10
 
 
 def sample_function(
-    comm: Comm,
-    value: Value,
-    points: Sequence[Points],
-    accuracy: Accuracy,
-    every_entry: bool = False,
+    comm: Comm, value: Value, points: Sequence[Points], accuracy: Accuracy
 ) -> Approximation:
-    """Collective. With `every_entry`, what does not separate is evaluated on the whole grid."""
+    """Collective."""
     shape = tuple(p.count for p in points)
 
     def approximate(content: Any) -> Approximation:
         function = index_function(Value(value.key, content), points)
-
-        def read(tile: Sequence[slice]) -> Array:
-            return on_product(function, [np.arange(span.start, span.stop) for span in tile])
-
-        if every_entry:
-            return compress(comm, shape, read, accuracy.max_rank)
         if isinstance(content, Node):
             near = hints(comm, content, points)
             return cross(Function(comm, shape, function, near, FORMULA_CHECK), accuracy)
         return cross_callable(comm, shape, function, accuracy)
 
-    node = value.content
-    if not isinstance(node, Node):
-        return approximate(node)
-    for axis, single in enumerate(points):
-        if single.count == 1:
-            node = substitute(node, axis, float(single.coordinates()[0]))
-    exact, rest = separable_part(comm, node, points)
+    if not isinstance(value.content, Node):
+        return approximate(value.content)
+    exact, rest = separable_part(comm, _restricted(value.content, points), points)
     parts = [exact] if exact else []
     if rest is not None:
         # One by one, so that no term hides the faint outskirts by which another's peak is found.
         terms = addends(rest)
-        parts += map(
-            approximate, terms if len(terms) <= SEPARATE_TERMS and not every_entry else [rest]
-        )
+        parts += map(approximate, terms if len(terms) <= SEPARATE_TERMS else [rest])
     if len(parts) == 1:
         return parts[0]
     whole = rounded([part.tensor for part in parts])
@@ -73,6 +62,51 @@ def sample_function(
     if whole.norm <= error <= 2 * accuracy.relative * sum(part.norm for part in parts):
         return Approximation(constant(comm, shape, 0.0), 0.0, 0.0)  # The terms cancel.
     return Approximation(whole.tensor, whole.norm, error)
+
+
+def separated(comm: Comm, value: Value, points: Sequence[Points]) -> Approximation | None:
+    """A formula that is wholly a sum of products of one-variable terms. Collective."""
+    if (
+        not isinstance(value.content, Node)
+        or separate(node := _restricted(value.content, points))[1]
+    ):
+        return None
+    exact, rest = separable_part(comm, node, points)
+    return exact if rest is None else None
+
+
+def _restricted(node: Node, points: Sequence[Points]) -> Node:
+    for axis, single in enumerate(points):
+        if single.count == 1:
+            node = substitute(node, axis, float(single.coordinates()[0]))
+    return node
+
+
+def function_stream(comm: Comm, value: Value, points: Sequence[Points]) -> Stream:
+    function = index_function(value, points)
+
+    def read(tile: Tile) -> Array:
+        return function(np.ix_(*(np.arange(span.start, span.stop) for span in tile)))
+
+    return Stream(comm, tuple(p.count for p in points), read)
+
+
+def is_rough(comm: Comm, value: Value, points: Sequence[Points]) -> bool:
+    """Whether what does not separate jumps, kinks or is noisy on a few lines. Collective."""
+    if isinstance(value.content, Node):
+        value = Value(value.key, separate(_restricted(value.content, points))[1] or value.content)
+    function, peaks = index_function(value, points), np.zeros(2)
+    with comm.together():
+        for axis, line in enumerate(points):
+            if len(mine := own_indices(comm, line.count)) > ROUGHNESS_ORDER:
+                lines = [np.unique((PROBED_LINES * p.count).astype(int)) for p in points]
+                lines = [chosen[:: len(points) - 1] for chosen in lines]
+                for rows in spans(len(mine), 2**13):
+                    values = on_product(function, replaced(lines, axis, mine[rows]))
+                    bumps = np.diff(values, ROUGHNESS_ORDER, axis)
+                    peaks = np.maximum(peaks, [np.abs(a).max(initial=0.0) for a in (values, bumps)])
+    peak, bump = np.max(comm.allgather(peaks), axis=0)
+    return bool(bump > max(ROUGHNESS / max(p.count for p in points), ROUND_OFF_BUMP) * peak)
 
 
 def cross_callable(

@@ -31,13 +31,14 @@ def load_case(comm: Comm, source: object, settings: Sequence[str] = ()) -> Case:
     mine = (
         case.axes,
         case.layout,
-        case.solver,
+        case.resolved["solver"],
+        sorted(case.solver.named),
         case.viscosity,
         case.shift,
         case.resolved["boundary"],
         case.resolved["source"],
     )
-    if len(set(comm.allgather(hashlib.sha256(repr(mine).encode()).digest()))) > 1:
+    if comm.size > 1 and len(set(comm.allgather(hashlib.sha256(repr(mine).encode()).digest()))) > 1:
         raise InputError(
             "the ranks were given different cases; to solve one each, pass comm=MPI.COMM_SELF"
         )

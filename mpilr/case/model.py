@@ -10,9 +10,12 @@ from typing import Any
 from mpilr.arrays import Array
 from mpilr.case.expression import Node
 from mpilr.grid.axis import AXIS_NAMES, Axis
+from mpilr.tensor.slabs import Term
 
 COMPONENTS = "uvw"
 SEMI_STAGGERED = "semi-staggered"
+# By the number of axes: the rank up to which no question of memory is asked.
+DEFAULT_MAX_RANK = {2: 512, 3: 256}
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Value:
     """One scalar input, with the dotted key that messages name."""
 
     key: str
-    content: Node | Callable[..., Any] | DataFile | PointSources | Array
+    content: Node | Callable[..., Any] | DataFile | PointSources | Array | Term
 
     @property
     def is_zero(self) -> bool:
@@ -62,6 +65,11 @@ class Settings:
     tolerance: float
     max_rank: int
     max_iterations: int
+    named: frozenset[str] = frozenset()  # the keys that the user has set
+    # Whether to raise `RankExceeded` at `max_rank`, where else the best answer is returned.
+    gives_up: bool = False
+    # If the whole grid may take over: the columns up to which it is quicker to stream a source.
+    worthwhile_columns: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,104 +1,73 @@
-"""Any value of a case as a distributed tensor, with a bound on what compression lost."""
+"""Any value of a case as a distributed term, with a bound on what compression lost.
+
+Data of low rank are kept exactly. A source that is not is compressed by its effect on the
+solution, or on the dense path put on the whole grid.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 from mpilr import limits
 from mpilr.arrays import replaced
-from mpilr.case.deposition import deposit
+from mpilr.case.data import Data, refuse_extreme_scale
+from mpilr.case.deposition import Deposit
 from mpilr.case.earlier import earlier_field
 from mpilr.case.files.arrays import array_reader
-from mpilr.case.functions import sample_function
-from mpilr.case.model import DataFile, PointSources, Settings, Value
-from mpilr.errors import InputError
+from mpilr.case.functions import function_stream, is_rough, sample_function, separated
+from mpilr.case.model import DEFAULT_MAX_RANK, DataFile, PointSources, Settings, Value
 from mpilr.grid.axis import Points
+from mpilr.grid.damping import FIRST_COLUMNS, Damping
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.rows import map_columns
 from mpilr.tensor import rounding
-from mpilr.tensor.basis import orthonormal
-from mpilr.tensor.compress import ROUND_OFF, Reader, compress, project
+from mpilr.tensor.compress import ROUND_OFF, compress
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
-from mpilr.tensor.tucker import Approximation, Tensor, constant, less_constant
+from mpilr.tensor.slabs import Slabs
+from mpilr.tensor.stream import Stream, Totals
+from mpilr.tensor.tucker import Approximation, Tensor
 
 # A Poisson solve can magnify a weak low mode without bound, so data are kept to near round-off.
 DATA_ACCURACY = 2e-14
+# A cross that misses by more has not found the rank, and streaming does better.
+NEARLY_EXACT = 1e-12
 # Smaller data cannot be compressed. They are nothing beside any data within the limits.
 UNDERFLOW = 1e-120
+# Between these numbers of entries, to stream a rough function is quicker than to try a cross.
+SMALL_GRID, QUICKLY_STREAMED = 2**16, 2**26
+# By the number of axes: the cross of a sharp shape costs as much as streaming this many entries,
+# times its rank squared.
+CROSS_COST = {2: 8e3, 3: 1e5}
 
 
-@dataclass(frozen=True)
-class Data:
-    """`terms` is empty for zero data, else one tensor.
-
-    `error` is the 2-norm of what it misses, none of which lies in the first `exact_modes` modes.
-    """
-
-    value: Value
-    points: tuple[Points, ...]
-    terms: tuple[Tensor, ...] = ()
-    norm: float = 0.0
-    error: float = 0.0
-    exact_modes: int = 0
-    magnitude: float = 0.0  # a bound on the entries
-
-    @property
-    def typical(self) -> float:
-        """The root mean square of the entries."""
-        return self.norm / math.sqrt(math.prod(points.count for points in self.points))
-
-    def less(self, comm: Comm, value: float) -> Data:
-        """The same data less a constant. Collective."""
-        if value == 0:
-            return self
-        zero = constant(comm, [points.count for points in self.points], 0.0)
-        rest = rounding.rounded([less_constant(self.terms[0] if self.terms else zero, value)])
-        return replace(self, terms=(rest.tensor,) if rest.norm else (), norm=rest.norm)
-
-
-def given_data(key: str, tensor: Tensor, points: Sequence[Points]) -> Data:
-    """Data that a caller has in low-rank form already. Collective."""
-    refuse_extreme_scale(
-        [Data(Value(key, tensor.core), tuple(points), magnitude=tensor.magnitude())], tiny=False
-    )
-    # Rounding it takes out what cancels, as in the difference of two iterates.
-    whole = rounding.rounded([tensor])
-    return _data(Value(key, tensor.core), points, Approximation(whole.tensor, whole.norm, 0.0), 0)
-
-
-def _data(value: Value, points: Sequence[Points], found: Approximation, exact_modes: int) -> Data:
-    magnitude = found.tensor.magnitude()
-    # Round-off in the data is part of the problem as posed, not an error of the solve.
-    error = found.error if found.error > ROUND_OFF * found.norm else 0.0
-    terms = (found.tensor,) if magnitude else ()
-    return Data(value, tuple(points), terms, found.norm, error, exact_modes, magnitude)
-
-
-def refuse_extreme_scale(inputs: Iterable[Data], tiny: bool = True) -> None:
-    """Norms overflow if any data are huge, and underflow to zero if all are tiny."""
-    low, high = limits.DATA_MAGNITUDE
-    largest = max(inputs, key=lambda data: data.magnitude)
-    if (tiny and 0 < largest.magnitude < low) or not largest.magnitude < 1e6 * high:
-        raise InputError(
-            f"{largest.value.key}: data of size {largest.magnitude:.1e} are not within the limits "
-            f"of {low:g} to {high:g}; change the units"
-        )
+class TooManyEntries(RankExceeded):
+    """Data are not of low rank, and to read them all would take hours."""
 
 
 class Sampler:
-    """Samples the values of one case. All methods are collective."""
+    """Samples the values of one case. All methods are collective.
 
-    def __init__(self, comm: Comm, settings: Settings, note: Callable[[str], None]) -> None:
+    They raise `RankExceeded`, with the key, where `settings.max_rank` does not suffice.
+    `error_limits` holds, by key, absolute limits on what may be left out of a source.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        settings: Settings,
+        note: Callable[[str], None],
+        error_limits: Mapping[str, float] | None = None,
+        most_entries: float = limits.STREAMED_ENTRIES,
+    ) -> None:
         self.comm, self.settings, self.note = comm, settings, note
+        self.error_limits, self.most_entries = error_limits or {}, most_entries
 
-    def source(self, value: Value, space: Space, damping: float = 0.0) -> Data:
-        """A source, whose mode with eigenvalue λ reaches the solution as `λ ** -damping`."""
-        return self.sample(value, [points.interior() for points in space.points], space, damping)
+    def source(self, value: Value, damping: Damping) -> Data:
+        points = [points.interior() for points in damping.space.points]
+        return self.sample(value, points, damping.space, damping)
 
     def face(self, value: Value, points: Sequence[Points], axis: int, side: int) -> Data:
         return self.sample(value, replaced(points, axis, points[axis].axis.face(side)))
@@ -108,71 +77,137 @@ class Sampler:
         value: Value,
         points: Sequence[Points],
         space: Space | None = None,
-        damping: float = 0.0,
+        damping: Damping | None = None,
     ) -> Data:
+        """`space` is given where the points fill the grid. Only `damping` allows a loss."""
+        blank = Data(value, tuple(points))
         if value.is_zero:
-            return Data(value, tuple(points))
+            return blank
         try:
-            found, exact_modes = self._approximate(value, points, space, damping)
-            if 0 < found.error < UNDERFLOW and found.norm < UNDERFLOW:
-                return Data(value, tuple(points), magnitude=found.error)
-            effect = found.error
-            if space and exact_modes:
-                effect *= (
-                    space.smallest_eigenvalue() / space.smallest_eigenvalue(beyond=exact_modes)
-                ) ** damping
-            if (
-                not effect <= self.settings.tolerance * found.norm
-                or max(found.tensor.ranks) > self.settings.max_rank
-            ):
-                raise RankExceeded
-        except RankExceeded:
-            raise InputError(
-                f"{value.key}: this input is not of low rank on this grid: it needs more than "
-                f"solver.max_rank = {self.settings.max_rank}. "
-                "Smooth its jumps and kinks over a fixed width "
-                "(with tanh, say), raise solver.max_rank, "
-                'or use a coarser grid or solver.method = "full".'
-            ) from None
-        return _data(value, points, found, exact_modes)
+            with self._opened(value, points, space) as content:
+                if (
+                    not isinstance(content, Approximation)
+                    and space
+                    and self.settings.method == "full"
+                ):
+                    return self._on_grid(blank, content)
+                if found := self._of_low_rank(blank, content, damping):
+                    return found
+                assert not isinstance(content, Approximation)
+                if damping:
+                    return self._by_effect(blank, content, damping)
+                if isinstance(content, Deposit):
+                    raise RankExceeded
+                found_whole = compress(content, self._exact_rank(points))
+                return self._accepted(blank, found_whole, self.settings.tolerance)
+        except RankExceeded as excess:
+            excess.key = value.key
+            raise
 
-    def _approximate(
-        self, value: Value, points: Sequence[Points], space: Space | None, damping: float
-    ) -> tuple[Approximation, int]:
-        comm, content, settings = self.comm, value.content, self.settings
-        if value.is_function:
-            accuracy = Accuracy(
-                DATA_ACCURACY, 0.0, settings.max_rank, give_up=settings.tolerance / 10
-            )
-            return sample_function(comm, value, points, accuracy, settings.method == "full"), 0
-        if isinstance(content, PointSources) and space:
+    @contextmanager
+    def _opened(
+        self, value: Value, points: Sequence[Points], space: Space | None
+    ) -> Iterator[Approximation | Stream | Deposit]:
+        comm, content, shape = self.comm, value.content, tuple(p.count for p in points)
+        if isinstance(content, Tensor):
+            blank = Data(value, tuple(points), magnitude=content.magnitude())
+            refuse_extreme_scale([blank], tiny=False)
+            # Rounding takes out what cancels, as in the difference of two iterates.
+            yield replace(rounding.rounded([content]), error=0.0)
+        elif isinstance(content, Slabs):
+            refuse_extreme_scale([Data(value, (), magnitude=content.magnitude())], tiny=False)
+            yield Stream(comm, shape, content.read)
+        elif isinstance(content, PointSources) and space:
             if content.note:
                 self.note(f"{value.key}: {content.note}")
-            tensor = deposit(comm, content, space.lines, settings.max_rank)
+            yield Deposit(comm, content, space.lines)
         elif isinstance(content, DataFile) and content.field is not None:
-            tensor, converged = earlier_field(comm, value.key, content, points)
-            if not converged:
-                self.note(f"{value.key}: the result in {content.path} did not converge")
-        else:
-            shape = tuple(p.count for p in points)
+            with earlier_field(comm, value.key, content, points, self.note) as field:
+                yield _exact(field) if isinstance(field, Tensor) else field
+        elif not value.is_function:
             with array_reader(comm, value, shape, points, self.note) as read:
-                found = compress(comm, shape, read, settings.max_rank)
-                if space and damping and found.error > 10 * ROUND_OFF * found.norm:
-                    return self._with_low_modes(found, read, space)
-                return found, 0
-        return Approximation(tensor, rounding.norm([tensor]), 0.0), 0
+                yield Stream(comm, shape, read)
+        else:
+            yield separated(comm, value, points) or function_stream(comm, value, points)
 
-    def _with_low_modes(
-        self, found: Approximation, read: Reader, space: Space
-    ) -> tuple[Approximation, int]:
-        """Hold the low modes of noisy data exactly: the solve damps all others."""
-        count = min(self.settings.max_rank // 4, self.settings.max_rank - max(found.tensor.ranks))
-        if count < 2:
-            return found, 0
-        bases = []
-        for axis, line in enumerate(space.lines):
-            cells = line.axis.cells
-            modes = (np.arange(min(count, cells))[:, None] == space.own_modes(axis)).astype(float).T
-            waves = map_columns(self.comm, modes, cells, line.inverse, line.points.count)
-            bases.append(orthonormal(self.comm, np.hstack([waves, found.tensor.factors[axis]])))
-        return project(self.comm, found.tensor.shape, read, bases), count
+    def _of_low_rank(
+        self, blank: Data, content: Approximation | Stream | Deposit, damping: Damping | None
+    ) -> Data | None:
+        """The data in a form that needs no pass over all entries, if they have one."""
+        value, points, settings = blank.value, blank.points, self.settings
+        if isinstance(content, Deposit):
+            most = settings.max_rank if damping else self._exact_rank(points)
+            content = _exact(content.tensor()) if content.rank <= most else content
+        if isinstance(content, Approximation):
+            return self._accepted(blank, content, 0.0)
+        if not value.is_function or settings.method == "full":
+            return None
+        entries, most = math.prod(content.shape), self._exact_rank(points)
+        can_stream = entries <= self.most_entries * self.comm.size
+        default = DEFAULT_MAX_RANK[len(points)]
+        if entries > SMALL_GRID and is_rough(self.comm, value, points):
+            if entries <= QUICKLY_STREAMED and can_stream:
+                return None
+            affordable = math.sqrt(entries / CROSS_COST[len(points)])
+            most = min(
+                most, default, max(round(affordable), 64) if can_stream and damping else most
+            )
+        elif can_stream and damping:
+            most = min(most, default)
+        try:
+            accuracy = Accuracy(DATA_ACCURACY, 0.0, most, give_up=settings.tolerance / 10)
+            found = sample_function(self.comm, value, points, accuracy)
+            data = self._accepted(blank, found, NEARLY_EXACT if can_stream else settings.tolerance)
+        except RankExceeded:
+            if not can_stream:
+                raise TooManyEntries from None
+            if not damping and entries > QUICKLY_STREAMED:
+                raise
+            return None
+        return replace(data, error=data.error * damping.largest()) if damping else data
+
+    def _exact_rank(self, points: Sequence[Points]) -> int:
+        """The rank allowed for data that are kept exactly: the solution may well need less."""
+        if not self.settings.gives_up:
+            return self.settings.max_rank
+        return max(
+            self.settings.max_rank, DEFAULT_MAX_RANK[sum(p.count > 1 for p in points) // 3 + 2]
+        )
+
+    def _accepted(self, blank: Data, found: Approximation, relative: float) -> Data:
+        if 0 < found.error < UNDERFLOW and found.norm < UNDERFLOW:
+            return replace(blank, magnitude=found.error)
+        if not found.error <= relative * found.norm:
+            raise RankExceeded
+        magnitude = found.tensor.magnitude()
+        # Round-off in the data is part of the problem as posed, not an error of the solve.
+        error = found.error if found.error > ROUND_OFF * found.norm else 0.0
+        terms = (found.tensor,) if magnitude else ()
+        return Data(blank.value, blank.points, terms, found.norm, magnitude, error)
+
+    def _by_effect(self, blank: Data, content: Stream | Deposit, damping: Damping) -> Data:
+        settings, worthwhile = self.settings, self.settings.worthwhile_columns
+        # A first sketch is always made, so that arrays of low rank are known for what they are.
+        most = max(worthwhile, FIRST_COLUMNS) if worthwhile else settings.max_rank
+        relative = damping.share * settings.tolerance
+        limit = self.error_limits.get(blank.value.key, math.inf)
+        found = damping.compress(content, relative, limit, most, is_hasty=bool(worthwhile))
+        if found.effect and 0 < worthwhile < max(found.tensor.ranks):
+            raise RankExceeded
+        data = _streamed(blank, found.tensor, found.totals)
+        return replace(data, error=found.effect, smoothed_error=found.smoothed)
+
+    def _on_grid(self, blank: Data, content: Stream | Deposit) -> Data:
+        if isinstance(content, Deposit):
+            return _streamed(blank, content.slabs(), content.totals())
+        whole = Slabs(self.comm, content.shape, content.values())
+        return _streamed(blank, whole, Stream(self.comm, whole.shape, whole.read).cores()[1])
+
+
+def _exact(tensor: Tensor) -> Approximation:
+    return Approximation(tensor, rounding.norm([tensor]), 0.0)
+
+
+def _streamed(blank: Data, term: Tensor | Slabs, totals: Totals) -> Data:
+    terms = (term,) if totals.peak > UNDERFLOW else ()
+    return Data(blank.value, blank.points, terms, totals.norm, totals.peak, 0.0, totals)

@@ -8,7 +8,16 @@ from typing import Any
 
 from mpilr import limits
 from mpilr.arrays import EPSILON
-from mpilr.case.model import SEMI_STAGGERED, Boundary, Case, Settings, Value, face_name, field_names
+from mpilr.case.model import (
+    DEFAULT_MAX_RANK,
+    SEMI_STAGGERED,
+    Boundary,
+    Case,
+    Settings,
+    Value,
+    face_name,
+    field_names,
+)
 from mpilr.case.spelling import match, shown
 from mpilr.case.values import Reader, is_list
 from mpilr.errors import InputError
@@ -26,7 +35,6 @@ SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
 SECTIONS = ("grid", "parameters", "source", "boundary", "exact", "solver")
 
 DEFAULT_TOLERANCE = 1e-8
-DEFAULT_MAX_RANK = {2: 512, 3: 256}
 DEFAULT_MAX_ITERATIONS = 500
 
 
@@ -273,6 +281,6 @@ class _Schema:
             rank = reader.count(given.get("max_rank", rank), 1, limits.RANK)
         with reader.at("solver.max_iterations"):
             iterations = reader.count(given.get("max_iterations", iterations), 1, limits.ITERATIONS)
-        settings = Settings(method, tolerance, rank, iterations)
-        self.resolved["solver"] = dict(vars(settings))
+        settings = Settings(method, tolerance, rank, iterations, frozenset(given))
+        self.resolved["solver"] = {key: getattr(settings, key) for key in SOLVER_KEYS}
         return settings

@@ -10,8 +10,9 @@ from mpilr.cli.solve import describe
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import nodes, readable_size
-from mpilr.solvers.driver import prepare, working_comm
-from mpilr.solvers.resources import estimate
+from mpilr.solvers.forecast import Forecast, forecast, pilot_ranks
+from mpilr.solvers.planning import Plan
+from mpilr.solvers.resources import low_rank_estimate
 from mpilr.solvers.run import Run
 
 
@@ -21,26 +22,29 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
     processes, run = options.ranks or comm.size, Run()
     free = min(node.bytes_per_rank for node in nodes(comm))
     with numerical_work(comm):
-        expected = comm.on_root(estimate, case, processes)
+        ranks = comm.on_root(pilot_ranks, case)
         # A job is often sized on a login node that could not run it.
-        can_sample = comm.broadcast(
-            estimate(case, comm.size, expected.ranks).bytes_per_rank < 4 * free
-        )
-        if can_sample and working_comm(comm, case) is comm:
-            prepare(comm, case, run)
-        elif can_sample:
-            with comm.together():
-                if comm.is_root:
-                    prepare(working_comm(comm, case), case, run)
+        can_sample = low_rank_estimate(case, comm.size, ranks).bytes_per_rank < 4 * free
+        found = Forecast(low_rank_estimate(case, processes, ranks))
+        if can_sample:
+            found = forecast(Plan(comm, case, free, processes), run, ranks)
+    expected, job = found.estimate, counted(processes, "MPI rank")
     print(f"{options.case} is valid: {describe(case)}")
     if not can_sample:
         print("note: the data were checked on a coarser grid only, for lack of memory here")
     for note in run.notes:
         print(f"note: {note}")
-    ranks = ", ".join(f"{name} {max(rank):.0f}" for name, rank in expected.ranks.items())
-    print(f"expected tensor ranks: {ranks}")
-    memory = readable_size(expected.bytes_per_rank)
-    print(f"memory per rank: about {memory} on {counted(processes, 'MPI rank')}")
+    if found.is_dense:
+        print("the solution is not of low rank: it will be found and stored on the whole grid")
+    else:
+        shown = ", ".join(f"{name} {max(rank):.0f}" for name, rank in expected.ranks.items())
+        print(f"expected tensor ranks: {shown}")
+    for key, seconds in found.pass_seconds:
+        print(
+            f"{key} will be streamed: a pass over it takes {seconds / processes:.2g} s on {job}, "
+            "and a solve makes two to six"
+        )
+    print(f"memory per rank: about {readable_size(expected.bytes_per_rank)} on {job}")
     if processes == comm.size and expected.bytes_per_rank > free:
         print(f"note: that is more than the {readable_size(free)} free on this machine")
     print(f"file size: about {readable_size(expected.file_bytes)}")

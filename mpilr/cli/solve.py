@@ -25,8 +25,7 @@ from mpilr.results.checkpoint import (
     write_checkpoint,
 )
 from mpilr.results.reader import Result, shortfall
-from mpilr.solvers.driver import working_comm
-from mpilr.solvers.resources import require_memory
+from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.run import Run, State
 
 
@@ -40,17 +39,17 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
     resumes = comm.on_root(_check_paths, output, case, options)
     progress = Progress(comm.is_root, options.quiet)
     with numerical_work(comm):
-        require_memory(comm, case)
-    _warn_of_crowding(comm, case, progress)
+        plan = plan_within_memory(comm, case)
+    _warn_of_crowding(comm, progress)
 
     checkpoint = checkpoint_path(output)
-    state = _resumed_state(comm, checkpoint, case) if resumes else State()
+    state = read_checkpoint(comm, checkpoint, case) if resumes else State()
     progress.say(f"{describe(case)}, {counted(comm.size, 'rank')}")
     if resumes:
         progress.say(f"resuming from {checkpoint}, after iteration {len(state.history)}")
     run = WatchedRun(state, case, checkpoint, options, interrupts, progress)
     try:
-        solution = Solution(comm, case, run)
+        solution = Solution(plan, run)
     finally:
         progress.close_line()
 
@@ -127,16 +126,6 @@ class WatchedRun(Run):
         self.has_saved, self._has_unsaved = True, False
 
 
-def _resumed_state(comm: Comm, checkpoint: Path, case: Case) -> State:
-    workers, state = working_comm(comm, case), State()
-    if workers is comm:
-        return read_checkpoint(comm, checkpoint, case)
-    with comm.together():
-        if comm.is_root:
-            state = read_checkpoint(workers, checkpoint, case)
-    return state
-
-
 def _is_solved(output: Path, case: Case) -> bool:
     try:
         with Result(output) as result:
@@ -162,7 +151,7 @@ def _check_paths(output: Path, case: Case, options: argparse.Namespace) -> bool:
     return bool(options.resume) and checkpoint.exists()
 
 
-def _warn_of_crowding(comm: Comm, case: Case, progress: Progress) -> None:
+def _warn_of_crowding(comm: Comm, progress: Progress) -> None:
     threads = blas_threads()
     for node in nodes(comm):
         if node.ranks * threads > node.cores:
@@ -171,8 +160,6 @@ def _warn_of_crowding(comm: Comm, case: Case, progress: Progress) -> None:
                 f"that this job has on {node.name}, so it will be slow"
             )
             break
-    if working_comm(comm, case) is not comm:
-        progress.warn('method "full" runs in one process; the other ranks wait')
 
 
 def _report(solution: Solution, output: Path) -> None:

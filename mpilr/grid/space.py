@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,7 +17,10 @@ from mpilr.grid.line import Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, unit_vector
 from mpilr.tensor.quotient import Divisor
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor, outer
+
+T = TypeVar("T", Tensor, Slabs, Term)
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,16 @@ class Space:
         """The spectrum that is one in mode 0 of every axis."""
         return outer(self.comm, self.modes, [unit_vector(self.comm, n, 0) for n in self.modes])
 
-    def forward(self, values: Tensor, skip: int | None = None) -> Tensor:
+    def forward(self, values: T, skip: int | None = None) -> T:
         """Values to modes along every axis but `skip`. Collective."""
+        given = values
         for axis, line in enumerate(self.lines):
             if axis != skip:
-                values = values.mapped(axis, line.forward, line.axis.cells)
+                is_spent = isinstance(values, Slabs) and values is not given
+                values = values.mapped(axis, line.forward, line.axis.cells, is_spent)
         return values
 
-    def inverse(self, spectrum: Tensor) -> Tensor:
+    def inverse(self, spectrum: T) -> T:
         """Modes to values, in the memory of `spectrum`, which is spent. Collective."""
         for axis, line in enumerate(self.lines):
             spectrum = spectrum.mapped(axis, line.inverse, line.points.count, overwrite=True)
@@ -116,20 +122,14 @@ class Space:
         """The most by which taking the gradient can magnify a field."""
         return math.hypot(*(2 / line.axis.step for line in self.lines))
 
-    def smallest_eigenvalue(self, shift: float = 0.0, beyond: int = 0) -> float:
-        """The least positive eigenvalue of `shift - Δ` past the block of `beyond` low modes."""
+    def smallest_eigenvalue(self, shift: float = 0.0) -> float:
+        """The least positive eigenvalue of `shift - Δ`."""
         # The symbol is linear in each axis's stiffness, so it is least at ends of their ranges.
-        candidates = [
-            np.unique(
-                np.clip([0, 1, beyond, line.axis.cells - 1], _first_mode(line), line.axis.cells - 1)
-            )
-            for line in self.lines
-        ]
+        candidates = [np.unique([_first_mode(line), 1, line.axis.cells - 1]) for line in self.lines]
         rows = self.laplacian(shift).at(candidates)
         values = [
             float(np.prod([part[i] for part, i in zip(rows, choice, strict=True)], axis=0).sum())
             for choice in itertools.product(*(range(len(modes)) for modes in candidates))
-            if any(modes[i] >= beyond for modes, i in zip(candidates, choice, strict=True))
         ]
         return min((value for value in values if value > 0), default=math.inf)
 

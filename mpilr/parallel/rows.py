@@ -19,6 +19,14 @@ BATCH_DOUBLES = 2**19
 ALLOCATOR_HINT_BYTES = 31 * 2**20
 
 
+def keep_freed_blocks() -> None:
+    """Freeing this teaches glibc to keep smaller blocks, such as the FFT's scratch, between calls.
+
+    Mapping them afresh adds a third to a transform.
+    """
+    np.empty(ALLOCATOR_HINT_BYTES, np.uint8)
+
+
 def part_sizes(length: int, parts: int) -> list[int]:
     return [length // parts + (part < length % parts) for part in range(parts)]
 
@@ -85,9 +93,7 @@ def map_columns(
     Columns are dealt to the ranks in batches, so a rank holds O(length) doubles beyond its part.
     With `overwrite`, the result may take the place of `part`.
     """
-    # Freeing this teaches glibc to keep smaller blocks, such as the FFT's scratch, between calls;
-    # mapping them afresh adds a third to the transform.
-    np.empty(ALLOCATOR_HINT_BYTES, np.uint8)
+    keep_freed_blocks()
     new_rows = own_rows(comm, new_length)
     shape = (new_rows.stop - new_rows.start, part.shape[1])
     reuses = overwrite and part.shape == shape and part.flags.f_contiguous
@@ -142,13 +148,3 @@ def stream_to_root(comm: Comm, part: Array, length: int) -> Iterator[tuple[slice
             block = comm.receive(rank) if rank else np.ascontiguousarray(part[rows])
             yield slice(start + rows.start, start + rows.stop), block
         start += height
-
-
-def scatter_rows(comm: Comm, whole: Array | None) -> Array:
-    """This rank's part of a matrix that the root holds. Collective."""
-    if whole is None:
-        return np.asfortranarray(comm.receive(0))
-    parts = np.split(whole, np.cumsum(part_sizes(len(whole), comm.size))[:-1])
-    for rank in range(1, comm.size):
-        comm.send(parts[rank], rank)
-    return np.asfortranarray(parts[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 
 import h5py
@@ -16,6 +17,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.results.storing import HISTORY, store, write_history
 from mpilr.solvers.run import Iteration, State
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor
 
 
@@ -31,6 +33,7 @@ def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
         file.attrs["format"] = fileformat.CHECKPOINT
         file.attrs["format_version"] = fileformat.VERSIONS[fileformat.CHECKPOINT]
         file.attrs["rhs_norm"], file.attrs["solve_seconds"] = state.rhs_norm, state.seconds
+        file.attrs["error_limits"] = json.dumps(state.error_limits)
         file["case"] = case_text(case)
         write_history(file, state.history)
 
@@ -55,20 +58,24 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
                 f"{path} is the checkpoint of a different problem: {', '.join(changed)} changed. "
                 "Choose another output name, or start afresh with --overwrite and without --resume."
             )
-        spectrum = None
-        if "spectrum" in file:
-            core = file["spectrum/core"][()]
-            datasets = [file[f"spectrum/factor_{letter}"] for letter in AXIS_NAMES[: case.ndim]]
-            if [dataset.shape for dataset in datasets] != list(
-                zip(case.cells, core.shape, strict=True)
-            ):
-                raise ValueError("the factors have the wrong shape")
-            factors = tuple(np.asfortranarray(d[own_rows(comm, len(d))]) for d in datasets)
-            if not all(np.isfinite(part).all() for part in (core, *factors)):
-                raise ValueError("it holds NaN or infinite values")
-            spectrum = Tensor(comm, case.cells, core, factors)
+        spectrum = _read_spectrum(comm, file["spectrum"], case) if "spectrum" in file else None
         columns = (file["history"][name][()].tolist() for name in HISTORY)
         history = tuple(Iteration(*step) for step in zip(*columns, strict=True))
-        return State(
-            spectrum, history, float(file.attrs["rhs_norm"]), float(file.attrs["solve_seconds"])
-        )
+        rhs_norm, seconds = (float(file.attrs[name]) for name in ("rhs_norm", "solve_seconds"))
+        error_limits = json.loads(file.attrs.get("error_limits", "{}"))
+        return State(spectrum, history, rhs_norm, seconds, error_limits)
+
+
+def _read_spectrum(comm: Comm, group: h5py.Group, case: Case) -> Term:
+    core, datasets = group["core"], [group[f"factor_{a}"] for a in AXIS_NAMES[: case.ndim]]
+    if [dataset.shape for dataset in datasets] != list(zip(case.cells, core.shape, strict=True)):
+        raise ValueError("the factors have the wrong shape")
+    if group.attrs.get("dense"):
+        parts = [core[own_rows(comm, len(core))]]
+    else:
+        parts = [core[()], *(np.asfortranarray(d[own_rows(comm, len(d))]) for d in datasets)]
+    if not all(np.isfinite(part).all() for part in parts):
+        raise ValueError("it holds NaN or infinite values")
+    if group.attrs.get("dense"):
+        return Slabs(comm, case.cells, parts[0])
+    return Tensor(comm, case.cells, parts[0], tuple(parts[1:]))

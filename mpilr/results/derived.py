@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import AXIS_NAMES
-from mpilr.results.factors import Derivative, Integral, Repeated, moved
+from mpilr.results.factors import Derivative, Given, Integral, moved
 from mpilr.results.values import LowRank, Magnitude, Term, Values
 
 Velocity = Sequence[Term]
@@ -55,10 +56,15 @@ def streamfunction(velocity: Velocity) -> Values:
     """`-∫ v dx` along the bottom, then `∫ u dy` upward; on the nodes."""
     u, v = velocity
     x, y = (factor.points.axis for factor in u.factors)
-    along_x = Integral(moved(v.factors[0], x.centres))
     along_y = Integral(moved(u.factors[1], y.centres))
     upward = Term(u.core, (moved(u.factors[0], replace(x, periodic=False).nodes), along_y))
-    bottom = -v.core @ v.factors[1].rows(np.array([0])).T
+    first, across = np.zeros(1, int), v.factors[0]
+    if isinstance(v.core, StoredGrid):
+        column = LowRank([v]).block([np.arange(across.points.count), first])
+        bottom, across = np.ones((1, 1)) * column.any(), Given(column.__getitem__, across.points)
+    else:
+        bottom = v.core @ v.factors[1].rows(first).T
     if not bottom.any():
         return LowRank([upward])
-    return LowRank([upward, Term(bottom, (along_x, Repeated(np.ones(1), along_y.points)))])
+    ones = Given(lambda indices: np.ones((len(indices), 1)), along_y.points)
+    return LowRank([upward, Term(-bottom, (Integral(moved(across, x.centres)), ones))])

@@ -36,7 +36,7 @@ def largest(values: Values, sign: float) -> Peak:
     def block(indices: Sequence[Indices]) -> Array:
         return sign * values.block(indices)
 
-    if math.prod(shape) <= EXHAUSTIVE_ENTRIES:
+    if math.prod(shape) <= EXHAUSTIVE_ENTRIES or values.is_dense:
         return _scan(block, [np.arange(count) for count in shape])
     coarse = [_coarse_indices(values, axis) for axis in range(len(shape))]
     sample = block(coarse)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -23,14 +23,30 @@ class Factor(Protocol):
     def rows(self, indices: Indices) -> Array: ...
 
 
-def blocks(count: int) -> Iterator[Indices]:
+def blocks(count: int, step: int = STREAM_ROWS) -> Iterator[Indices]:
     """All indices of an axis, a few at a time."""
-    return (np.arange(span.start, span.stop) for span in spans(count, STREAM_ROWS))
+    return (np.arange(span.start, span.stop) for span in spans(count, step))
 
 
 def moved(factor: Factor, points: Points) -> Factor:
     """The factor on other points, by linear interpolation."""
     return factor if points == factor.points else _Moved(factor, points)
+
+
+def rebased(factor: Factor, rows: Callable[[Indices], Array]) -> Factor:
+    """The same operations, on other `rows` than those of the stored factor."""
+    if isinstance(factor, _Moved | Derivative | Integral):
+        return replace(factor, source=rebased(factor.source, rows))
+    return Given(rows, factor.points)
+
+
+@dataclass(frozen=True)
+class Given:
+    read: Callable[[Indices], Array]
+    points: Points
+
+    def rows(self, indices: Indices) -> Array:
+        return self.read(indices)
 
 
 @dataclass(frozen=True)
@@ -40,17 +56,6 @@ class _Moved:
 
     def rows(self, indices: Indices) -> Array:
         return self.source.points.interpolate(self.source.rows, self.points.at(indices))
-
-
-@dataclass(frozen=True)
-class Repeated:
-    """One row, at every point."""
-
-    row: Array
-    points: Points
-
-    def rows(self, indices: Indices) -> Array:
-        return np.tile(self.row, (len(indices), 1))
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,22 @@ That needs no parallel HDF5 and no file locks, and no rank holds more than a blo
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from mpilr.arrays import Array, spans
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import stream_to_root
 from mpilr.results.atomic import PendingFile
 from mpilr.solvers.run import Iteration
-from mpilr.tensor.tucker import Tensor
+from mpilr.tensor.slabs import Slabs, Term
 
+IDENTITY_CHUNK = 64
 HISTORY = {
     "residual": (float, "the iteration's own estimate of the relative residual"),
     "rank": (np.int64, "the largest rank of the Krylov vector, or the side of the dense problem"),
@@ -29,7 +32,7 @@ HISTORY = {
 def store(
     comm: Comm,
     path: Path,
-    tensors: Mapping[str, Tensor],
+    tensors: Mapping[str, Term],
     describe: Callable[[h5py.File], None],
     overwrite: bool,
 ) -> None:
@@ -53,7 +56,9 @@ def store(
     try:
         offsets = iter(comm.on_root(lay_out))
         for tensor in tensors.values():
-            for factor, length, offset in zip(tensor.factors, tensor.shape, offsets, strict=False):
+            for factor, length, offset in zip(
+                _split_parts(tensor), tensor.shape, offsets, strict=False
+            ):
                 for rows, block in stream_to_root(comm, factor, length):
                     pending[0].seek(offset + rows.start * block[0].nbytes)
                     pending[0].write(block)
@@ -63,18 +68,40 @@ def store(
             file.discard()
 
 
-def _reserve(group: h5py.Group, tensor: Tensor) -> list[int]:
-    """Write the core, and return where in the file each factor's rows go."""
-    group["core"] = tensor.core
-    offsets = []
-    for letter, length, rank in zip(AXIS_NAMES, tensor.shape, tensor.ranks, strict=False):
+def _split_parts(tensor: Term) -> Sequence[Array]:
+    """The matrices whose rows are split over the ranks."""
+    if isinstance(tensor, Slabs):
+        return [tensor.values.reshape(len(tensor.values), math.prod(tensor.shape[1:]))]
+    return tensor.factors
+
+
+def _reserve(group: h5py.Group, tensor: Term) -> list[int]:
+    """Write what the root has, and return where in the file the rows of each split part go."""
+
+    def place(name: str, shape: tuple[int, ...]) -> int:
         at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        dataset = group.create_dataset(
-            f"factor_{letter}", (length, rank), float, dcpl=at_once, fill_time="never"
-        )
-        offsets.append(dataset.id.get_offset())
-    return offsets
+        dataset = group.create_dataset(name, shape, float, dcpl=at_once, fill_time="never")
+        return int(dataset.id.get_offset())
+
+    names = [f"factor_{letter}" for letter in AXIS_NAMES[: tensor.ndim]]
+    if isinstance(tensor, Slabs):
+        group.attrs["dense"] = 1
+        for name, length in zip(names, tensor.shape, strict=True):
+            _write_identity(group, name, length)
+        return [place("core", tensor.shape)]
+    group["core"] = tensor.core
+    return list(map(place, names, zip(tensor.shape, tensor.ranks, strict=True)))
+
+
+def _write_identity(group: h5py.Group, name: str, length: int) -> None:
+    """Only the chunks on the diagonal take room; HDF5 reads the others as zeros."""
+    side = min(length, IDENTITY_CHUNK)
+    dataset = group.create_dataset(
+        name, (length, length), float, chunks=(side, side), compression="gzip"
+    )
+    for rows in spans(length, side):
+        dataset[rows, rows] = np.eye(rows.stop - rows.start)
 
 
 def write_history(file: h5py.File, history: Sequence[Iteration]) -> None:

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence, Sized
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from mpilr.arrays import Array, Indices, spans
+from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import Points
 from mpilr.parallel.tsqr import local_triangle
-from mpilr.results.factors import Derivative, Factor, blocks, moved
+from mpilr.results.factors import STREAM_ROWS, Derivative, Factor, blocks, moved, rebased
 from mpilr.tensor import dense
 from mpilr.tensor.strata import graded_strata
 
 # Grids up to this size are summed entry by entry, where the factored form does not help.
 QUADRATURE_ENTRIES = 2**24
+# Rows, or in 3D planes, that are read of a dense field at a time.
+DENSE_ROWS = 64
 
 
 class Values(Protocol):
@@ -44,16 +48,32 @@ class Values(Protocol):
 
     def factors(self, axis: int) -> list[Factor]: ...
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether any term is stored on the whole grid."""
+
 
 @dataclass(frozen=True)
 class Term:
-    core: Array
+    core: Array | StoredGrid
     factors: tuple[Factor, ...]
+    sign: float = 1.0
+
+    def product(self, rows: Callable[[Factor, int], Array], lengths: Sequence[int]) -> Array:
+        """The core times `rows(factor, axis)` along each axis, which gives `lengths[axis]` rows."""
+        if not isinstance(self.core, StoredGrid):
+            matrices = [rows(factor, axis) for axis, factor in enumerate(self.factors)]
+            return dense.multiply_axes(self.sign * self.core, matrices)
+        # Each factor stands for operations on the identity, which may as well act on the grid.
+        values = self.core.mapped(
+            lambda grid, axis: rows(rebased(self.factors[axis], grid), axis), lengths
+        )
+        return np.multiply(values, self.sign, out=values)
 
     def derivative(self, axis: int, points: Sequence[Points], sign: float = 1.0) -> Term:
         """The derivative along `axis`, on the given points."""
         factors = [Derivative(f) if a == axis else f for a, f in enumerate(self.factors)]
-        return Term(sign * self.core, tuple(map(moved, factors, points)))
+        return Term(self.core, tuple(map(moved, factors, points)), sign * self.sign)
 
 
 @dataclass(frozen=True)
@@ -66,43 +86,74 @@ class LowRank:
 
     @property
     def columns(self) -> int:
-        return sum(max(term.core.shape) for term in self.terms)
+        return sum(max(t.core.shape) for t in self.terms if not isinstance(t.core, StoredGrid))
+
+    @property
+    def is_dense(self) -> bool:
+        return any(isinstance(term.core, StoredGrid) for term in self.terms)
 
     def factors(self, axis: int) -> list[Factor]:
         return [term.factors[axis] for term in self.terms]
 
     def block(self, indices: Sequence[Indices]) -> Array:
-        return self._product(lambda factor, axis: factor.rows(indices[axis]))
+        return self._product(lambda factor, axis: factor.rows(indices[axis]), indices)
 
     def on_grid(self, coordinates: Sequence[Array]) -> Array:
         return self._product(
-            lambda factor, axis: factor.points.interpolate(factor.rows, coordinates[axis])
+            lambda factor, axis: factor.points.interpolate(factor.rows, coordinates[axis]),
+            coordinates,
         )
 
     def at(self, coordinates: Sequence[Array]) -> Array:
+        if self.is_dense:
+            return self._between_entries(coordinates)
         result = np.zeros(len(coordinates[0]))
         for term in self.terms:
-            for part in spans(
-                len(result), max(1, 2**22 * term.core.shape[-1] // term.core.size // 8)
-            ):
+            core = term.sign * np.asarray(term.core)
+            for part in spans(len(result), max(1, 2**22 * core.shape[-1] // core.size // 8)):
                 first, *others = (
                     f.points.interpolate(f.rows, x[part])
                     for f, x in zip(term.factors, coordinates, strict=True)
                 )
                 result[part] += np.einsum(
-                    "jk,kj->j", first, dense.fibre_coefficients(term.core, others, 0)
+                    "jk,kj->j", first, dense.fibre_coefficients(core, others, 0)
                 )
+        return result
+
+    def _between_entries(self, coordinates: Sequence[Array]) -> Array:
+        indices, corners = [], []
+        for points, x in zip(self.points, coordinates, strict=True):
+            lower, upper, weight = points.bracket(x)
+            wanted, places = np.unique([lower, upper], return_inverse=True)
+            indices.append(wanted)
+            corners.append(list(zip(places.reshape(2, -1), (1 - weight, weight), strict=True)))
+        block, result = self.block(indices), np.zeros(len(coordinates[0]))
+        for corner in itertools.product(*corners):
+            result += block[tuple(i for i, _ in corner)] * math.prod(w for _, w in corner)
         return result
 
     def integral(self) -> float:
         def summed(factor: Factor, _axis: int) -> Array:
-            parts = [factor.points.weights(i) @ factor.rows(i) for i in blocks(factor.points.count)]
+            step = DENSE_ROWS if self.is_dense else STREAM_ROWS
+            parts = [
+                factor.points.weights(i) @ factor.rows(i) for i in blocks(factor.points.count, step)
+            ]
             return np.sum(parts, axis=0, keepdims=True)
 
-        return self._product(summed).item()
+        return self._product(summed, [[0]] * len(self.points)).item()
 
     def norm(self) -> float:
         """Through QR factors, which stay accurate where the terms cancel, as in a divergence."""
+        if self.is_dense:
+            first, *others = (np.arange(points.count) for points in self.points)
+            weights = [p.weights(i)[None] for p, i in zip(self.points[1:], others, strict=True)]
+            squares = [
+                dense.multiply_axes(
+                    self.block([i, *others]) ** 2, [self.points[0].weights(i)[None], *weights]
+                )
+                for i in blocks(len(first), DENSE_ROWS)
+            ]
+            return math.sqrt(np.sum(squares))
         matrices = []
         for axis, points in enumerate(self.points):
             triangles = [
@@ -114,16 +165,13 @@ class LowRank:
             starts = np.cumsum([term.core.shape[axis] for term in self.terms])[:-1]
             matrices.append(np.split(local_triangle([np.concatenate(triangles)]), starts, axis=1))
         parts = (
-            dense.multiply_axes(term.core, rows)
+            dense.multiply_axes(term.sign * np.asarray(term.core), rows)
             for term, *rows in zip(self.terms, *matrices, strict=True)
         )
         return dense.norm(functools.reduce(np.add, parts))
 
-    def _product(self, rows: Callable[[Factor, int], Array]) -> Array:
-        parts = (
-            dense.multiply_axes(t.core, [rows(f, a) for a, f in enumerate(t.factors)])
-            for t in self.terms
-        )
+    def _product(self, rows: Callable[[Factor, int], Array], wanted: Sequence[Sized]) -> Array:
+        parts = (term.product(rows, list(map(len, wanted))) for term in self.terms)
         return functools.reduce(lambda total, part: np.add(total, part, out=total), parts)
 
 
@@ -141,11 +189,18 @@ class Magnitude:
     def columns(self) -> int:
         return sum(component.columns for component in self.components)
 
+    @property
+    def is_dense(self) -> bool:
+        return any(component.is_dense for component in self.components)
+
     @functools.cached_property
     def _centred(self) -> list[LowRank]:
         return [
             LowRank(
-                [Term(t.core, tuple(map(moved, t.factors, self.points))) for t in component.terms]
+                [
+                    replace(t, factors=tuple(map(moved, t.factors, self.points)))
+                    for t in component.terms
+                ]
             )
             for component in self.components
         ]

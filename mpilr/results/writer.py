@@ -6,6 +6,7 @@ import datetime
 import math
 import os
 import platform
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpilr import __version__, fileformat
+from mpilr import __version__, fileformat, limits
 from mpilr.case.load import case_text
 from mpilr.case.model import COMPONENTS, Case
 from mpilr.grid.axis import AXIS_NAMES
@@ -47,7 +48,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "box": [[axis.start, axis.stop] for axis in case.axes],
         "periodic": [int(axis.periodic) for axis in case.axes],
         "divergence_free": int(case.equation == "stokes" and case.sources[-1].is_zero),
-        "method": case.solver.method,
+        "method": outcome.settings.method,
         "tolerance": case.solver.tolerance,
         "status": "not-converged" if outcome.failure else "converged",
         "failure": outcome.failure,
@@ -86,7 +87,7 @@ def write_result(
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(attributes | _provenance())
-        file["case"] = case_text(case)
+        file["case"] = case_text(_as_solved(case, outcome))
         file["case"].attrs["description"] = "the case as TOML, with every default filled in"
         write_history(file, run.history)
         for name, field in outcome.fields.items():
@@ -99,6 +100,17 @@ def write_result(
 
     tensors = {f"fields/{name}": field.tensor for name, field in outcome.fields.items()}
     store(comm, path, tensors, describe, overwrite)
+
+
+def _as_solved(case: Case, outcome: Outcome) -> Case:
+    """The case with the method that was used, and a `max_rank` with which it can be run again."""
+    settings, solver = outcome.settings, dict(case.resolved["solver"])
+    solver["method"] = settings.method
+    if "max_rank" not in settings.named or settings.method != case.solver.method:
+        most = max(max(field.tensor.ranks) for field in outcome.fields.values())
+        if settings.method == "full" or 2 * most > solver["max_rank"]:
+            solver["max_rank"] = limits.RANK
+    return replace(case, resolved=case.resolved | {"solver": solver})
 
 
 def _describe_field(group: h5py.Group, field: Field, meaning: str) -> None:

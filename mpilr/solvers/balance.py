@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpilr.arrays import Array, spans
+from mpilr.case.data import Data
 from mpilr.case.functions import index_function, sample_function
 from mpilr.case.model import PointSources
-from mpilr.case.sampling import Data
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
@@ -81,7 +81,11 @@ def _added(
 def _on_grid(data: Data) -> Integral:
     if not data.terms:
         return Integral(0.0, 0.0, 0.0)
-    net, gross, _ = _integrate(data.terms[0], data.points)
+    if data.totals:
+        volume = math.prod(p.axis.step for p in data.points)
+        net, gross = data.totals.net * volume, data.totals.gross * volume
+    else:
+        net, gross, _ = _integrate(data.tensors[0], data.points)
     if isinstance(data.value.content, PointSources):
         return Integral(net, gross, 0.0)
     # An array is all that is known of its function, so allow it the midpoint rule's error.

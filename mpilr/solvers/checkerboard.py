@@ -19,6 +19,7 @@ from mpilr.arrays import Array
 from mpilr.grid.space import Space
 from mpilr.parallel.rows import map_columns, own_indices, unit_vector
 from mpilr.solvers.node_walls import difference, fibre
+from mpilr.tensor.slabs import Term, dot
 from mpilr.tensor.tucker import Tensor, dots, outer
 
 # Changes below this fraction of the flow's speed are round-off.
@@ -34,14 +35,16 @@ class Window:
 
 
 def remove_defect(
-    space: Space, walls: list[list[Tensor]], divergence: Sequence[Tensor], speed: float
+    space: Space, walls: list[list[Tensor]], divergence: Sequence[Term], speed: float
 ) -> float:
     """Append changes to each component's `walls`, and return the largest. Collective."""
     windows = [_windows(space, axis) for axis in range(space.ndim)]
     largest = 0.0
     # Corners come first: only then can the defect along an edge be written as an average.
     for edges in [[None], range(3)][: space.ndim - 1]:
-        defect = [difference(wall, space, c) for c, terms in enumerate(walls) for wall in terms]
+        defect: list[Term] = [
+            difference(wall, space, c) for c, terms in enumerate(walls) for wall in terms
+        ]
         defect += [-term for term in divergence]
         for edge in edges if defect else ():
             axes = [axis for axis in range(space.ndim) if axis != edge]
@@ -68,13 +71,13 @@ def _windows(space: Space, axis: int) -> list[Window]:
 
 
 def _changes(
-    space: Space, walls: list[list[Tensor]], defect: list[Tensor], windows: dict[int, Window]
+    space: Space, walls: list[list[Tensor]], defect: list[Term], windows: dict[int, Window]
 ) -> list[tuple[int, Tensor]]:
     """Changes that cancel the defect under `windows`, mostly on the walls that move."""
     comm, shape = space.comm, [points.count for points in space.points]
     patterns = [windows[a].pattern if a in windows else None for a in range(space.ndim)]
     if len(windows) == space.ndim:
-        amount = dots(defect, [outer(comm, space.modes, [w.pattern for w in windows.values()])])[0]
+        amount = dot(defect, outer(comm, space.modes, [w.pattern for w in windows.values()]))
         profile = np.empty(0)
     else:
         (cells,) = (space.modes[a] for a in range(space.ndim) if a not in windows)

@@ -5,18 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-from mpilr.case.model import COMPONENTS, Case
-from mpilr.case.sampling import Data, Sampler
+from mpilr.case.data import Data
+from mpilr.case.model import COMPONENTS, Case, Settings, Value
+from mpilr.case.sampling import Sampler
 from mpilr.grid.space import Space
-from mpilr.parallel.comm import SERIAL, Comm
+from mpilr.parallel.comm import Comm
+from mpilr.solvers.planning import Plan
 from mpilr.solvers.poisson import Poisson, poisson_space
 from mpilr.solvers.run import Field, Outcome, Run
 from mpilr.solvers.stokes.problem import StokesProblem, pressure_space, velocity_space
 from mpilr.solvers.stokes.solver import StokesSolver
-from mpilr.tensor import rounding
-from mpilr.tensor.tucker import Tensor, constant, distributed, total
+from mpilr.tensor import slabs
+from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.tucker import constant
+
+# Solves with ever less left out of the sources, before the whole grid is tried.
+ATTEMPTS = 4
+# The next attempt aims this far below what would just do, and at most this far below the last.
+TIGHTER, TIGHTEST = 0.6, 1e-5
 
 
 @dataclass(frozen=True)
@@ -24,7 +32,8 @@ class Prepared:
     """A case whose data have been sampled and found sound."""
 
     solve: Callable[[], Outcome]
-    exact: dict[str, Data]
+    sources: list[Data]
+    ranks: Callable[[], tuple[int, ...]]  # roughly, of what the data alone drive
 
 
 def field_spaces(comm: Comm, case: Case) -> dict[str, Space]:
@@ -34,76 +43,94 @@ def field_spaces(comm: Comm, case: Case) -> dict[str, Space]:
     return {**velocity, "p": pressure_space(comm, case)}
 
 
-def working_comm(comm: Comm, case: Case) -> Comm:
-    """The ranks that do the work: the `full` method runs on the root alone."""
-    return SERIAL if case.solver.method == "full" else comm
+def prepare(case: Case, sampler: Sampler, run: Run) -> Prepared:
+    """Everything that can find fault with the sources and the boundary data. Collective."""
+    case = replace(case, solver=sampler.settings)
+    if case.equation == "poisson":
+        return prepare_poisson(Poisson(case, sampler), case.sources[0], sampler, run)
+    problem = StokesProblem(case, sampler, run)
+    sources = [problem.source, *(component.force for component in problem.components)]
+    return Prepared(lambda: StokesSolver(problem, run).solve(), sources, problem.driven_ranks)
 
 
-def prepare(comm: Comm, case: Case, run: Run) -> Prepared:
-    """Everything that can find fault with the input. Collective."""
-    sampler = Sampler(comm, case.solver, run.note)
-    with run.phase("sampling"):
-        if case.equation == "stokes":
-            problem = StokesProblem(case, sampler, run)
-
-            def solve() -> Outcome:
-                return StokesSolver(problem, run).solve()
-        else:
-            poisson = Poisson(case, sampler)
-            source = sampler.source(case.sources[0], poisson.space, damping=1.0)
-            terms = poisson.right_hand_side(source, run)
-
-            def solve() -> Outcome:
-                return poisson.solve(source, terms, run)
-
-        spaces = field_spaces(comm, case)
-        return Prepared(
-            solve, {name: sampler.sample(v, spaces[name].points) for name, v in case.exact.items()}
-        )
+def prepare_poisson(poisson: Poisson, f: Value, sampler: Sampler, run: Run) -> Prepared:
+    """For an operator that is set up already. Collective."""
+    poisson = poisson.with_settings(sampler.settings)
+    source = sampler.source(f, poisson.damping)
+    terms = poisson.right_hand_side(source, run)
+    return Prepared(
+        lambda: poisson.solve(source, terms, run), [source], lambda: poisson.ranks(terms)
+    )
 
 
-def solve_case(comm: Comm, case: Case, run: Run) -> Outcome:
+def solve_case(plan: Plan, run: Run) -> Outcome:
     """Collective. A missed tolerance is reported in the outcome, not raised."""
-    if working_comm(comm, case) is not comm:
-        return _solve_on_root(comm, case, run)
-    prepared = prepare(comm, case, run)
-    outcome = prepared.solve()
-    for name, exact in prepared.exact.items():
+    with run.phase("sampling"):
+        exact = sample_exact(plan, run)
+    outcome = solve_by_plan(plan, run, lambda sampler: prepare(plan.case, sampler, run))
+    for name, data in exact.items():
         with run.phase("exact_errors"):
-            outcome.fields[name] = replace(
-                outcome.fields[name], error=_error(outcome.fields[name], exact)
-            )
+            field = outcome.fields[name]
+            outcome.fields[name] = replace(field, error=_error(field, data))
     return outcome
+
+
+def sample_exact(plan: Plan, run: Run) -> dict[str, Data]:
+    """Collective."""
+    spaces = field_spaces(plan.comm, plan.case)
+    return {
+        name: plan.sampled(value, spaces[name], run.note) for name, value in plan.case.exact.items()
+    }
+
+
+def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared]) -> Outcome:
+    """In low rank if that works, else on the whole grid if the plan allows it. Collective."""
+    notes, outcome = list(run.notes), None
+
+    def attempt(settings: Settings) -> tuple[Outcome, list[Data]]:
+        run.notes[:], run.corrections = notes, {}
+        with run.phase("sampling"):
+            problem = prepared(Sampler(plan.comm, settings, run.note, run.error_limits))
+        return problem.solve(), problem.sources
+
+    if isinstance(run.resumed.spectrum, Slabs) and plan.first.method != "full":
+        if plan.dense:
+            notes.append(plan.dense_note(RankExceeded()))
+            return attempt(plan.dense)[0]
+        run.resumed = replace(run.resumed, spectrum=None)
+    try:
+        for _ in range(ATTEMPTS):
+            outcome, sources = attempt(plan.first)
+            if outcome.data_excess <= 1:
+                break
+            # The sources' effects cancel in part, which only a solve could show.
+            factor = max(TIGHTER / outcome.data_excess, TIGHTEST)
+            run.error_limits |= {
+                data.value.key: factor * data.error for data in sources if data.is_streamed
+            }
+        else:
+            raise RankExceeded
+        assert outcome
+        ranks = max(max(field.tensor.ranks) for field in outcome.fields.values())
+        if outcome.failure and plan.first.gives_up and ranks >= plan.first.max_rank:
+            raise RankExceeded
+        return outcome
+    except RankExceeded as excess:
+        if not plan.dense and outcome:
+            return replace(outcome, failure=str(plan.refusal(excess)))
+        if not plan.dense:
+            raise plan.refusal(excess) from None
+        notes.append(plan.dense_note(excess))
+    outcome = None  # Makes room.
+    return attempt(plan.dense)[0]
 
 
 def _error(field: Field, exact: Data) -> float:
     """Relative in the 2-norm; the root mean square where the exact field is zero."""
-    tensor, terms = field.tensor, list(exact.terms)
-    count = math.prod(tensor.shape)
+    tensor, count = field.tensor, math.prod(field.tensor.shape)
+    terms: list[Term] = list(exact.terms)
     if field.up_to_constant and terms:
-        terms.append(constant(tensor.comm, tensor.shape, -total(terms) / count))
-    size = rounding.norm(terms)
-    return rounding.norm([-tensor, *terms]) / (
-        size if size > 1e-13 * exact.norm else math.sqrt(count)
-    )
-
-
-def _solve_on_root(comm: Comm, case: Case, run: Run) -> Outcome:
-    tensors: dict[str, Tensor] = {}
-
-    def solve() -> tuple[Outcome, tuple[Any, ...]]:
-        outcome = solve_case(SERIAL, case, run)
-        tensors.update({name: field.tensor for name, field in outcome.fields.items()})
-        light = {
-            name: replace(f, tensor=replace(f.tensor, factors=()))
-            for name, f in outcome.fields.items()
-        }
-        return replace(outcome, fields=light), (run.history, run.phases, run.notes, run.corrections)
-
-    outcome, record = comm.on_root(solve)
-    run.history, run.phases, run.notes, run.corrections = record
-    fields = {
-        name: replace(f, tensor=distributed(comm, tensors.get(name)))
-        for name, f in outcome.fields.items()
-    }
-    return replace(outcome, fields=fields)
+        ones = constant(tensor.comm, tensor.shape, 1.0)
+        terms.append(ones * (-slabs.dot(terms, ones) / count))
+    size = slabs.norm(terms)
+    return slabs.norm([-tensor, *terms]) / (size if size > 1e-13 * exact.norm else math.sqrt(count))

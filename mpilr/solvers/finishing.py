@@ -8,7 +8,8 @@ import numpy as np
 
 from mpilr.grid.space import Space
 from mpilr.tensor.rounding import NOISE, rounded
-from mpilr.tensor.tucker import Approximation, Tensor, constant, dots, joined
+from mpilr.tensor.slabs import Slabs, Term, dot, expanded
+from mpilr.tensor.tucker import Approximation, Tensor, constant, joined
 
 # Up to this rank, looking for repeated columns costs little.
 SMALL_RANK = 8
@@ -21,21 +22,24 @@ def finished(
     max_rank: int,
     zero_mean: bool,
     offset: float = 0.0,
-) -> tuple[Tensor, float]:
+) -> tuple[Term, float]:
     """(the values, with `walls` and `offset` added; the error that `max_rank` added).
 
     Collective. The memory of `spectrum` is reused.
     """
-    terms = [spectrum.tensor]
+    terms, is_dense = [spectrum.tensor], isinstance(spectrum.tensor, Slabs)
     if zero_mean:  # Truncation has left a mean as large as its error.
         mode = space.first_mode()
-        mean = dots(terms, [mode])[0]
-        if abs(mean) > NOISE * spectrum.norm and max(terms[0].ranks) < max_rank:
+        mean = dot(terms, mode)
+        if abs(mean) > NOISE * spectrum.norm and (is_dense or max(terms[0].ranks) < max_rank):
             terms.append(mode * -mean)
-    whole = _sum([*map(space.inverse, terms), *walls])
-    if offset:  # Not rounded, which would cost the rest its last digits.
-        level = constant(space.comm, whole.shape, offset)
-        whole = joined([level, whole]) if whole.core.any() else level
+    terms = [*map(space.inverse, terms), *walls]
+    level = [constant(space.comm, terms[0].shape, offset)] if offset else []
+    if is_dense:
+        return expanded(terms + level, overwrite=True), 0.0
+    whole = _sum(terms)
+    if level:  # Not rounded, which would cost the rest its last digits.
+        whole = joined(level + [whole] * bool(whole.core.any()))
     if max(whole.ranks) <= max_rank:
         return whole, 0.0
     cut = rounded([whole], max_rank=max_rank)

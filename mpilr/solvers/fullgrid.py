@@ -1,33 +1,35 @@
-"""Between tensors and the dense arrays of the `full` method, in one process."""
+"""How a field that was found on the whole grid is kept."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-import numpy as np
-
-from mpilr.arrays import Array
-from mpilr.parallel.comm import SERIAL
-from mpilr.tensor import dense
-from mpilr.tensor.compress import compress
-from mpilr.tensor.quotient import Divisor, divide
-from mpilr.tensor.tucker import Approximation, Tensor
+from mpilr import limits
+from mpilr.arrays import EPSILON
+from mpilr.case.model import Settings
+from mpilr.tensor.compress import ROUND_OFF, compress
+from mpilr.tensor.slabs import Slabs
+from mpilr.tensor.stream import Stream
+from mpilr.tensor.tucker import Approximation
 
 # Enough for most solutions, so that the first attempt succeeds.
 FIRST_RANK = 48
+# By the number of axes: past this rank, to compress a field costs more than to solve for it.
+COSTLY_RANK = {2: 192, 3: 96}
 
 
-def expanded(terms: Sequence[Tensor], shape: tuple[int, ...]) -> Array:
-    total = np.zeros(shape)
-    for term in terms:
-        total += dense.multiply_axes(term.core, term.factors)
-    return total
+def kept(
+    field: Slabs, settings: Settings, relative: float = 0.0, absolute: float = 0.0
+) -> Approximation:
+    """The field, to the larger of the two errors. Collective.
 
-
-def divide_densely(terms: Sequence[Tensor], divisor: Divisor) -> Array:
-    return divide(expanded(terms, divisor.shape), divisor.own)
-
-
-def compressed(array: Array, relative: float, max_rank: int) -> Approximation:
-    """Results have one form whatever the method, so the full grid is compressed too."""
-    return compress(SERIAL, array.shape, lambda tile: array[tile], max_rank, relative, FIRST_RANK)
+    It is compressed if the user named the method, and that is cheap or `max_rank` demands it.
+    Otherwise the solver is here because the field is not of low rank.
+    """
+    norm = field.norm()
+    whole = Approximation(field, norm, 4 * EPSILON * norm)
+    if "method" not in settings.named:
+        return whole
+    relative = max(relative, absolute / (norm or 1.0), ROUND_OFF / 10)
+    is_capped = settings.max_rank < min(max(field.shape), limits.RANK)
+    most = settings.max_rank if is_capped else COSTLY_RANK[field.ndim]
+    found = compress(Stream(field.comm, field.shape, field.read), most, relative, FIRST_RANK)
+    return found if is_capped or found.error <= max(relative, 4 * ROUND_OFF) * norm else whole

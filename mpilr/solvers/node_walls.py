@@ -13,10 +13,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.sampling import Data
+from mpilr.case.data import Data
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space, on_wall
-from mpilr.parallel.rows import unit_vector
+from mpilr.parallel.rows import own_rows, unit_vector
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor, contracted, outer
 
 Faces = Mapping[tuple[int, int], Data]  # by (axis, side)
@@ -55,10 +56,17 @@ def velocity_walls(space: Space, faces: Faces, component: int) -> list[Tensor]:
     return terms
 
 
-def fibre(terms: Sequence[Tensor], vectors: Sequence[Array | None]) -> Array:
+def fibre(terms: Sequence[Term], vectors: Sequence[Array | None]) -> Array:
     """Own rows of a sum contracted with a vector along all axes but the one that has None."""
     free = next(axis for axis, vector in enumerate(vectors) if vector is None)
-    return np.sum([contracted(term, vectors).factors[free][:, 0] for term in terms], axis=0)
+    columns = [None if vector is None else vector[:, None] for vector in vectors]
+    parts = [
+        term.projected(columns).ravel()[own_rows(term.comm, term.shape[free])]
+        if isinstance(term, Slabs)
+        else contracted(term, vectors).factors[free][:, 0]
+        for term in terms
+    ]
+    return np.sum(parts, axis=0)
 
 
 def difference(values: Tensor, space: Space, axis: int) -> Tensor:
@@ -90,7 +98,7 @@ def _placed(space: Space, faces: Faces) -> dict[tuple[int, int], Tensor]:
     return {
         face: on_wall(term, *face, space.points)
         for face, data in faces.items()
-        for term in data.terms
+        for term in data.tensors
     }
 
 

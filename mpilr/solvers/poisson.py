@@ -6,12 +6,15 @@ import copy
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpilr.arrays import EPSILON
-from mpilr.case.model import SEMI_STAGGERED, Case
-from mpilr.case.sampling import Data, Sampler, refuse_extreme_scale
+from mpilr.case.data import Data, refuse_extreme_scale
+from mpilr.case.model import SEMI_STAGGERED, Case, Settings
+from mpilr.case.sampling import Sampler
+from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
@@ -19,17 +22,21 @@ from mpilr.solvers import node_walls
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.expsum import divide_by_sum
 from mpilr.solvers.finishing import finished
-from mpilr.solvers.fullgrid import compressed, divide_densely
+from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.run import CHECK_MARGIN, PROMISE, ROUND_OFF, ErrorBound, Field, Outcome, Run
-from mpilr.tensor import rounding
-from mpilr.tensor.cross import cross
-from mpilr.tensor.dense import multiply_axes
+from mpilr.tensor import rounding, slabs
+from mpilr.tensor.cross import cross, sampled_ranks
 from mpilr.tensor.quotient import Quotient
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.tucker import Approximation, Tensor, constant, dots, gather_rows
+from mpilr.tensor.slabs import Term
+from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 # The share of the tolerance that the division aims for.
 AIM = 0.5
+# The share of the promise that may go to what was left out of a streamed source.
+DATA_SHARE = 0.8
+# A solution seldom has more than this multiple of its data's rank.
+RANK_GROWTH = 10
 # Below this fraction of a field, its norm and its mean no longer tell its variation.
 VARIATION_FLOOR = 1e-5
 # What holding a field on top of a constant costs, relative to that constant.
@@ -56,6 +63,8 @@ class Poisson:
         self.case, self.comm = case, sampler.comm
         self.space = space = poisson_space(self.comm, case)
         self.divisor = space.laplacian(case.shift)
+        # Where nothing cancels, u less its mean is about half of what the source drives.
+        self.damping = Damping(space, 1.0, 0.45 * DATA_SHARE * PROMISE, case.shift)
         self.is_singular = space.has_constant and case.shift == 0
         self._set_faces(
             {
@@ -79,13 +88,18 @@ class Poisson:
             self.lifts = [
                 space.face_spectrum(term, axis, space.lines[axis].lift(side, space.own_modes(axis)))
                 for (axis, side), data in faces.items()
-                for term in data.terms
+                for term in data.tensors
             ]
 
-    def right_hand_side(self, source: Data, run: Run) -> list[Tensor]:
+    def with_settings(self, settings: Settings) -> Poisson:
+        problem = copy.copy(self)
+        problem.case = replace(self.case, solver=settings)
+        return problem
+
+    def right_hand_side(self, source: Data, run: Run) -> list[Term]:
         """Its spectrum, as terms: rounding a lift and the source together erases the source."""
         refuse_extreme_scale([source, *self.faces.values()])
-        terms = [*map(self.space.forward, source.terms), *self.lifts]
+        terms = self._spectra(source)
         if self.is_singular and terms:
             parts = [(1.0, data) for data in (source, *self.faces.values())]
             advice = (
@@ -96,44 +110,52 @@ class Poisson:
                 run.corrections["source"] = -mean
                 run.note(f"a uniform {-mean:.3g} was added to f, to balance the sampled data")
             mode = self.space.first_mode()
-            terms.append(mode * -dots(terms, [mode])[0])
+            terms.append(mode * -slabs.dot(terms, mode))
         return terms
 
-    def solve(self, source: Data, terms: Sequence[Tensor], run: Run) -> Outcome:
-        """`terms` is the right-hand side that `source` gave."""
+    def _spectra(self, source: Data) -> list[Term]:
+        return [*map(self.space.forward, source.terms), *self.lifts]
+
+    def solve(self, source: Data, terms: list[Term], run: Run) -> Outcome:
+        """`terms` is the right-hand side that `source` gave. It is spent."""
         settings = self.case.solver
         run.safe_point(self.comm, lambda: run.state(run.resumed.spectrum), progressed=False)
         with run.phase("division"):
+            offset = self._level(terms)
             found = self._resumed(terms, run)
-            is_new = found is None
+            is_new = found is None and not (settings.method == "full" and run.resumed.spectrum)
             found = found or self.divide(terms)
-            size = found.norm or self._size(terms) or 1.0
+            size = found.norm or slabs.quotient_size(terms, self.divisor) or 1.0
+            terms.clear()
         if is_new:
             run.record(found.error / size, max(found.tensor.ranks))
             run.safe_point(self.comm, functools.partial(run.state, found.tensor))
 
         # The promise holds for u less its mean too, which a large constant would swamp.
-        problem, offset, limit = self, 0.0, PROMISE * settings.tolerance
+        problem, limit = self, PROMISE * settings.tolerance
         variation = self._variation(found)
         if found.error + self._data_effect(source) > limit * variation < limit * found.norm / 2:
             with run.phase("division"):
-                offset = self._level(terms)
                 problem, source = (
                     self._less(offset),
                     source.less(self.comm, self.case.shift * offset),
                 )
-                found = problem.divide([*map(self.space.forward, source.terms), *problem.lifts])
+                del found
+                found = problem.divide(problem._spectra(source))
                 variation = self._variation(found)
+        offset *= problem is not self
         with run.phase("transforms"):
             values, lost = finished(
                 found, self.space, problem.walls, settings.max_rank, self.is_singular, offset
             )
 
-        truncation, from_data = found.error + lost, problem._data_effect(source)
-        from_data += OFFSET_ROUND_OFF * size * bool(offset)
-        error, residual, failure = truncation + from_data, found.error / size, ""
+        truncation = found.error + lost
+        round_off = problem._data_effect(
+            replace(source, error=0.0)
+        ) + OFFSET_ROUND_OFF * size * bool(offset)
+        error, residual, failure = truncation + source.error + round_off, found.error / size, ""
         if max(values.ranks) >= settings.max_rank and (
-            residual > settings.tolerance or truncation > max(limit * variation, from_data)
+            residual > settings.tolerance or truncation > max(limit * variation, round_off)
         ):
             failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
         elif not residual <= settings.tolerance:
@@ -142,29 +164,32 @@ class Poisson:
             failure = "the solve magnifies round-off or compression in the data too much"
         elif offset and error > limit * variation:
             run.note(_offset_note(offset, variation, error, self._unknowns))
+        allowed = max(DATA_SHARE * limit * min(variation, size), round_off)
+        excess = source.error / allowed if source.is_streamed else 0.0
+
         norm = size if offset else found.norm
         error += (CHECK_MARGIN - 1) * found.error + ROUND_OFF * norm
         bound = ErrorBound(error, error * self.space.steepest, norm)
-        return Outcome(
-            {"u": Field(values, self.space.points, bound, self.is_singular)}, residual, failure
-        )
+        field = Field(values, self.space.points, bound, self.is_singular)
+        return Outcome({"u": field}, residual, failure, settings, excess)
+
+    def ranks(self, terms: Sequence[Term]) -> tuple[int, ...]:
+        """About those of the solution."""
+        if not (tensors := slabs.low_rank(terms)):
+            return (1,) * self.case.ndim
+        return sampled_ranks(Quotient(tensors, self.divisor), self._accuracy())
 
     def _variation(self, spectrum: Approximation) -> float:
         """The norm of a field less its mean, or zero where cancellation hides it."""
-        squared = spectrum.norm**2 - dots([spectrum.tensor], [self._ones])[0] ** 2 / self._unknowns
+        squared = spectrum.norm**2 - slabs.dot([spectrum.tensor], self._ones) ** 2 / self._unknowns
         return math.sqrt(squared) if squared > (VARIATION_FLOOR * spectrum.norm) ** 2 else 0.0
 
-    def _level(self, terms: Sequence[Tensor]) -> float:
+    def _level(self, terms: Sequence[Term]) -> float:
         """The mean of `u`, weighted by its lowest mode, which one division gives to round-off."""
         modes = [np.array([int(points.has_walls)]) for points in self.space.points]
-        *entries, one = (
-            multiply_axes(term.core, rows).item()
-            for term, rows in zip(
-                [*terms, self._ones], gather_rows([*terms, self._ones], modes), strict=True
-            )
-        )
+        *entries, one = (slabs.entries(term, modes).item() for term in [*terms, self._ones])
         eigenvalue = float(np.prod(self.divisor.at(modes), axis=0).sum())
-        return self.comm.broadcast(math.fsum(entries) / (eigenvalue * one))
+        return self.comm.broadcast(math.fsum(entries) / (eigenvalue * one)) if eigenvalue else 0.0
 
     def _less(self, offset: float) -> Poisson:
         """The same operator, with the boundary data of `u - offset`."""
@@ -179,41 +204,49 @@ class Poisson:
         )
         return problem
 
-    def _size(self, terms: Sequence[Tensor]) -> float:
-        """The size of the solution, if its terms do not cancel."""
-        return math.hypot(*Quotient(terms, self.divisor).term_sizes()) if terms else 0.0
-
     def _checked(self, terms: Sequence[Tensor], tensor: Tensor, norm: float) -> Approximation:
         error, _ = Quotient(terms, self.divisor).check(tensor, math.inf, np.random.default_rng(0))
         return Approximation(tensor, norm, error)
 
-    def _resumed(self, terms: Sequence[Tensor], run: Run) -> Approximation | None:
-        if run.resumed.spectrum is None or not terms:
+    def _resumed(self, terms: Sequence[Term], run: Run) -> Approximation | None:
+        spectrum, tensors = run.resumed.spectrum, slabs.low_rank(terms)
+        if not (isinstance(spectrum, Tensor) and tensors):
             return None
-        found = self._checked(terms, run.resumed.spectrum, rounding.norm([run.resumed.spectrum]))
+        found = self._checked(tensors, spectrum, rounding.norm([spectrum]))
         return found if found.error <= self.case.solver.tolerance * found.norm else None
 
-    def divide(self, terms: Sequence[Tensor]) -> Approximation:
-        """The spectrum of the solution, by the method of the case, with its checked error."""
+    def _accuracy(self) -> Accuracy:
         settings = self.case.solver
-        aim = AIM * settings.tolerance
+        return Accuracy(AIM * settings.tolerance, 0.0, settings.max_rank, insists=settings.gives_up)
+
+    def divide(self, terms: Sequence[Term]) -> Approximation:
+        """The spectrum of the solution, by the method of the case, with its checked error.
+
+        A first term on the whole grid is overwritten.
+        """
+        settings, accuracy, tensors = self.case.solver, self._accuracy(), slabs.low_rank(terms)
         if not terms:
             return Approximation(constant(self.comm, self.space.modes, 0.0), 0.0, 0.0)
+        if settings.method == "full" or tensors is None:
+            whole = slabs.quotient(terms, self.divisor, overwrite=True)
+            return kept(whole, settings, accuracy.relative)
+        rank = sum(max(term.ranks) for term in tensors)
+        if settings.gives_up and self.case.ndim == 3 and RANK_GROWTH * rank > settings.max_rank:
+            self.ranks(tensors)  # It raises long before the cross would.
         if settings.method == "cross":
-            return cross(Quotient(terms, self.divisor), Accuracy(aim, 0.0, settings.max_rank))
-        if settings.method == "full":
-            return compressed(divide_densely(terms, self.divisor), aim, settings.max_rank)
-        size = self._size(terms)
+            return cross(Quotient(tensors, self.divisor), accuracy)
+        size, shift = slabs.quotient_size(tensors, self.divisor), self.case.shift
         while True:
-            found = divide_by_sum(terms, self.space, self.case.shift, aim, size, settings.max_rank)
+            found = divide_by_sum(
+                tensors, self.space, shift, accuracy.relative, size, settings.max_rank
+            )
             if not 0 < 2 * found.norm < size:
-                return self._checked(terms, found.tensor, found.norm)
+                return self._checked(tensors, found.tensor, found.norm)
             size = found.norm  # The terms cancel, so the sums on the way were rounded too coarsely.
 
     def _data_effect(self, source: Data) -> float:
         """A bound on what errors in the data do to the solution, in the 2-norm."""
-        space, shift = self.space, self.case.shift
-        effect = source.error / space.smallest_eigenvalue(shift, source.exact_modes)
+        space, shift, effect = self.space, self.case.shift, source.error
         # A transform spreads round-off over all modes, the least damped one too.
         lowest, _ = space.ratio_range(shift)
         effect += EPSILON * source.norm / (lowest * math.sqrt(min(space.modes)))

@@ -9,9 +9,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mpilr.case.model import Settings
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
-from mpilr.tensor.tucker import Tensor
+from mpilr.tensor.slabs import Term
 
 # Each field is promised to within this multiple of the tolerance.
 PROMISE = 10
@@ -31,10 +32,11 @@ class Iteration(NamedTuple):
 class State:
     """All that is needed to go on: the spectrum of the pressure, or of Poisson's `u`, so far."""
 
-    spectrum: Tensor | None = None
+    spectrum: Term | None = None
     history: tuple[Iteration, ...] = ()
     rhs_norm: float = 0.0
     seconds: float = 0.0
+    error_limits: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class ErrorBound:
 
 @dataclass(frozen=True)
 class Field:
-    tensor: Tensor
+    tensor: Term
     points: tuple[Points, ...]
     bound: ErrorBound
     up_to_constant: bool = False
@@ -72,6 +74,9 @@ class Outcome:
     fields: dict[str, Field]
     residual: float
     failure: str  # why the tolerance was missed, or empty
+    settings: Settings  # as they were in force
+    # By how much the sources' compression exceeds its share of the promise; zero if it is exact.
+    data_excess: float = 0.0
 
 
 @dataclass
@@ -85,6 +90,8 @@ class Run:
         self.phases: dict[str, float] = {}
         self.notes: list[str] = []
         self.corrections: dict[str, float] = {}  # made for compatibility
+        # By key, on what may be left out of a source, where a solve has shown that it matters.
+        self.error_limits = dict(self.resumed.error_limits)
         self._start = time.perf_counter() - self.resumed.seconds
 
     @property
@@ -94,8 +101,10 @@ class Run:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
-        yield
-        self.phases[name] = self.phases.get(name, 0.0) + time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self.phases[name] = self.phases.get(name, 0.0) + time.perf_counter() - start
 
     def record(self, residual: float, rank: int) -> None:
         self.history.append(Iteration(residual, rank, self.seconds))
@@ -104,8 +113,8 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
-    def state(self, spectrum: Tensor | None, rhs_norm: float = 0.0) -> State:
-        return State(spectrum, tuple(self.history), rhs_norm, self.seconds)
+    def state(self, spectrum: Term | None, rhs_norm: float = 0.0) -> State:
+        return State(spectrum, tuple(self.history), rhs_norm, self.seconds, dict(self.error_limits))
 
     def safe_point(self, comm: Comm, state: Callable[[], State], progressed: bool = True) -> None:
         """A place to save `state()` and stop. Both are collective over `comm`.

@@ -15,7 +15,14 @@ import numpy as np
 
 from mpilr.arrays import Indices
 from mpilr.parallel.comm import Comm
-from mpilr.tensor.skeleton import Accuracy, Entries, Skeleton, Undersampled, find_skeleton
+from mpilr.tensor.skeleton import (
+    Accuracy,
+    Entries,
+    Skeleton,
+    Undersampled,
+    find_skeleton,
+    sampled_rank,
+)
 from mpilr.tensor.strata import draw, split_near
 from mpilr.tensor.tucker import Approximation, Tensor, constant, dots
 
@@ -84,6 +91,28 @@ def cross(source: Source, accuracy: Accuracy) -> Approximation:
             pinned[axis] = np.union1d(pinned[axis], rows)
             strata[axis] = np.union1d(split_near(strata[axis], rows), rows)
     return Approximation(tensor, norm, error)
+
+
+def sampled_ranks(source: Source, accuracy: Accuracy) -> tuple[int, ...]:
+    """About the ranks that `cross` would find, at far less cost. Collective."""
+    axes, random = range(len(source.shape)), np.random.default_rng(0)
+    first, pinned = [source.strata(axis) for axis in axes], [source.seeds(axis) for axis in axes]
+    if len(axes) == 2:
+        return _settled_skeleton(source, first, pinned, accuracy, 0, random)[1].core.shape
+    ranks = []
+    for axis in axes:
+        strata = list(first)
+        for _ in range(REFINEMENTS):
+            samples = [
+                draw(edges, rows, random) for edges, rows in zip(strata, pinned, strict=True)
+            ]
+            entries = source.restrict([sample.indices for sample in samples])
+            rank, thin = source.comm.on_root(sampled_rank, entries, samples, axis, accuracy)
+            if not len(thin):
+                break
+            strata[axis] = split_near(strata[axis], thin)
+        ranks.append(rank)
+    return tuple(ranks)
 
 
 def _settled_skeleton(

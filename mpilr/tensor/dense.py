@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from mpilr.arrays import Array, Indices, replaced
+from mpilr.arrays import Array, Indices, replaced, without
 from mpilr.parallel.tsqr import local_triangle
 
 
@@ -19,7 +19,9 @@ def norm(array: Array) -> float:
 
 def unfold(array: Array, axis: int) -> Array:
     """The matrix whose columns are the fibres of `array` along `axis`."""
-    return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
+    return np.moveaxis(array, axis, 0).reshape(
+        array.shape[axis], math.prod(without(array.shape, axis))
+    )
 
 
 def multiply_axis(array: Array, matrix: Array, axis: int) -> Array:
@@ -36,7 +38,7 @@ def multiply_axis(array: Array, matrix: Array, axis: int) -> Array:
 def multiply_axes(array: Array, matrices: Sequence[Array | None]) -> Array:
     """Apply one matrix along each axis, those that shrink it most first. None skips an axis."""
     steps = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
-    for axis, matrix in sorted(steps, key=lambda step: len(step[1]) / step[1].shape[1]):
+    for axis, matrix in sorted(steps, key=lambda step: len(step[1]) / max(step[1].shape[1], 1)):
         array = multiply_axis(array, matrix, axis)
     return array
 

@@ -59,6 +59,13 @@ def divide(block: Array, rows: Sequence[Array]) -> Array:
     return _divide_or_zero(block, (leading @ rows[-1].T).reshape(block.shape))
 
 
+def random_signs(random: np.random.Generator, count: int) -> Array:
+    """Of mean square one. Their sizes vary, so that equal entries cannot cancel."""
+    signs = random.random(count) - 0.5
+    signs += np.copysign(0.74, signs)
+    return signs
+
+
 def _divide_or_zero(values: Array, divisor: Array) -> Array:
     if divisor.size and divisor.min() == 0:
         divisor[divisor == 0] = np.inf
@@ -138,9 +145,7 @@ class Quotient:
         per_axis, middles = [], []
         for axis in range(len(self.shape)):
             edges = self.divisor.strata(axis, CHECK_GROWTH[len(self.shape)])
-            # Sizes vary about one, so that equal entries cannot cancel.
-            signs = own_random.random(len(self.divisor.own[axis])) - 0.5
-            signs += np.copysign(0.74, signs)
+            signs = random_signs(own_random, len(self.divisor.own[axis]))
             sums = [
                 _stratum_sums(self.comm, block, signs[None], edges) for block in self._factors(axis)
             ]

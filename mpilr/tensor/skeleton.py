@@ -32,7 +32,14 @@ PLATEAU_STEP, PLATEAU_RATIO = 8, 0.7
 
 
 class RankExceeded(Exception):
-    """The tensor is far from any of the allowed rank."""
+    """The allowed rank would leave `excess` times the allowed error, as far as is known.
+
+    `key` names the input at fault, or is empty if that is the solution.
+    """
+
+    def __init__(self, excess: float = math.inf) -> None:
+        super().__init__(excess)
+        self.excess, self.key = excess, ""
 
 
 class Entries(Protocol):
@@ -52,13 +59,15 @@ class Entries(Protocol):
 class Accuracy:
     """The error to aim for is the larger of `relative` and `absolute`.
 
-    `RankExceeded` is raised when `max_rank` leaves a relative error above `give_up`.
+    `RankExceeded` is raised when `max_rank` leaves a relative error above `give_up`; if it
+    `insists`, as soon as `max_rank` is seen to miss the aim.
     """
 
     relative: float
     absolute: float
     max_rank: int
     give_up: float = math.inf
+    insists: bool = False
 
     def error(self, norm: float) -> float:
         return max(self.relative * norm, self.absolute)
@@ -112,8 +121,7 @@ def find_skeleton(
             block = weighted(entries.block(positions), samples, positions)
         if not block.any():
             return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * NOISE * size)
-        coverage = math.prod(map(len, positions)) / math.prod(map(len, everything))
-        aim = max(accuracy.relative * dense.norm(block), accuracy.absolute * math.sqrt(coverage))
+        aim = _aim(block, samples, accuracy)
         spans[axis] = _span(
             block, axis, positions, samples, aim * SAMPLE_SHARE / 2**attempt, size, accuracy
         )
@@ -135,12 +143,35 @@ def find_skeleton(
     if dense.norm(core) <= error:
         return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * noise)
     core, kept, lost = dense.truncate(core, error, accuracy.max_rank)
+    if accuracy.insists and lost > error:
+        raise RankExceeded(lost / error)
     # Solved last: a core in terms of the nearly dependent fibres themselves would cancel badly.
     weights = [dense.solve_upper(span.triangle, kept[axis]) for axis, span in spans.items()]
     through = [span.through for span in spans.values()]
     return Skeleton(
         core, through, weights, NOISE_MARGIN * noise, is_capped or lost > error, dense.norm(core)
     )
+
+
+def sampled_rank(
+    entries: Entries, samples: Sequence[Sample], axis: int, accuracy: Accuracy
+) -> tuple[int, Indices]:
+    """(the rank along one axis, rows near which its sample is too thin), from few fibres."""
+    everything = [np.arange(len(sample.indices)) for sample in samples]
+    positions = replaced([_thinned(sample) for sample in samples], axis, everything[axis])
+    block = weighted(entries.block(positions), samples, positions)
+    if not block.any():
+        return 1, np.empty(0, int)
+    size = dense.norm(weighted(entries.magnitudes(positions), samples, positions))
+    aim = SAMPLE_SHARE * _aim(block, samples, accuracy)
+    span = _span(block, axis, positions, samples, aim, size, accuracy)
+    return span.basis.shape[1], span.undersampled[: 0 if span.capped else None]
+
+
+def _aim(block: Array, samples: Sequence[Sample], accuracy: Accuracy) -> float:
+    """The share of the allowed error that falls to a block of the sample."""
+    coverage = block.size / math.prod(len(sample.indices) for sample in samples)
+    return max(accuracy.relative * dense.norm(block), accuracy.absolute * math.sqrt(coverage))
 
 
 def _span(
@@ -166,10 +197,13 @@ def _span(
     needed = max(1, int(np.argmax(remainders <= aim)))
     rank = min(needed, _noise_rank(remainders, size), int(np.count_nonzero(upper.diagonal())))
     noise = float(remainders[rank]) if rank < needed else 0.0
-    capped = rank > accuracy.max_rank + SPARE_FIBRES
-    if remainders[min(rank, accuracy.max_rank)] > accuracy.give_up * remainders[0]:
+    left = remainders[min(rank, accuracy.max_rank)]
+    if left > accuracy.give_up * remainders[0]:
         raise RankExceeded
-    rank = min(rank, accuracy.max_rank + SPARE_FIBRES)
+    if accuracy.insists and rank > accuracy.max_rank and left * SAMPLE_SHARE > aim > 0:
+        raise RankExceeded(left * SAMPLE_SHARE / aim)
+    capped = rank > accuracy.max_rank + SPARE_FIBRES and not accuracy.insists
+    rank = accuracy.max_rank + SPARE_FIBRES if capped else rank
 
     others = without(positions, axis)
     where = np.unravel_index(columns[:rank], [len(chosen) for chosen in others])

@@ -9,13 +9,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from mpilr.arrays import Array, Indices, replaced
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.rows import map_columns, own_indices, scatter_rows, take_rows
+from mpilr.parallel.rows import map_columns, own_indices, take_rows
 from mpilr.tensor.dense import multiply_axes
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -74,10 +77,10 @@ class Tensor:
 
 
 @dataclass(frozen=True)
-class Approximation:
+class Approximation(Generic[T]):
     """A tensor with its 2-norm, and the 2-norm of its error."""
 
-    tensor: Tensor
+    tensor: T
     norm: float
     error: float
 
@@ -124,13 +127,6 @@ def less_constant(tensor: Tensor, value: float) -> Tensor:
     return replace(tensor, core=tensor.comm.broadcast(core), factors=factors)
 
 
-def distributed(comm: Comm, whole: Tensor | None) -> Tensor:
-    """Spread over `comm` a tensor that only the root has. Collective."""
-    shape, core = comm.broadcast((whole.shape, whole.core) if whole else ((), np.empty(0)))
-    parts = [scatter_rows(comm, whole.factors[a] if whole else None) for a in range(len(shape))]
-    return Tensor(comm, shape, core, tuple(parts))
-
-
 def gather_rows(terms: Sequence[Tensor], indices: Sequence[Indices]) -> list[list[Array]]:
     """For each term and axis, the factor's rows at ascending `indices[axis]`. Collective."""
     requests = [
@@ -158,11 +154,6 @@ def dots(terms: Sequence[Tensor], others: Sequence[Tensor]) -> Array:
         return np.reshape(values, (len(others), -1)).sum(axis=1)
 
     return comm.on_root(contract)
-
-
-def total(terms: Sequence[Tensor]) -> float:
-    """The sum of all entries. Collective."""
-    return float(dots(terms, [constant(terms[0].comm, terms[0].shape, 1.0)])[0]) if terms else 0.0
 
 
 def contracted(tensor: Tensor, vectors: Sequence[Array | None]) -> Tensor:

@@ -19,7 +19,7 @@ from mpilr.case.model import DataFile, Value
 from mpilr.errors import InputError, prefixed
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm
-from mpilr.tensor.compress import Reader, Tile
+from mpilr.tensor.stream import Reader, Tile
 
 
 @contextmanager

@@ -1,11 +1,13 @@
-"""The Schur complement on dense arrays, with conjugate gradients. Nothing here communicates.
+"""The Schur complement on dense arrays, with conjugate gradients. All is collective.
 
 It serves the full grid, with fast transforms, and the subspace start, with small matrices.
+Each rank holds its own rows of the first axis.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,6 +15,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from mpilr.arrays import Array, along
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import own_rows
 from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors, finite_ratios
 from mpilr.tensor import dense
 
@@ -40,13 +44,23 @@ class DenseAxis:
 class DenseSchur:
     """`S = Σ_c T_cᵀ diag(t_c / Σ t) T_c`, where `T_c` takes pressure modes along c only."""
 
-    def __init__(self, axes: Sequence[DenseAxis], slow_modes: Sequence[SlowModes]) -> None:
-        self.axes, self.slow_modes = axes, slow_modes
+    def __init__(
+        self, comm: Comm, axes: Sequence[DenseAxis], slow_modes: Sequence[SlowModes]
+    ) -> None:
+        self.comm, self.axes, self.slow_modes = comm, axes, slow_modes
         self.shape = tuple(len(axis.constant) for axis in axes)
+        self._rows = own_rows(comm, self.shape[0])
+        self.own_shape = (self._rows.stop - self._rows.start, *self.shape[1:])
         self._symbols = []
         for c in range(len(axes)):
             ratios = self._mesh(self.bases(c))
             self._symbols.append(_quotient(ratios[c], functools.reduce(np.add, ratios)))
+
+    def dot(self, first: Array, second: Array) -> float:
+        return float(self.comm.sum(np.array(np.vdot(first, second))))
+
+    def norm(self, array: Array) -> float:
+        return math.sqrt(self.dot(array, array))
 
     def bases(self, component: int) -> list[Modes]:
         return [axis.pressure if a == component else axis.walls for a, axis in enumerate(self.axes)]
@@ -61,10 +75,12 @@ class DenseSchur:
         return np.ascontiguousarray(result)
 
     def without_kernel(self, pressure: Array) -> Array:
-        constant = functools.reduce(np.multiply.outer, [axis.constant for axis in self.axes])
+        constant = functools.reduce(
+            np.multiply.outer, [self._own(axis.constant, a) for a, axis in enumerate(self.axes)]
+        )
         constant = self._without_checkerboard(constant)
         pressure = self._without_checkerboard(pressure)
-        constant *= -_dot(constant, pressure) / _dot(constant, constant)
+        constant *= -self.dot(constant, pressure) / self.dot(constant, constant)
         return np.add(constant, pressure, out=constant)
 
     def precondition(self, residual: Array) -> Array:
@@ -83,12 +99,12 @@ class DenseSchur:
                 for other in self.axes
             ]
             bases[modes.axis] = Modes(np.zeros(1))
-            part = dense.multiply_axis(residual, modes.weight * across[None], modes.axis)
+            part = self._summed(residual, modes.weight * across, modes.axis)
             part = transform(part, [basis.forward for basis in bases])
             symbol = functools.reduce(np.add, self._mesh(bases))
             part = part * symbol if modes.mirrored else _quotient(part, symbol)
             part = transform(part, [basis.inverse for basis in bases])
-            result = result + part * along(across, modes.axis, residual.ndim)
+            result = result + part * along(self._own(across, modes.axis), modes.axis, residual.ndim)
         return (
             self.without_kernel(result)
             if self.slow_modes and self.axes[0].alternating is not None
@@ -97,34 +113,45 @@ class DenseSchur:
 
     def iterate(self, solution: Array, residual: Array) -> Iterator[float]:
         """Conjugate gradients: improve both arrays in place, and yield the residual's norm."""
-        direction, previous = np.zeros(self.shape), 1.0
+        direction, previous = np.zeros(self.own_shape), 1.0
         while True:
             preconditioned = self.precondition(residual)
-            product = _dot(residual, preconditioned)
+            product = self.dot(residual, preconditioned)
             direction *= product / previous
             direction += preconditioned
             image = self.apply(direction)
-            curvature = _dot(direction, image)
+            curvature = self.dot(direction, image)
             if not curvature > 0:
                 return
-            blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
-            blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
+            if solution.size:
+                blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
+                blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
             previous = product
-            yield dense.norm(residual)
+            yield self.norm(residual)
+
+    def _own(self, vector: Array, axis: int) -> Array:
+        """This rank's part of a vector along an axis. A single entry stands for a summed axis."""
+        return vector[self._rows] if axis == 0 and len(vector) > 1 else vector
+
+    def _summed(self, array: Array, weights: Array, axis: int) -> Array:
+        """The weighted sum along an axis; along the first, every rank gets it."""
+        part = dense.multiply_axis(array, self._own(weights, axis)[None], axis)
+        return part if axis else self.comm.sum(part)
 
     def _mesh(self, bases: Sequence[Modes]) -> list[Array]:
-        return [along(modes.ratios, a, len(bases)) for a, modes in enumerate(bases)]
+        return [along(self._own(m.ratios, a), a, len(bases)) for a, m in enumerate(bases)]
 
     def _without_checkerboard(self, pressure: Array) -> Array:
         vectors = [axis.alternating for axis in self.axes if axis.alternating is not None]
         result = pressure
         for weight, axes in checkerboard_projectors(len(vectors)):
-            part = dense.multiply_axes(
-                pressure, [z[None] if a in axes else None for a, z in enumerate(vectors)]
-            )
-            result = result - dense.multiply_axes(
-                weight * part, [z[:, None] if a in axes else None for a, z in enumerate(vectors)]
-            )
+            part = pressure
+            for a in reversed(axes):
+                part = self._summed(part, vectors[a], a)
+            part = weight * part
+            for a in axes:
+                part = part * along(self._own(vectors[a], a), a, part.ndim)
+            result = result - part
         return result
 
 
@@ -135,10 +162,6 @@ def transform(
         if step is not None:
             array, overwrite = step(array, axis, overwrite), True
     return array
-
-
-def _dot(first: Array, second: Array) -> float:
-    return float(np.vdot(first, second))
 
 
 def _quotient(numerator: Array, denominator: Array) -> Array:

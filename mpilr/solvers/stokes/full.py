@@ -1,23 +1,24 @@
-"""The same discrete problem on the full grid, in one process: the reference and the baseline."""
+"""The same discrete problem on the whole grid: the dense path, the reference and the baseline."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
-from mpilr.arrays import Array, along
+from mpilr.arrays import Array
 from mpilr.grid.line import Line
-from mpilr.solvers.fullgrid import compressed, divide_densely, expanded
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.planes import map_fibres
+from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.run import Run, State
 from mpilr.solvers.stokes.budget import Budget
-from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes, transform
+from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.spectrum import slow_modes
-from mpilr.tensor import dense
-from mpilr.tensor.compress import ROUND_OFF
-from mpilr.tensor.quotient import divide
+from mpilr.tensor.slabs import Slabs, expanded, quotient
 from mpilr.tensor.tucker import Approximation
 
 
@@ -25,45 +26,54 @@ def full_schur(problem: StokesProblem) -> DenseSchur:
     """The Schur complement on pressures at the cell centres."""
 
     def modes(line: Line) -> Modes:
-        return Modes(line.ratio(np.arange(line.axis.cells)), line.forward, line.inverse)
+        forward, inverse = (
+            functools.partial(_along, problem.comm, transform, line.axis.cells)
+            for transform in (line.forward, line.inverse)
+        )
+        return Modes(line.ratio(np.arange(line.axis.cells)), forward, inverse)
 
     axes = []
     for line, walls in zip(problem.pressure_space.lines, problem.wall_space.lines, strict=True):
         constant = np.full(line.axis.cells, line.axis.cells**-0.5)
         alternating = constant * (1 - 2 * (np.arange(len(constant)) % 2)) if line.averaged else None
         axes.append(DenseAxis(modes(line), modes(walls), constant, alternating))
-    return DenseSchur(axes, slow_modes(problem.pressure_space, problem.wall_space))
+    return DenseSchur(problem.comm, axes, slow_modes(problem.pressure_space, problem.wall_space))
+
+
+def _along(
+    comm: Comm,
+    transform: Callable[[Array], Array],
+    cells: int,
+    part: Array,
+    axis: int,
+    overwrite: bool,
+) -> Array:
+    return map_fibres(comm, part, axis, (cells, cells), transform, overwrite)
 
 
 class FullGrid:
-    """Holds the pressure so far, at the cell centres."""
+    """Holds own rows of the pressure so far, at the cell centres. All methods are collective."""
 
     is_last_resort = True
 
     def __init__(self, problem: StokesProblem, run: Run, budget: Budget) -> None:
         self.problem, self.run, self.budget = problem, run, budget
-        self.lines = problem.pressure_space.lines
-        self.system = full_schur(problem)
-        shape = self.system.shape
+        self.space, self.system = problem.pressure_space, full_schur(problem)
         self.is_zero = run.resumed.spectrum is None
-        self.pressure = np.zeros(shape)
+        self.pressure, rhs = np.zeros(self.system.own_shape), np.zeros(self.system.own_shape)
         if run.resumed.spectrum:
-            self.pressure += _values(expanded([run.resumed.spectrum], shape), self.lines)
-        rhs = (
-            _values(expanded(problem.divergence, shape), self.lines)
-            if problem.divergence
-            else np.zeros(shape)
-        )
+            self.pressure += self.space.inverse(expanded([run.resumed.spectrum])).values
+        if problem.divergence:
+            rhs += self.space.inverse(expanded(problem.divergence)).values
         for component in problem.components:
             if terms := component.flux_terms():
-                rhs -= _values(
-                    divide_densely(terms, component.laplacian), component.flux_space.lines
-                )
+                flux = quotient(terms, component.laplacian, overwrite=True)
+                rhs -= component.flux_space.inverse(flux).values
         self.rhs = self._residual = self.system.without_kernel(rhs)
 
     @property
     def norm(self) -> float:
-        return dense.norm(self.pressure)
+        return self.system.norm(self.pressure)
 
     def state(self) -> State:
         spectrum = None if self.is_zero else self.spectrum(0.0).tensor
@@ -75,11 +85,13 @@ class FullGrid:
             if self.is_zero
             else self.system.without_kernel(self.rhs - self.system.apply(self.pressure))
         )
-        preconditioned = dense.norm(self.system.precondition(self._residual))
-        return Residual(dense.norm(self._residual), preconditioned, self.budget.promise.floor / 4)
+        preconditioned = self.system.norm(self.system.precondition(self._residual))
+        return Residual(
+            self.system.norm(self._residual), preconditioned, self.budget.promise.floor / 4
+        )
 
     def correct(self, aims: Aims) -> None:
-        aim = max(aims.iteration(dense.norm(self._residual)), 0.7 * aims.residual)
+        aim = max(aims.iteration(self.system.norm(self._residual)), 0.7 * aims.residual)
         self.is_zero = False
         with self.run.phase("conjugate_gradients"):
             for norm in self.system.iterate(self.pressure, self._residual):
@@ -90,24 +102,14 @@ class FullGrid:
 
     def velocity(self, axis: int, error: float) -> Approximation:
         component = self.problem.components[axis]
-        spectrum = transform(self.pressure, [line.forward for line in component.flux_space.lines])
-        for a, symbol in enumerate(component.gradient):
-            if symbol is not None:
-                spectrum *= along(symbol, a, spectrum.ndim)
-        spectrum += expanded(component.velocity_terms(), spectrum.shape)
-        return self._compressed(divide(spectrum, component.laplacian.own), error)
+        pushed = component.flux_space.forward(self._slabs()).scaled(component.gradient)
+        spectrum = quotient([pushed, *component.velocity_terms()], component.laplacian, True)
+        return kept(spectrum, self.problem.case.solver, absolute=error)
 
     def spectrum(self, error: float) -> Approximation:
         promise = self.budget.promise
         error = error or 0.05 * promise.tolerance * min(promise.sizes.rhs, self.norm)
-        return self._compressed(
-            transform(self.pressure, [line.forward for line in self.lines]), error
-        )
+        return kept(self.space.forward(self._slabs()), self.problem.case.solver, absolute=error)
 
-    def _compressed(self, array: Array, error: float) -> Approximation:
-        relative = max(error / (dense.norm(array) or 1.0), ROUND_OFF / 10)
-        return compressed(array, relative, self.budget.max_rank)
-
-
-def _values(spectrum: Array, lines: Sequence[Line]) -> Array:
-    return transform(spectrum, [line.inverse for line in lines], overwrite=True)
+    def _slabs(self) -> Slabs:
+        return Slabs(self.problem.comm, self.system.shape, self.pressure)

@@ -14,6 +14,7 @@ from mpilr.solvers.stokes.schur import Schur
 from mpilr.solvers.stokes.subspace import Subspace
 from mpilr.tensor import dense, rounding
 from mpilr.tensor.rounding import Sum, rounded
+from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 SUBSPACE_PASSES = 8
@@ -32,9 +33,11 @@ class LowRank:
         self.is_last_resort = False
         self._expected = float("inf")  # of the residual, after a subspace pass
         self._residual: Sum | None = None
-        self._set(run.resumed.spectrum)
+        self._set(run.resumed.spectrum if isinstance(run.resumed.spectrum, Tensor) else None)
 
     def _set(self, pressure: Tensor | None, norm: float | None = None) -> None:
+        if pressure and self.schur.insists and max(pressure.ranks) >= self.budget.max_rank:
+            raise RankExceeded
         self.pressure = pressure
         self.norm = norm if norm is not None else rounding.norm([pressure] if pressure else [])
         self._views: list[Tensor] = []

@@ -14,16 +14,26 @@ import math
 from dataclasses import dataclass, field
 
 from mpilr.arrays import replaced
+from mpilr.case.data import Data, refuse_extreme_scale
 from mpilr.case.model import COMPONENTS, SEMI_STAGGERED, Case
-from mpilr.case.sampling import Data, Sampler, refuse_extreme_scale
+from mpilr.case.sampling import Sampler
+from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space, on_wall
 from mpilr.parallel.comm import Comm
 from mpilr.solvers import checkerboard, node_walls
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.run import Run
+from mpilr.solvers.stokes.spectrum import least_eigenvalue
+from mpilr.tensor.cross import sampled_ranks
+from mpilr.tensor.quotient import Quotient
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.slabs import Term, low_rank
 from mpilr.tensor.tucker import Tensor, constant
 
+FINEST_VELOCITY = 1e-12
+# What the pressure may lose by the compression of a source, as a multiple of the tolerance.
+SOURCE_SHARE = 4.5
 TANGENTIAL_ENDS = {"velocity": End.DIRICHLET, "free-slip": End.NEUMANN, "periodic": End.PERIODIC}
 
 
@@ -65,7 +75,7 @@ class Component:
     flux_space: Space  # of its difference along `axis`; the modes are the same
     force: Data
     faces: dict[tuple[int, int], Data]
-    load: list[Tensor] = field(default_factory=list)
+    load: list[Term] = field(default_factory=list)
     outflow: list[Tensor] = field(default_factory=list)
     walls: list[Tensor] = field(default_factory=list)  # values on the boundary nodes
 
@@ -74,17 +84,17 @@ class Component:
         self.gradient = self.flux_space.derivative(self.axis)
         self.gradient_squared = self.flux_space.derivative(self.axis, 2)
 
-    def velocity_terms(self) -> list[Tensor]:
+    def velocity_terms(self) -> list[Term]:
         """`Λ u` at zero pressure."""
-        return self.load + [-term.scaled(self.gradient) for term in self.outflow]
+        return [*self.load, *(-term.scaled(self.gradient) for term in self.outflow)]
 
-    def flux_terms(self) -> list[Tensor]:
+    def flux_terms(self) -> list[Term]:
         """`Λ (β u + outflow)` at zero pressure, less two large terms that cancel."""
         others = [
             self.flux_space.derivative(a, 2) for a in range(self.space.ndim) if a != self.axis
         ]
         spread = [term.scaled(symbol) for term in self.outflow for symbol in others]
-        return [term.scaled(self.gradient) for term in self.load] + spread
+        return [*(term.scaled(self.gradient) for term in self.load), *spread]
 
 
 class StokesProblem:
@@ -94,8 +104,12 @@ class StokesProblem:
         self.case, self.comm = case, sampler.comm
         self.pressure_space = pressure_space(self.comm, case)
         self.wall_space = wall_space(self.comm, case)
+        # The pressure magnifies an error in the force by the inverse root of this, at most.
+        self.least = least_eigenvalue(self.wall_space)
         self.components = [self._sample(axis, sampler) for axis in range(case.ndim)]
-        self.source = sampler.source(case.sources[-1], self.pressure_space)
+        self.source = sampler.source(
+            case.sources[-1], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
+        )
         refuse_extreme_scale(
             [self.source, *(d for c in self.components for d in (c.force, *c.faces.values()))]
         )
@@ -128,6 +142,31 @@ class StokesProblem:
             d.terms for c in self.components for d in c.faces.values()
         )
 
+    @property
+    def velocity_accuracy(self) -> float:
+        """Relative, and well beyond the tolerance: users difference the velocity."""
+        tolerance = self.case.solver.tolerance
+        return min(0.1 * tolerance, max(10 * tolerance / max(self.case.cells), FINEST_VELOCITY))
+
+    def driven_ranks(self) -> tuple[int, ...]:
+        """About the ranks that the sources give the velocity. Collective."""
+        settings, space = self.case.solver, self.pressure_space
+        accuracy = Accuracy(
+            self.velocity_accuracy, 0.0, settings.max_rank, insists=settings.gives_up
+        )
+        spread = [term.scaled(space.derivative(0)) for term in self.divergence]
+        quotients = [
+            Quotient(tensors, component.laplacian)
+            for component in self.components
+            for terms in (
+                component.load[: len(component.force.terms)],
+                spread * (not component.axis),
+            )
+            if (tensors := low_rank(terms))
+        ]
+        found = [sampled_ranks(quotient, accuracy) for quotient in quotients]
+        return tuple(map(max, zip(*found, (1,) * space.ndim, strict=True)))
+
     def _sample(self, component: int, sampler: Sampler) -> Component:
         space = velocity_space(self.comm, self.case, component)
         own_line = self.pressure_space.lines[component]
@@ -138,7 +177,9 @@ class StokesProblem:
             for side, boundary in enumerate(pair)
             if boundary.values
         }
-        force = sampler.source(self.case.sources[component], space, damping=0.5)
+        force = sampler.source(
+            self.case.sources[component], Damping(space, 0.5, SOURCE_SHARE * self.least**0.5)
+        )
         return Component(component, space, flux_space, force, faces)
 
     def _balance_force(self, component: Component, run: Run) -> None:
@@ -154,7 +195,7 @@ class StokesProblem:
                 "to balance the sampled data"
             )
 
-    def _balanced_divergence(self, run: Run) -> list[Tensor]:
+    def _balanced_divergence(self, run: Run) -> list[Term]:
         parts = [(-1.0, self.source)] + [
             (2.0 * side - 1, data)
             for component in self.components
@@ -176,7 +217,7 @@ class StokesProblem:
         space = component.flux_space
         for (axis, side), data in component.faces.items():
             line, modes = space.lines[axis], space.own_modes(axis)
-            for term in data.terms:
+            for term in data.tensors:
                 if axis == component.axis:
                     profile = (2 * side - 1) / line.axis.step * line.edge_row(side, modes)
                     component.outflow.append(space.face_spectrum(term, axis, profile))
@@ -186,7 +227,7 @@ class StokesProblem:
                         component.space.face_spectrum(term, axis, line.lift(side, modes))
                     )
 
-    def _add_averaged_walls(self, divergence: list[Tensor], run: Run) -> None:
+    def _add_averaged_walls(self, divergence: list[Term], run: Run) -> None:
         space = self.components[0].space
         walls = [node_walls.velocity_walls(space, c.faces, c.axis) for c in self.components]
         change = checkerboard.remove_defect(space, walls, divergence, self._speed)

@@ -12,16 +12,15 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 from mpilr.arrays import EPSILON
+from mpilr.case.model import SEMI_STAGGERED
 from mpilr.solvers.run import PROMISE
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import LEAST_EIGENVALUE, slow_modes
-from mpilr.tensor import rounding
-from mpilr.tensor.quotient import Divisor, Quotient
-from mpilr.tensor.tucker import Tensor
+from mpilr.solvers.stokes.spectrum import REGULARITY, slow_modes
+from mpilr.tensor import slabs
+from mpilr.tensor.slabs import quotient_size
 
 # No aim is set below this fraction of what the data could drive.
 ROUND_OFF = 16 * EPSILON
@@ -68,25 +67,30 @@ class Promise:
         case, components = problem.case, problem.components
         self.tolerance, self.must_move = case.solver.tolerance, problem.must_move
         self.caution = 1.0  # The solver lowers this, to aim further below what is allowed.
-        self.least = LEAST_EIGENVALUE[case.ndim]
+        self.least = problem.least
         self.gain = 1 + sum(m.gain for m in slow_modes(problem.pressure_space, problem.wall_space))
         self.frequency = math.sqrt(min(c.space.smallest_eigenvalue() for c in components))
 
         self.drive, flux = _drive(problem)
         self.floor = ROUND_OFF * flux
         self.sizes = Sizes(0.7 * flux, 0.7 * flux, 0.7 * self.drive.velocity)
-        self.from_data = self._effect_of_data_errors(problem)
+        self.from_data, self.gradient_from_data = self._effect_of_data_errors(problem)
 
-    def _effect_of_data_errors(self, problem: StokesProblem) -> Sizes:
+    def _effect_of_data_errors(self, problem: StokesProblem) -> tuple[Sizes, float]:
+        """(on the fields, on the velocity's gradient)."""
         case, spread = problem.case, math.sqrt(self.gain / self.least)
         energy = spread * problem.source.error
         for component in problem.components:
-            force = component.force
-            least = component.space.smallest_eigenvalue(beyond=force.exact_modes)
-            energy += force.error / (case.viscosity * math.sqrt(least))
             for (axis, _), data in component.faces.items():
                 energy += spread * 2 * data.error / case.axes[axis].step
-        return Sizes(0.0, spread * energy, energy / self.frequency)
+        forces = [component.force for component in problem.components]
+        pushed = math.hypot(*(force.error for force in forces)) / case.viscosity
+        velocity = pushed / self.frequency
+        if case.layout != SEMI_STAGGERED:  # What streaming leaves out is fine, and moves little.
+            smoothed = (min(f.smoothed_error, f.error / self.frequency) for f in forces)
+            velocity = min(velocity, REGULARITY * math.hypot(*smoothed) / case.viscosity)
+        velocity += energy / self.frequency
+        return Sizes(0.0, spread * (energy + pushed), velocity), energy + pushed
 
     def aims(self) -> Aims:
         allowed = self._allowed()
@@ -134,6 +138,16 @@ class Promise:
             *((own + data) / size if size else float(own + data > 0) for own, data, size in parts)
         )
 
+    def data_excess(self, errors: Sizes) -> float:
+        """By how much the effect of the data's errors exceeds what the solve has left for it."""
+        limit, excess = 0.95 * PROMISE * self.tolerance, 0.0
+        for name in ("pressure", "velocity"):
+            whole = limit * getattr(self.sizes, name)
+            left = max(whole - getattr(errors, name), (1 - BUDGET) * whole / 2)
+            floor = ROUND_OFF * getattr(self.drive, name)
+            excess = max(excess, getattr(self.from_data, name) / max(left, floor))
+        return excess
+
     def kept(self, relative: Sizes) -> bool:
         limit = PROMISE * self.tolerance
         return (
@@ -152,16 +166,12 @@ class Promise:
 def _drive(problem: StokesProblem) -> tuple[Sizes, float]:
     """(the sizes if nothing cancels, that of the terms in the right-hand side). Collective."""
     components, space = problem.components, problem.pressure_space
-    fluxes = [_size(c.flux_terms(), c.laplacian) for c in components]
-    flux = math.hypot(rounding.norm(problem.divergence), *fluxes)
+    fluxes = [quotient_size(c.flux_terms(), c.laplacian) for c in components]
+    flux = math.hypot(slabs.norm(problem.divergence), *fluxes)
     gradients = [
         t.scaled(space.derivative(a)) for t in problem.divergence for a in range(space.ndim)
     ]
-    speeds = [_size(c.velocity_terms(), c.laplacian) for c in components]
-    speed = math.hypot(_size(gradients, space.laplacian()), *speeds)
+    speeds = [quotient_size(c.velocity_terms(), c.laplacian) for c in components]
+    speed = math.hypot(quotient_size(gradients, space.laplacian()), *speeds)
     stress = math.hypot(flux, speed * math.sqrt(min(c.space.ratio_range()[0] for c in components)))
     return Sizes(stress, stress, speed), flux or stress
-
-
-def _size(terms: Sequence[Tensor], divisor: Divisor) -> float:
-    return math.hypot(*Quotient(terms, divisor).term_sizes()) if terms else 0.0

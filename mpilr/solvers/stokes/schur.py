@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mpilr.solvers.stokes.spectrum import checkerboard_projectors, finite_ratios
 from mpilr.tensor.cross import cross
 from mpilr.tensor.quotient import Divisor, Quotient
 from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.slabs import Term, low_rank
 from mpilr.tensor.tucker import Approximation, Tensor, constant, contracted, dots
 
 
@@ -29,6 +31,7 @@ class Schur:
         self.space = space = problem.pressure_space
         # Intermediate tensors need a higher rank than the fields that come of them.
         self.max_rank = problem.case.solver.max_rank * 5 // 4 + 32
+        self.insists = problem.case.solver.gives_up
         self.slow_modes = slow_modes(space, problem.wall_space)
         self.alternating = [
             self._alternating(a) for a, line in enumerate(space.lines) if line.averaged
@@ -51,14 +54,18 @@ class Schur:
         No views stand for a zero pressure.
         """
         terms, made = self._divergence(views, error, with_data=True)
-        return self.without_kernel([-term for term in terms] + self.problem.divergence), made
+        return self.without_kernel(
+            [-term for term in terms] + _tensors(self.problem.divergence)
+        ), made
 
     def velocity(self, views: Sequence[Tensor], axis: int, error: float) -> Approximation:
         """The spectrum of one component, to an absolute error."""
         component, max_rank = self.problem.components[axis], self.problem.case.solver.max_rank
         pushed = [views[axis].scaled(component.gradient)] if views else []
         return self._divide(
-            component.velocity_terms() + pushed, component.laplacian, Accuracy(0.0, error, max_rank)
+            _tensors(component.velocity_terms()) + pushed,
+            component.laplacian,
+            Accuracy(0.0, error, max_rank),
         )
 
     def without_kernel(self, terms: Sequence[Tensor]) -> list[Tensor]:
@@ -100,7 +107,7 @@ class Schur:
         accuracy = Accuracy(0.0, error / math.sqrt(self.space.ndim), self.max_rank)
         fluxes, errors = [], []
         for component in self.problem.components:
-            terms = component.flux_terms() if with_data else []
+            terms = _tensors(component.flux_terms()) if with_data else []
             if views:
                 terms.append(views[component.axis].scaled(component.gradient_squared))
             flux = self._divide(terms, component.laplacian, accuracy)
@@ -118,7 +125,7 @@ class Schur:
     ) -> Approximation:
         if not terms:
             return Approximation(constant(self.comm, divisor.shape, 0.0), 0.0, 0.0)
-        return cross(Quotient(terms, divisor), accuracy)
+        return cross(Quotient(terms, divisor), replace(accuracy, insists=self.insists))
 
     def _convert(
         self, spectrum: Tensor, old: Sequence[Line], new: Sequence[Line], overwrite: bool = False
@@ -145,6 +152,12 @@ class Schur:
             for weight, axes in projectors
             for term in terms
         ]
+
+
+def _tensors(terms: Sequence[Term]) -> list[Tensor]:
+    tensors = low_rank(terms)
+    assert tensors is not None, "only the dense path has data on the whole grid"
+    return tensors
 
 
 def _times_ratio(line: Line, walls: Line, columns: Array) -> Array:

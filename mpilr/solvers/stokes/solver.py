@@ -16,11 +16,11 @@ from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.promise import Promise, Residual, Sizes
 from mpilr.solvers.stokes.weak import weak_component_notes
 from mpilr.tensor.rounding import rounded
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation, Tensor
 
 # A cycle that does not cut the residual to this fraction has met round-off or max_rank.
 STAGNATION = 0.7
-FINEST_VELOCITY = 1e-12
 
 
 class StokesSolver:
@@ -76,9 +76,8 @@ class StokesSolver:
         return self.promise.holds(self._errors(residual))
 
     def _errors(self, residual: Residual) -> Sizes:
-        """Recovers the velocity, well beyond the tolerance: users difference it."""
-        tolerance, cells = self.settings.tolerance, max(self.problem.case.cells)
-        relative = min(0.1 * tolerance, max(10 * tolerance / cells, FINEST_VELOCITY))
+        """Recovers the velocity, if that has not been done for this pressure."""
+        relative = self.problem.velocity_accuracy
         axes, floor = range(self.problem.case.ndim), 4 * EPSILON * self.promise.drive.velocity
         while not self.velocity:
             error = max(relative * self.promise.sizes.velocity, floor)
@@ -87,7 +86,8 @@ class StokesSolver:
             guess, norm = self.promise.sizes.velocity, math.hypot(*(part.norm for part in found))
             self._learn(velocity=norm)
             # A velocity far below the guess was cut too coarsely, unless round-off set the cut.
-            if norm > 0.03 * guess or error > relative * guess or not guess:
+            is_uncut = all(isinstance(part.tensor, Slabs) for part in found)
+            if norm > 0.03 * guess or error > relative * guess or not guess or is_uncut:
                 self.velocity = found
                 self._refine_weak_components(
                     max(floor, 0.1 * self.promise.errors(residual).velocity)
@@ -107,8 +107,8 @@ class StokesSolver:
         self._learn(pressure=self.stage.norm)
         errors = self._errors(residual)
         references = promise.references(errors)
-        # What the pressure's error and the data's do to the velocity: any component may have all.
-        inherited = promise.errors(residual).velocity + promise.from_data.velocity
+        # What the pressure's error does to the velocity: any component may have it all.
+        inherited = promise.errors(residual).velocity
         with self.run.phase("transforms"):
             spectrum = self._final_pressure(errors, references)
             pressure, lost = finished(
@@ -135,15 +135,17 @@ class StokesSolver:
         error = errors.pressure + promise.from_data.pressure + ROUND_OFF * spectrum.norm
         bound = ErrorBound(error, error * space.steepest, spectrum.norm) * viscosity
         fields["p"] = Field(pressure * viscosity, space.points, bound, True)
-        return Outcome(fields, relative.rhs, failure)
+        sources = [problem.source, *(component.force for component in problem.components)]
+        excess = promise.data_excess(errors) if any(data.is_streamed for data in sources) else 0.0
+        return Outcome(fields, relative.rhs, failure, self.settings, excess)
 
     def _final_velocity(self, noise: float, inherited: float) -> tuple[dict[str, Field], float]:
         """(the components, less any `noise`; the error that this adds)."""
-        fields, lost = {}, 0.0
+        promise, fields, lost = self.promise, {}, 0.0
         for component in self.problem.components:
             spectrum, space = self.velocity.pop(0), component.space
             before, cut = spectrum.error, 0.0
-            if noise:
+            if noise and isinstance(spectrum.tensor, Tensor):
                 spectrum = rounded([spectrum.tensor], 0.0, noise)
                 cut = spectrum.error
             values, capped = finished(
@@ -153,8 +155,9 @@ class StokesSolver:
             truncation = (
                 CHECK_MARGIN * before + cut + capped + ROUND_OFF * self.promise.sizes.velocity
             )
-            gradient = inherited * self.promise.frequency + truncation * space.steepest
-            bound = ErrorBound(inherited + truncation, gradient, spectrum.norm)
+            gradient = inherited * promise.frequency + promise.gradient_from_data
+            error = inherited + promise.from_data.velocity + truncation
+            bound = ErrorBound(error, gradient + truncation * space.steepest, spectrum.norm)
             fields[COMPONENTS[component.axis]] = Field(
                 values, space.points, bound, space.has_constant
             )
@@ -168,7 +171,7 @@ class StokesSolver:
         spare = 0.05 * self.settings.tolerance * min(references.rhs, sizes.pressure)
         return self.stage.spectrum(spare if spare > 10 * self.promise.aims().truncation else 0.0)
 
-    def _failure(self, fields: list[Tensor]) -> str:
+    def _failure(self, fields: list[Term]) -> str:
         settings = self.settings
         if self.budget.is_spent:
             return f"solver.max_iterations = {settings.max_iterations} was reached"

@@ -14,8 +14,16 @@ from mpilr.grid.space import Space
 
 # A lower bound on the non-zero eigenvalues after preconditioning, by the number of axes.
 LEAST_EIGENVALUE = {2: 0.15, 3: 0.07}
+# On the staggered layout, a force moves the flow by at most this multiple of what it would with no
+# pressure, in the 2-norm. Like the eigenvalues, it is tested and not proved.
+REGULARITY = 3.0
 # Slow modes are left alone where they would be magnified by less than this.
 WORTH_PRECONDITIONING = 2.0
+
+
+def least_eigenvalue(walls: Space) -> float:
+    """With no wall that holds the flow back, the Schur complement is the identity."""
+    return 1.0 if walls.has_constant else LEAST_EIGENVALUE[walls.ndim]
 
 
 def checkerboard_projectors(ndim: int) -> list[tuple[float, tuple[int, ...]]]:

@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 
 from mpilr.arrays import Array, Indices
 from mpilr.grid.line import End, Line
-from mpilr.parallel.comm import Comm
+from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
 from mpilr.solvers.run import Iteration
@@ -136,7 +136,7 @@ class Subspace:
                 )
             )
             rotations.append(rotation)
-        system = DenseSchur(axes, self.schur.slow_modes)
+        system = DenseSchur(SERIAL, axes, self.schur.slow_modes)
         matrices = [
             rotation.T @ part for rotation, part in zip(rotations, coordinates, strict=True)
         ]

@@ -1,0 +1,183 @@
+"""What a solve will need, found without solving it: for `mpilr check`, and to refuse in time."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpilr import limits
+from mpilr.case.functions import function_stream
+from mpilr.case.model import Case, DataFile, Value
+from mpilr.case.sampling import Sampler, TooManyEntries
+from mpilr.errors import InputError
+from mpilr.parallel.comm import SERIAL, Comm
+from mpilr.parallel.machine import nodes, readable_size
+from mpilr.solvers.driver import prepare, sample_exact, solve_case
+from mpilr.solvers.planning import Plan
+from mpilr.solvers.resources import (
+    BASE_BYTES,
+    Estimate,
+    Ranks,
+    dense_estimate,
+    low_rank_estimate,
+    typical_rank,
+    uniform_ranks,
+)
+from mpilr.solvers.run import Run
+from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.stream import gaussian
+
+# Cells along an axis in the two small solves from which the ranks of smooth cases are extrapolated.
+PILOT_CELLS = {2: (128, 512), 3: (24, 72)}
+# A function of more entries is not streamed by a forecast, which takes a grid of this size instead.
+STREAMED_ENTRIES = 2**24
+# Ranks are forecast this much too high, since a job that falls short is lost.
+RANK_MARGIN = 1.15
+
+
+@dataclass(frozen=True)
+class Forecast:
+    estimate: Estimate
+    is_dense: bool = False
+    # By key, for each source that is streamed: the seconds of one pass on one rank.
+    pass_seconds: tuple[tuple[str, float], ...] = ()
+
+
+def plan_within_memory(comm: Comm, case: Case) -> Plan:
+    """Refuses a job that cannot fit, before it allocates anything. Collective."""
+    tightest = min(nodes(comm), key=lambda node: node.bytes_per_rank)
+    free = tightest.bytes_per_rank
+
+    def need(ranks: Ranks) -> float:
+        return low_rank_estimate(case, comm.size, ranks).bytes_per_rank - BASE_BYTES
+
+    def judge() -> None:
+        # The small solves are run only where they decide: rank one fits, and typical ranks do not.
+        needed = need(uniform_ranks(case, typical_rank(case)))
+        if need(uniform_ranks(case, 1.0)) <= free < needed:
+            needed = need(pilot_ranks(case))
+        if needed <= free:
+            return
+        is_full = case.solver.method == "full"
+        advice = "a low-rank solver.method" if is_full else "a looser solver.tolerance"
+        raise InputError(
+            f"grid.cells: this job needs about {readable_size(needed)} of memory on each rank, but "
+            f"{readable_size(free)} is free on {tightest.name}. "
+            f"Use fewer cells, more nodes, or {advice}."
+        )
+
+    comm.on_root(judge)
+    return Plan(comm, case, free)
+
+
+def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
+    """Samples the data, and raises the `InputError` that a solve would. Collective."""
+    case, sample_plan = plan.case, plan
+    sample_exact(plan, run)
+    settings = plan.first
+    if settings.method == "full":  # Its ranks are found in low rank, and it needs no more room.
+        method = "subspace" if case.equation == "stokes" else "cross"
+        low_rank = replace(settings, method=method, named=frozenset())
+        sample_plan = Plan(plan.comm, replace(case, solver=low_rank), math.inf)
+    try:
+        ranks, streamed = _data_ranks(sample_plan, run)
+    except RankExceeded as excess:
+        if not (dense := sample_plan.dense):
+            raise plan.refusal(excess) from None
+        if math.prod(case.cells) <= 4 * STREAMED_ENTRIES:
+            prepare(case, Sampler(plan.comm, dense, run.note), run)
+        return Forecast(dense_estimate(case, plan.processes), is_dense=True)
+    joint = {
+        name: np.minimum(np.maximum(smooth, RANK_MARGIN * np.array(ranks)), case.cells).tolist()
+        for name, smooth in smooth_ranks.items()
+    }
+    is_rough = bool(streamed) or max(ranks) > 2 * typical_rank(case)
+    passes = tuple(
+        (value.key, _pass_seconds(plan.comm, case, value, max(ranks))) for value in streamed
+    )
+    return Forecast(low_rank_estimate(case, plan.processes, joint, is_rough), False, passes)
+
+
+def _data_ranks(plan: Plan, run: Run) -> tuple[tuple[int, ...], list[Value]]:
+    """(the ranks of what the data drive, the sources that have to be streamed)."""
+    case, most_entries = plan.case, STREAMED_ENTRIES / plan.comm.size
+    try:
+        problem = prepare(case, Sampler(plan.comm, plan.first, run.note, None, most_entries), run)
+        growth = 1.0
+    except TooManyEntries:
+        if math.prod(case.cells) > limits.STREAMED_ENTRIES * plan.processes:
+            raise
+        shrink = (STREAMED_ENTRIES / math.prod(case.cells)) ** (1 / case.ndim)
+        coarse = _coarsened(case, [max(2, math.floor(n * shrink)) for n in case.cells])
+        sampler = Sampler(plan.comm, plan.first, Run().note)
+        problem = (
+            prepare(coarse, sampler, Run()) if _can_coarsen(case) else prepare(case, sampler, run)
+        )
+        growth = max(case.cells) ** 0.15 / max(problem.sources[0].points[0].axis.cells, 2) ** 0.15
+    streamed = [data.value for data in problem.sources if data.totals]
+    is_smooth = not streamed and all(data.value.is_function for data in problem.sources)
+    if is_smooth and case.equation == "stokes":  # The pressure may cancel much of what they drive.
+        return (1,) * case.ndim, []
+    return tuple(math.ceil(growth * rank) for rank in problem.ranks()), streamed
+
+
+def _pass_seconds(comm: Comm, case: Case, value: Value, rank: int) -> float:
+    """From the time for a small part of the grid. Reading a file is not counted."""
+    part = _coarsened(case, [min(n, round(2 ** (22 / case.ndim))) for n in case.cells])
+    points = [axis.centres for axis in part.axes]
+
+    def measured() -> float:
+        stand_in = value if value.is_function else Value(value.key, lambda x, *_: x)
+        stream = function_stream(SERIAL, stand_in, points)
+        tests = [gaussian(SERIAL, n, max(rank, 32), [0]) for n in part.cells]
+        start = time.perf_counter()
+        stream.ranges(tests)
+        return (time.perf_counter() - start) * math.prod(case.cells) / math.prod(part.cells)
+
+    return comm.on_root(measured)
+
+
+def _can_coarsen(case: Case) -> bool:
+    """An array fits only its own grid."""
+    contents = [value.content for value in case.inputs]
+    return not any(
+        isinstance(c, np.ndarray) or (isinstance(c, DataFile) and not c.field) for c in contents
+    )
+
+
+def _coarsened(case: Case, cells: list[int]) -> Case:
+    axes = tuple(replace(axis, cells=n) for axis, n in zip(case.axes, cells, strict=True))
+    return replace(case, axes=axes, exact={})
+
+
+def pilot_ranks(case: Case) -> Ranks:
+    """Ranks grow with the logarithm of the cells, so two small grids give the slope. Local."""
+    typical = uniform_ranks(case, typical_rank(case))
+    if not _can_coarsen(case):
+        return typical
+    method = "subspace" if case.equation == "stokes" else "cross"
+    solver = replace(case.solver, method=method, named=case.solver.named - {"method"})
+    found = []
+    for most in PILOT_CELLS[case.ndim]:
+        pilot = replace(_coarsened(case, [min(n, most) for n in case.cells]), solver=solver)
+        try:
+            outcome = solve_case(Plan(SERIAL, pilot, math.inf), Run())
+        except InputError:
+            return typical
+        if (
+            outcome.data_excess or outcome.settings.method == "full"
+        ):  # Its ranks follow no such law.
+            return typical
+        found.append({name: np.array(field.tensor.ranks) for name, field in outcome.fields.items()})
+    small, large = PILOT_CELLS[case.ndim]
+    steps = max(0.0, math.log(max(case.cells) / large) / math.log(large / small))
+    caps = np.minimum(case.cells, case.solver.max_rank)
+    return {
+        name: np.clip(rank + steps * (rank - found[0][name]), np.maximum(1, rank / 3), caps)
+        .round()
+        .tolist()
+        for name, rank in found[1].items()
+    }

@@ -1,0 +1,153 @@
+"""Chooses between low rank and the whole grid, where the user has named neither method nor rank."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from mpilr import limits
+from mpilr.case.data import Data
+from mpilr.case.model import Case, Settings, Value
+from mpilr.case.sampling import Sampler, TooManyEntries
+from mpilr.errors import InputError
+from mpilr.grid.space import Space
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.machine import readable_size
+from mpilr.solvers.resources import (
+    BASE_BYTES,
+    dense_estimate,
+    low_rank_estimate,
+    typical_rank,
+    uniform_ranks,
+)
+from mpilr.tensor.skeleton import RankExceeded
+
+# The share of the free memory that the whole grid may take.
+DENSE_SHARE = 0.9
+# By the number of axes: low rank is always tried this far, since it stores in little space.
+LEAST_RANK = {2: 128, 3: 64}
+# Costs, in units of one cell of a dense Poisson solve, as benchmarks/rough.py shows them. They are
+# for Poisson, for Stokes with no wall that holds the flow back, and for Stokes with one.
+# On the whole grid, for each cell, by the number of axes:
+DENSE_COST = {"poisson": {2: 1, 3: 1}, "slipping": {2: 8, 3: 16}, "stokes": {2: 35, 3: 70}}
+# In low rank: times `n r²` for each axis, and times `r³` (in 3D, `r⁴`).
+LOW_RANK_COST = {"poisson": (0.02, 0.25), "slipping": (0.1, 2.0), "stokes": (0.2, 4.0)}
+# Of a Stokes solve whose force was streamed into `k` columns: times `k²` (in 3D, `k³`).
+ROUGH_STOKES_COST = 2000
+# With more columns, a range finder takes longer than a dense Poisson solve on a grid of any size.
+MOST_COLUMNS = 256
+
+
+class Plan:
+    """The settings to try `first`, and those of the `dense` path if that may follow.
+
+    `free` is the memory, in bytes, of each of `processes` ranks. It must be the same on all.
+    """
+
+    def __init__(self, comm: Comm, case: Case, free: float, processes: int = 0) -> None:
+        self.comm, self.case, self.free, self.processes = comm, case, free, processes or comm.size
+        given = case.solver
+        self.first: Settings = given
+        self.dense: Settings | None = None
+        self._is_rank_free = "max_rank" not in given.named or given.max_rank > max(case.cells)
+        if given.method == "full" or not self._is_rank_free:
+            return
+        rank, columns = self._rank_that_fits(), 0
+        if "method" not in given.named and self._fits_densely(case):
+            self.dense = replace(given, method="full", max_rank=limits.RANK)
+            rank, columns = (min(rank, worthwhile) for worthwhile in self._worthwhile())
+        self.first = replace(given, max_rank=rank, gives_up=True, worthwhile_columns=columns)
+
+    def sampled(self, value: Value, space: Space, note: Callable[[str], None]) -> Data:
+        """A value that is wanted whole, not for its effect on a solve. Collective."""
+        try:
+            return Sampler(self.comm, self.first, note).sample(value, space.points, space)
+        except RankExceeded as excess:
+            if not self.dense:
+                raise self.refusal(excess) from None
+        return Sampler(self.comm, self.dense, note).sample(value, space.points, space)
+
+    def dense_note(self, excess: RankExceeded) -> str:
+        cause = f", because of {excess.key}" if excess.key else ""
+        return (
+            f"the solution is not of low rank at this tolerance{cause}, "
+            "so it was found on the whole grid, and is stored as it is"
+        )
+
+    def refusal(self, excess: RankExceeded) -> InputError:
+        """For a problem that fits neither way; it says what would work."""
+        case, cures = self.case, []
+        subject = f"{excess.key}: this input is" if excess.key else "grid.cells: the solution is"
+        tolerance = 10.0 ** math.ceil(
+            math.log10(min(3 * excess.excess, 1e20) * case.solver.tolerance)
+        )
+        if tolerance <= limits.TOLERANCE[1]:
+            cures.append(f"solver.tolerance = {tolerance:.0e}")
+        if isinstance(excess, TooManyEntries):
+            cause = f"to read all {math.prod(case.cells):.1e} entries would take hours"
+            cells = self._largest_grid(
+                lambda small: math.prod(small.cells) <= limits.STREAMED_ENTRIES * self.processes
+            )
+            cures.append(f"grid.cells = {cells} with a loose tolerance")
+        elif self._is_rank_free:
+            cause = f"ranks above {self.first.max_rank} do not fit in {readable_size(self.free)}"
+        else:
+            cause = f"it needs more than solver.max_rank = {self.first.max_rank}"
+        named = " and ".join(
+            f"solver.{key}" for key in sorted(case.solver.named & {"method", "max_rank"})
+        )
+        if not self._fits_densely(case):
+            needed = readable_size(dense_estimate(case, self.processes).bytes_per_rank)
+            cause += f", and the whole grid needs {needed} on each rank"
+            cures.append(f"grid.cells = {self._largest_grid(self._fits_densely)} at any tolerance")
+        elif named:
+            cures.append(f"the whole grid, which mpilr takes without {named}")
+        advice = " Smooth data, as with tanh over a fixed width, have low rank." * bool(excess.key)
+        return InputError(
+            f"{subject} not of low rank on this grid: {cause}. "
+            f"What would work: {'; or '.join(cures) or 'a coarser grid'}.{advice}"
+        )
+
+    def _fits_densely(self, case: Case) -> bool:
+        needed = dense_estimate(case, self.processes).bytes_per_rank - BASE_BYTES
+        return needed <= DENSE_SHARE * self.free
+
+    def _largest_grid(self, is_allowed: Callable[[Case], bool]) -> list[int]:
+        """The cells, halved until `is_allowed`."""
+        case = self.case
+        while not is_allowed(case) and max(case.cells) > 2:
+            axes = tuple(replace(axis, cells=max(2, axis.cells // 2)) for axis in case.axes)
+            case = replace(case, axes=axes)
+        return list(case.cells)
+
+    def _rank_that_fits(self) -> int:
+        case = self.case
+
+        def need(rank: int) -> float:
+            ranks = uniform_ranks(case, rank)
+            return low_rank_estimate(case, self.processes, ranks).bytes_per_rank - BASE_BYTES
+
+        # The model is rough, and a case that it has let start gets the ranks that are usual.
+        usual = round(1.5 * typical_rank(case))
+        return max(bisect.bisect(range(limits.RANK), self.free, key=need), usual)
+
+    def _worthwhile(self) -> tuple[int, int]:
+        """(the rank, the columns of a streamed source) at which the whole grid becomes quicker."""
+        case, kind = self.case, self.case.equation
+        if kind == "stokes" and all(b.kind != "velocity" for pair in case.boundaries for b in pair):
+            kind = "slipping"
+        long, core = LOW_RANK_COST[kind]
+
+        def cost(rank: int) -> float:
+            sides = [min(rank, cells) for cells in case.cells]
+            factors = sum(n * r**2 for n, r in zip(case.cells, sides, strict=True))
+            return long * factors + core * math.prod(sides) * rank
+
+        dense = DENSE_COST[kind][case.ndim] * math.prod(case.cells)
+        rank = max(bisect.bisect(range(limits.RANK), float(dense), key=cost), LEAST_RANK[case.ndim])
+        if kind == "poisson":
+            return rank, min(rank, MOST_COLUMNS)
+        columns = math.ceil((dense / ROUGH_STOKES_COST) ** (1 / case.ndim))
+        return rank, min(rank, columns, MOST_COLUMNS * DENSE_COST[kind][case.ndim] // 4)
