@@ -1,7 +1,7 @@
 import sys
 from importlib import import_module
 
-PARTS = ("targets", "paper", "peers", "cluster", "memory", "postprocessing", "picture")
+PARTS = ("targets", "rough", "paper", "peers", "cluster", "memory", "postprocessing", "picture")
 
 for part in sys.argv[1:] or PARTS:
     if part not in PARTS:

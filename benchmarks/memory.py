@@ -62,7 +62,7 @@ CASES = {
     "a sinking disc, 4,096² at 1e-4": sinker_case(4096, 2, "no-slip", tolerance=1e-4),
     "a sinking disc, 2,048² (dense)": sinker_case(2048, 2, "free-slip"),
     "a sinking ball, 128³ at 1e-3": sinker_case(128, 3, "no-slip", tolerance=1e-3),
-    "a sinking ball, 160³ (dense)": sinker_case(160, 3, "free-slip"),
+    "a sinking ball, 160³": sinker_case(160, 3, "free-slip"),
 }
 
 

@@ -1,12 +1,14 @@
 """Runs mpilr as users do, in processes of its own."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mpilr
 
@@ -15,6 +17,10 @@ BIN = Path(sys.executable).parent
 CAVITY = ROOT / "input" / "cavity.toml"
 MPIEXEC = shlex.split(os.environ.get("MPIEXEC", str(BIN / "mpiexec")))
 TIMEOUT = 120
+REPORT_PEAK = """
+import atexit, re
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+"""
 
 
 def environment(**extra):
@@ -60,3 +66,15 @@ def cells(*counts):
 def stored(path):
     with mpilr.Result(path) as result:
         return {name: np.asarray(result[name]) for name in result.stored}
+
+
+def sizes_in(forecast):
+    """The bytes of memory and of the file, from the output of `mpilr check`."""
+    units = {"kB": 1e3, "MB": 1e6, "GB": 1e9}
+    return [float(n) * units[unit] for n, unit in re.findall(r"about ([\d.]+) (\w+)", forecast)]
+
+
+def peak_of_solve(case, cwd):
+    if not os.path.exists("/proc/self/status"):
+        pytest.skip("the peak is read from /proc")
+    return 1024 * int(run("solve", case, cwd=cwd, prelude=REPORT_PEAK).stdout.split()[-1])

@@ -11,17 +11,12 @@ import h5py
 import matplotlib.image
 import numpy as np
 import pytest
-from commands import CAVITY, ROOT, cells, command, environment, run
+from commands import CAVITY, ROOT, cells, command, environment, peak_of_solve, run, sizes_in
 
 import mpilr
 from mpilr.cli.main import main
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml"))
-SIZES = {"kB": 1e3, "MB": 1e6, "GB": 1e9}
-REPORT_PEAK = """
-import atexit, re
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
-"""
 
 
 @pytest.fixture(scope="module")
@@ -61,13 +56,9 @@ def call(capsys, folder, monkeypatch):
 def test_every_example_solves_within_a_factor_two_of_its_estimate(name, tmp_path, call):
     (tmp_path / f"{name}.toml").write_text(call(f"example {name}").out)
     estimate = run("check", f"{name}.toml", cwd=tmp_path).stdout
-    memory, size = (
-        float(n) * SIZES[unit] for n, unit in re.findall(r"about ([\d.]+) (\w+)", estimate)
-    )
-    has_proc = os.path.exists("/proc/self/status")
-    done = run("solve", f"{name}.toml", cwd=tmp_path, prelude=REPORT_PEAK * has_proc)
+    memory, size = sizes_in(estimate)
+    assert 0.5 < memory / peak_of_solve(f"{name}.toml", tmp_path) < 2
     assert 0.5 < size / (tmp_path / "output" / f"{name}.h5").stat().st_size < 2
-    assert not has_proc or 0.5 < memory / (1024 * int(done.stdout.split()[-1])) < 2
     assert name in call("example").out
     assert "wrote" in call(f"plot {tmp_path}/output/{name}.h5").out
 

@@ -75,6 +75,10 @@ def separated(comm: Comm, value: Value, points: Sequence[Points]) -> Approximati
     return exact if rest is None else None
 
 
+def is_sum_of_products(value: Value) -> bool:
+    return isinstance(value.content, Node) and separate(value.content)[1] is None
+
+
 def _restricted(node: Node, points: Sequence[Points]) -> Node:
     for axis, single in enumerate(points):
         if single.count == 1:

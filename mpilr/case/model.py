@@ -68,8 +68,10 @@ class Settings:
     named: frozenset[str] = frozenset()  # the keys that the user has set
     # Whether to raise `RankExceeded` at `max_rank`, where else the best answer is returned.
     gives_up: bool = False
-    # If the whole grid may take over: the columns up to which it is quicker to stream a source.
-    worthwhile_columns: int = 0
+    # The most columns into which a source is streamed, unless `max_rank` decides; and whether
+    # that is because the whole grid is quicker from there on.
+    max_columns: int = 0
+    has_dense_path: bool = False
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,7 @@ class Sampler:
 
     They raise `RankExceeded`, with the key, where `settings.max_rank` does not suffice.
     `error_limits` holds, by key, absolute limits on what may be left out of a source.
+    A function of more than `most_entries` is not streamed.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Sampler:
         settings: Settings,
         note: Callable[[str], None],
         error_limits: Mapping[str, float] | None = None,
-        most_entries: float = limits.STREAMED_ENTRIES,
+        most_entries: float = math.inf,
     ) -> None:
         self.comm, self.settings, self.note = comm, settings, note
         self.error_limits, self.most_entries = error_limits or {}, most_entries
@@ -143,7 +144,7 @@ class Sampler:
         if not value.is_function or settings.method == "full":
             return None
         entries, most = math.prod(content.shape), self._exact_rank(points)
-        can_stream = entries <= self.most_entries * self.comm.size
+        can_stream = entries <= limits.STREAMED_ENTRIES * self.comm.size
         default = DEFAULT_MAX_RANK[len(points)]
         if entries > SMALL_GRID and is_rough(self.comm, value, points):
             if entries <= QUICKLY_STREAMED and can_stream:
@@ -186,13 +187,15 @@ class Sampler:
         return Data(blank.value, blank.points, terms, found.norm, magnitude, error)
 
     def _by_effect(self, blank: Data, content: Stream | Deposit, damping: Damping) -> Data:
-        settings, worthwhile = self.settings, self.settings.worthwhile_columns
+        settings, key = self.settings, blank.value.key
+        if blank.value.is_function and math.prod(content.shape) > self.most_entries:
+            raise TooManyEntries
+        most = settings.max_columns or 2 * settings.max_rank  # A sketch needs about that.
         # A first sketch is always made, so that arrays of low rank are known for what they are.
-        most = max(worthwhile, FIRST_COLUMNS) if worthwhile else settings.max_rank
-        relative = damping.share * settings.tolerance
-        limit = self.error_limits.get(blank.value.key, math.inf)
-        found = damping.compress(content, relative, limit, most, is_hasty=bool(worthwhile))
-        if found.effect and 0 < worthwhile < max(found.tensor.ranks):
+        columns = max(most, FIRST_COLUMNS) if settings.has_dense_path else most
+        relative, limit = damping.share * settings.tolerance, self.error_limits.get(key, math.inf)
+        found = damping.compress(content, relative, limit, columns, settings.has_dense_path)
+        if found.effect and max(found.tensor.ranks) > most:
             raise RankExceeded
         data = _streamed(blank, found.tensor, found.totals)
         return replace(data, error=found.effect, smoothed_error=found.smoothed)

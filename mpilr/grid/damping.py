@@ -34,6 +34,8 @@ ROUND_OFF = 40 * EPSILON
 # The error is taken to fall as a power of the columns, within this range.
 SLOWEST_DECAY, FASTEST_DECAY = 0.7, 4.0
 MOST_GROWTH = 5
+# Entries from which a pass takes many seconds.
+COSTLY_PASS = 2**28
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,11 @@ class Damping:
                 break
             decay = float(np.clip(math.log2(half / error), SLOWEST_DECAY, FASTEST_DECAY))
             needed = 1.1 * columns * (error / allowed) ** (1 / decay)
-            is_hopeless = needed > (most if is_hasty else 4 * most if done else math.inf)
-            if columns >= most or is_hopeless:
+            # A flat start may end in a cliff, so go on unless every pass is costly.
+            is_hopeless = (
+                done and min(needed, max(modes)) > 4 * most and math.prod(modes) > COSTLY_PASS
+            )
+            if columns >= most or is_hopeless or (is_hasty and needed > most):
                 raise RankExceeded(error / allowed * (columns / most) ** min(decay, 1.5))
             columns = min(math.ceil(min(max(needed, 1.3 * columns), MOST_GROWTH * columns)), most)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpilr import limits
-from mpilr.case.functions import function_stream
+from mpilr.case.functions import function_stream, is_sum_of_products
 from mpilr.case.model import Case, DataFile, Value
 from mpilr.case.sampling import Sampler, TooManyEntries
 from mpilr.errors import InputError
@@ -19,6 +19,10 @@ from mpilr.solvers.driver import prepare, sample_exact, solve_case
 from mpilr.solvers.planning import Plan
 from mpilr.solvers.resources import (
     BASE_BYTES,
+    COLUMN_COPIES,
+    COLUMNS_PER_RANK,
+    HIGH_RANK_COPIES,
+    TILE_BYTES,
     Estimate,
     Ranks,
     dense_estimate,
@@ -34,8 +38,10 @@ from mpilr.tensor.stream import gaussian
 PILOT_CELLS = {2: (128, 512), 3: (24, 72)}
 # A function of more entries is not streamed by a forecast, which takes a grid of this size instead.
 STREAMED_ENTRIES = 2**24
+# The ranks that rough data drive grow at most as this power of the cells along an axis.
+RANK_GROWTH = 0.15
 # Ranks are forecast this much too high, since a job that falls short is lost.
-RANK_MARGIN = 1.15
+RANK_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -90,20 +96,28 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
         if math.prod(case.cells) <= 4 * STREAMED_ENTRIES:
             prepare(case, Sampler(plan.comm, dense, run.note), run)
         return Forecast(dense_estimate(case, plan.processes), is_dense=True)
+    driven = np.floor(RANK_MARGIN * np.array(ranks) + 0.7)
+    if case.equation == "poisson":  # Then the data are all that drives the solution.
+        smooth_ranks = {"u": driven.tolist()}
     joint = {
-        name: np.minimum(np.maximum(smooth, RANK_MARGIN * np.array(ranks)), case.cells).tolist()
+        name: np.minimum(np.maximum(smooth, driven), case.cells).tolist()
         for name, smooth in smooth_ranks.items()
     }
-    is_rough = bool(streamed) or max(ranks) > 2 * typical_rank(case)
+    copies = HIGH_RANK_COPIES * (max(ranks) > 2 * typical_rank(case))
+    if streamed:
+        copies = HIGH_RANK_COPIES + COLUMN_COPIES * COLUMNS_PER_RANK / len(joint)
+    expected = low_rank_estimate(case, plan.processes, joint, copies)
+    if not all(map(is_sum_of_products, case.inputs)):
+        expected = replace(expected, bytes_per_rank=expected.bytes_per_rank + TILE_BYTES)
     passes = tuple(
         (value.key, _pass_seconds(plan.comm, case, value, max(ranks))) for value in streamed
     )
-    return Forecast(low_rank_estimate(case, plan.processes, joint, is_rough), False, passes)
+    return Forecast(expected, False, passes)
 
 
 def _data_ranks(plan: Plan, run: Run) -> tuple[tuple[int, ...], list[Value]]:
     """(the ranks of what the data drive, the sources that have to be streamed)."""
-    case, most_entries = plan.case, STREAMED_ENTRIES / plan.comm.size
+    case, most_entries = plan.case, 1.1 * STREAMED_ENTRIES
     try:
         problem = prepare(case, Sampler(plan.comm, plan.first, run.note, None, most_entries), run)
         growth = 1.0
@@ -116,7 +130,7 @@ def _data_ranks(plan: Plan, run: Run) -> tuple[tuple[int, ...], list[Value]]:
         problem = (
             prepare(coarse, sampler, Run()) if _can_coarsen(case) else prepare(case, sampler, run)
         )
-        growth = max(case.cells) ** 0.15 / max(problem.sources[0].points[0].axis.cells, 2) ** 0.15
+        growth = shrink**-RANK_GROWTH if _can_coarsen(case) else 1.0
     streamed = [data.value for data in problem.sources if data.totals]
     is_smooth = not streamed and all(data.value.is_function for data in problem.sources)
     if is_smooth and case.equation == "stokes":  # The pressure may cancel much of what they drive.

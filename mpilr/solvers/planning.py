@@ -17,6 +17,8 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.machine import readable_size
 from mpilr.solvers.resources import (
     BASE_BYTES,
+    COLUMN_COPIES,
+    HIGH_RANK_COPIES,
     dense_estimate,
     low_rank_estimate,
     typical_rank,
@@ -54,11 +56,17 @@ class Plan:
         self._is_rank_free = "max_rank" not in given.named or given.max_rank > max(case.cells)
         if given.method == "full" or not self._is_rank_free:
             return
-        rank, columns = self._rank_that_fits(), 0
+        caps = [self._rank_that_fits(copies) for copies in (HIGH_RANK_COPIES, COLUMN_COPIES)]
         if "method" not in given.named and self._fits_densely(case):
             self.dense = replace(given, method="full", max_rank=limits.RANK)
-            rank, columns = (min(rank, worthwhile) for worthwhile in self._worthwhile())
-        self.first = replace(given, max_rank=rank, gives_up=True, worthwhile_columns=columns)
+            caps = list(map(min, caps, self._worthwhile()))
+        self.first = replace(
+            given,
+            max_rank=caps[0],
+            max_columns=caps[1],
+            gives_up=True,
+            has_dense_path=bool(self.dense),
+        )
 
     def sampled(self, value: Value, space: Space, note: Callable[[str], None]) -> Data:
         """A value that is wanted whole, not for its effect on a solve. Collective."""
@@ -92,7 +100,7 @@ class Plan:
             )
             cures.append(f"grid.cells = {cells} with a loose tolerance")
         elif self._is_rank_free:
-            cause = f"ranks above {self.first.max_rank} do not fit in {readable_size(self.free)}"
+            cause = f"the rank that it needs does not fit in {readable_size(self.free)}"
         else:
             cause = f"it needs more than solver.max_rank = {self.first.max_rank}"
         named = " and ".join(
@@ -122,12 +130,14 @@ class Plan:
             case = replace(case, axes=axes)
         return list(case.cells)
 
-    def _rank_that_fits(self) -> int:
+    def _rank_that_fits(self, copies: float) -> int:
         case = self.case
 
         def need(rank: int) -> float:
             ranks = uniform_ranks(case, rank)
-            return low_rank_estimate(case, self.processes, ranks).bytes_per_rank - BASE_BYTES
+            return (
+                low_rank_estimate(case, self.processes, ranks, copies).bytes_per_rank - BASE_BYTES
+            )
 
         # The model is rough, and a case that it has let start gets the ranks that are usual.
         usual = round(1.5 * typical_rank(case))

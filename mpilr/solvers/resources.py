@@ -14,13 +14,15 @@ from mpilr.case.model import Case, field_names
 BASE_BYTES, FILE_BYTES = 90e6, 25e3
 # What is alive at the peak, as benchmarks/memory.py measures it: copies of the solution's
 # factors, columns for transforms and eigenvalues, copies of its core, and full grids.
-FACTOR_COPIES = {"subspace": 1.4, "gmres": 5.0, "cross": 1.2, "expsum": 5.0}
+FACTOR_COPIES = {"subspace": 1.7, "gmres": 5.7, "cross": 1.2, "expsum": 5.0}
 WHOLE_COLUMNS, OWN_VECTORS = 6, 4
-CORE_COPIES = {"subspace": 60, "gmres": 60, "cross": 20, "expsum": 40}
+CORE_COPIES = {"subspace": 60, "gmres": 60, "cross": 13, "expsum": 40}
 FULL_GRIDS = {"stokes": 12, "poisson": 2.2}
-# With sources that are not of low rank: more copies of the factors, or one grid for each source;
-# and the tiles in which they are read.
-ROUGH_FACTOR_COPIES, TILE_BYTES = 6.0, 50e6
+# Further copies of the factors: where the rank is high; and for each column of a streamed source,
+# which takes this many columns for each of the solution's.
+HIGH_RANK_COPIES, COLUMN_COPIES, COLUMNS_PER_RANK = 2.3, 6.0, 3.0
+# The tiles and samples in which data are read that are no sum of products.
+TILE_BYTES = 55e6
 
 Ranks = Mapping[str, Sequence[float]]
 
@@ -32,17 +34,19 @@ class Estimate:
     file_bytes: float
 
 
-def low_rank_estimate(case: Case, processes: int, ranks: Ranks, is_rough: bool = False) -> Estimate:
+def low_rank_estimate(
+    case: Case, processes: int, ranks: Ranks, more_copies: float = 0.0
+) -> Estimate:
     cells, method = np.array(case.cells, dtype=float), case.solver.method
     stored = sum(cells @ np.add(rank, 1) + np.prod(rank) for rank in ranks.values())
     file_bytes = FILE_BYTES * len(ranks) + 8 * stored
     if method == "full":
         return Estimate(ranks, dense_estimate(case, processes).bytes_per_rank, file_bytes)
-    copies = FACTOR_COPIES[method] + ROUGH_FACTOR_COPIES * is_rough
+    copies = FACTOR_COPIES[method] + more_copies
     long = copies * stored + OWN_VECTORS * len(ranks) * cells.sum()
     sides = np.max(list(ranks.values()), axis=0)
     doubles = long / processes + WHOLE_COLUMNS * cells.max() + CORE_COPIES[method] * sides.prod()
-    return Estimate(ranks, BASE_BYTES + TILE_BYTES * is_rough + 8 * doubles, file_bytes)
+    return Estimate(ranks, BASE_BYTES + 8 * doubles, file_bytes)
 
 
 def dense_estimate(case: Case, processes: int) -> Estimate:

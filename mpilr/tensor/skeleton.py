@@ -165,7 +165,8 @@ def sampled_rank(
     size = dense.norm(weighted(entries.magnitudes(positions), samples, positions))
     aim = SAMPLE_SHARE * _aim(block, samples, accuracy)
     span = _span(block, axis, positions, samples, aim, size, accuracy)
-    return span.basis.shape[1], span.undersampled[: 0 if span.capped else None]
+    # The rounding of the core keeps about this share of the fibres.
+    return math.ceil(0.88 * span.basis.shape[1]), span.undersampled[: 0 if span.capped else None]
 
 
 def _aim(block: Array, samples: Sequence[Sample], accuracy: Accuracy) -> float:
@@ -201,7 +202,8 @@ def _span(
     if left > accuracy.give_up * remainders[0]:
         raise RankExceeded
     if accuracy.insists and rank > accuracy.max_rank and left * SAMPLE_SHARE > aim > 0:
-        raise RankExceeded(left * SAMPLE_SHARE / aim)
+        # The sample may be too thin to show all that is left at that rank, but not at half of it.
+        raise RankExceeded(remainders[accuracy.max_rank // 2] * SAMPLE_SHARE / aim)
     capped = rank > accuracy.max_rank + SPARE_FIBRES and not accuracy.insists
     rank = accuracy.max_rank + SPARE_FIBRES if capped else rank
 
