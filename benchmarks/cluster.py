@@ -1,4 +1,4 @@
-"""Communication and memory on 1 to 16 ranks, counted, and a projection from the counts."""
+"""Work and communication on 1 to 16 ranks, measured, and a projection from them."""
 
 import math
 import pickle
@@ -7,7 +7,8 @@ from collections import Counter
 
 import numpy as np
 
-from benchmarks.harness import cavity, figure, measure, publish, solve
+import mpilr
+from benchmarks.harness import cavity, figure, measure, publish, size, solve, unsymmetric
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator
 from mpilr.parallel.rows import take_rows
@@ -15,38 +16,46 @@ from mpilr.parallel.rows import take_rows
 CELLS = 65536
 # The network that the projection assumes.
 LATENCY, BANDWIDTH = 2e-6, 1e10
+SMALL = ("broadcast", "allgather", "allgather_large", "sum", "send")
 
 
 def counted(case):
-    """A measurement: a solve, with the calls and bytes that pass through `Comm` on each rank."""
-    comm, counts = communicator(), Counter()
+    """A measurement: a solve, with its messages, and the CPU time between its collective calls.
 
-    def count(name, size):
+    Were each rank on a core of its own, a stretch would last as long as its busiest rank. Time
+    inside MPI is left out, since ranks that share a core spin there.
+    """
+    comm, counts, stretches = communicator(), Counter(), [0.0]
+    mpilr.solve(cavity(8))
+    clock = [time.thread_time()]
+
+    def count(name, volume):
         method = getattr(Comm, name)
 
         def counting(self, *arguments):
-            start = time.perf_counter()
+            if self.size == 1:
+                return method(self, *arguments)
+            stretches[-1] += time.thread_time() - clock[0]
             result = method(self, *arguments)
-            if name == "on_root":
-                counts["root seconds"] += time.perf_counter() - start
-            elif self.size > 1:
-                counts[name] += 1
-                counts[f"{name} bytes"] += size(result, *arguments)
+            counts[name] += 1
+            counts[f"{name} bytes"] += volume(result, *arguments)
+            stretches.extend([0.0] * (name not in ("send", "receive")))
+            clock[0] = time.thread_time()
             return result
 
         setattr(Comm, name, counting)
 
-    count("broadcast", lambda result, _: len(pickle.dumps(result)))
-    count("allgather", lambda result, _: len(pickle.dumps(result)))
+    for name in ("broadcast", "allgather", "allgather_large", "receive"):
+        count(name, lambda result, _: len(pickle.dumps(result)))
     count("sum", lambda result, _: 2 * result.nbytes)
     count("send", lambda _, value, __: len(pickle.dumps(value)))
     count("exchange", lambda _, __, sent, *___: 8 * (sum(sent) - sent[comm.rank]))
-    count("on_root", None)
     run = solve(case)
-    everyone = comm.allgather(dict(counts))
-    return run | {
-        "counts": {key: max(c.get(key, 0) for c in everyone) for c in everyone for key in c}
-    }
+    stretches[-1] += time.thread_time() - clock[0]
+    everyone = comm.allgather((dict(counts), list(stretches)))
+    most = {key: max(c.get(key, 0) for c, _ in everyone) for c, _ in everyone for key in c}
+    times = np.array([stretch for _, stretch in everyone])
+    return run | {"counts": most, "seconds": times.max(axis=0).sum(), "work": times.sum()}
 
 
 def large_message():
@@ -62,91 +71,52 @@ def large_message():
 
 
 def totals(counts):
-    names = ("broadcast", "allgather", "sum", "send")
-    return [sum(counts.get(name + suffix, 0) for name in names) for suffix in ("", " bytes")]
+    return [sum(counts.get(name + suffix, 0) for name in SMALL) for suffix in ("", " bytes")]
 
 
-def project(one, many, columns, ranks):
-    """Seconds on `ranks` ranks: (local work, transforms, the root's work, the network)."""
-    root, transforms = one["counts"]["root seconds"], one["transforms"]
-    calls, small = totals(many["counts"])
-    moved = many["counts"]["exchange bytes"] * 16 * 16 / 15 / min(ranks, columns)
-    rounds = many["counts"]["exchange"] * 16 / min(ranks, columns)
+def undivided(one, many, ranks):
+    """The share `s` in Amdahl's law, `T(P) / T(1) = s + (1 - s) / P`."""
+    return (many["seconds"] / one["seconds"] - 1 / ranks) / (1 - 1 / ranks)
+
+
+def project(one, many, ranks):
+    """Seconds on `ranks` ranks, from a run on 16: (divided work, undivided work, the network)."""
+    share, counts = max(undivided(one, many, 16), 0), many["counts"]
+    calls, small = totals(counts)
+    # A column, or a plane of the small problem, is not split, so ranks beyond their number wait.
+    busy = min(ranks, max(one["ranks"]["p"]))
     network = (
         (calls * LATENCY + small / BANDWIDTH) * math.log2(ranks)
-        + rounds * ranks * LATENCY
-        + moved / BANDWIDTH
+        + counts["exchange"] * ranks * LATENCY
+        + counts["exchange bytes"] * 16 / busy / BANDWIDTH
     )
-    return (
-        (one["seconds"] - root - transforms) / ranks,
-        transforms / min(ranks, columns),
-        root,
-        network,
-    )
-
-
-def profiled(case):
-    """A measurement: `counted` on one rank, with the time spent on whole columns."""
-    from mpilr.tensor import tucker
-
-    original, spent = tucker.map_columns, []
-
-    def timing(*arguments):
-        start = time.perf_counter()
-        result = original(*arguments)
-        spent.append(time.perf_counter() - start)
-        return result
-
-    tucker.map_columns = timing
-    return counted(case) | {"transforms": sum(spent)}
+    return (1 - share) * one["seconds"] / busy, share * one["seconds"], network
 
 
 def main():
     measure(large_message, ranks=2)
     rows, projections = [], []
-    for ndim, label, sizes in [(2, "65,536²", (2, 4, 8, 16)), (3, "65,536³", (4, 16))]:
-        one = measure(profiled, cavity(CELLS, ndim))
-        for ranks in (1, *sizes):
-            run = measure(counted, cavity(CELLS, ndim), ranks=ranks) if ranks > 1 else one
-            counts, peaks = run["counts"], run["peaks"]
+    for label, case in [
+        (size(CELLS), cavity(CELLS)),
+        (size(CELLS, 3), cavity(CELLS, 3)),
+        ("no symmetry, 3D", unsymmetric(CELLS, 3)),
+    ]:
+        one = measure(counted, case, repeats=2)
+        for ranks in (1, 4, 16):
+            run = measure(counted, case, ranks=ranks) if ranks > 1 else one
+            counts = run["counts"]
             calls, small = totals(counts)
-            megabytes = [
-                small,
-                counts.get("exchange bytes", 0),
-                peaks[0],
-                max(peaks[1:], default=0),
-            ]
-            shown = [figure(count / 1e6) if count else "" for count in megabytes]
-            rows.append([label, ranks, calls, shown[0], counts.get("exchange", 0), *shown[1:]])
-        columns = max(one["ranks"]["p"])
+            share = f"{undivided(one, run, ranks):.1%}" if ranks > 1 else ""
+            moved = [figure(n / 1e6) if n else "" for n in (small, counts.get("exchange bytes", 0))]
+            times = [figure(run[key]) for key in ("work", "seconds")]
+            messages = [calls, moved[0], counts.get("exchange", 0), moved[1]]
+            rows.append([label, ranks, *times, share, *messages, figure(max(run["peaks"]) / 1e6)])
         for ranks in (16, 64, 1024):
-            parts = project(one, run, columns, ranks)
-            projections.append(
-                [
-                    label,
-                    ranks,
-                    *(f"{part:.3f}" for part in parts),
-                    figure(one["seconds"] / sum(parts)),
-                ]
-            )
-    header = [
-        "grid",
-        "ranks",
-        "small messages",
-        "their MB",
-        "all-to-alls",
-        "their MB",
-        "root's peak, MB",
-        "others' peak, MB",
-    ]
+            parts = project(one, run, ranks)
+            gain = figure(one["seconds"] / sum(parts))
+            projections.append([label, ranks, *(f"{part:.3f}" for part in parts), gain])
+    header = ["grid", "ranks", "CPU time of all, s", "longest path, s", "undivided"]
+    header += ["small messages", "their MB", "all-to-alls", "their MB", "peak, MB"]
     publish("counts", header, rows)
-    header = [
-        "grid",
-        "ranks",
-        "local work, s",
-        "transforms, s",
-        "root alone, s",
-        "network, s",
-        "projected speed-up",
-    ]
+    header = ["grid", "ranks", "divided, s", "undivided, s", "network, s", "projected speed-up"]
     publish("projection", header, projections)

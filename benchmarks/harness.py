@@ -79,6 +79,18 @@ def cavity(cells, ndim=2, layout="staggered", box=None, **solver):
     }
 
 
+def unsymmetric(cells, ndim):
+    """Unequal cell counts and sides, mixed walls, and a force that does not separate."""
+    grid = {"cells": [cells, 3 * cells // 4, 5 * cells // 8], "box": [[0, 1.3], [0, 1], [0, 0.8]]}
+    lid = {"velocity": ["sin(pi*x/1.3)^2", 0, 0][:ndim]}
+    return {
+        "equation": "stokes",
+        "grid": {key: items[:ndim] for key, items in grid.items()},
+        "source": {"force": ["sin(5*x*y)", "cos(4*x*y + 3*x)", "x*z"][:ndim]},
+        "boundary": {"xmin": "free-slip", "ymax": lid},
+    }
+
+
 def example(name, cells, **solver):
     case = tomllib.loads((ROOT / "input" / f"{name}.toml").read_text())
     case["grid"]["cells"] = cells

@@ -30,8 +30,9 @@ FORMULA_CHECK, CALLABLE_CHECK = 2**22, 2**24
 SEPARATE_TERMS = 24
 # Where grid lines are probed for roughness, as fractions of the box.
 PROBED_LINES = np.array([0.13, 0.27, 0.38, 0.45, 0.52, 0.63, 0.71, 0.86])
-# A kink leaves a difference of this order about 1/n of the values; a smooth function far less.
-ROUGHNESS_ORDER, ROUGHNESS, ROUND_OFF_BUMP = 8, 0.1, 1e-10
+# With twice the step, a difference of this order grows 256 times if the function is smooth, and
+# at most twice at a kink or a jump. Below the last fraction of the values, it is round-off.
+ROUGHNESS_ORDER, SMOOTH_GAIN, ROUND_OFF_BUMP = 8, 8, 1e-9
 
 
 def sample_function(
@@ -99,18 +100,19 @@ def is_rough(comm: Comm, value: Value, points: Sequence[Points]) -> bool:
     """Whether what does not separate jumps, kinks or is noisy on a few lines. Collective."""
     if isinstance(value.content, Node):
         value = Value(value.key, separate(_restricted(value.content, points))[1] or value.content)
-    function, peaks = index_function(value, points), np.zeros(2)
+    function, peaks = index_function(value, points), np.zeros(3)
+    lines = [np.unique((PROBED_LINES * p.count).astype(int))[:: len(points) - 1] for p in points]
     with comm.together():
         for axis, line in enumerate(points):
-            if len(mine := own_indices(comm, line.count)) > ROUGHNESS_ORDER:
-                lines = [np.unique((PROBED_LINES * p.count).astype(int)) for p in points]
-                lines = [chosen[:: len(points) - 1] for chosen in lines]
-                for rows in spans(len(mine), 2**13):
-                    values = on_product(function, replaced(lines, axis, mine[rows]))
-                    bumps = np.diff(values, ROUGHNESS_ORDER, axis)
-                    peaks = np.maximum(peaks, [np.abs(a).max(initial=0.0) for a in (values, bumps)])
-    peak, bump = np.max(comm.allgather(peaks), axis=0)
-    return bool(bump > max(ROUGHNESS / max(p.count for p in points), ROUND_OFF_BUMP) * peak)
+            mine = own_indices(comm, max(line.count - 2, 0)) + 1  # A source skips the walls' nodes.
+            for rows in spans(len(mine), 2**13):
+                values = np.moveaxis(
+                    on_product(function, replaced(lines, axis, mine[rows])), axis, 0
+                )
+                bumps = [np.diff(values[::stride], ROUGHNESS_ORDER, 0) for stride in (1, 2)]
+                peaks = np.maximum(peaks, [np.abs(a).max(initial=0.0) for a in (values, *bumps)])
+    peak, fine, coarse = np.max(comm.allgather(peaks), axis=0)
+    return bool(fine > max(coarse / SMOOTH_GAIN, ROUND_OFF_BUMP * peak))
 
 
 def cross_callable(

@@ -90,6 +90,13 @@ class Comm:
             raise _marked_as_shared(error or copy)
         return result
 
+    def dealt(self, task: Callable[..., T], jobs: Sequence[Sequence[Any]]) -> list[T]:
+        """`task(*job)` for each job, each computed on one rank in turn, and returned on all."""
+        with self.together():
+            mine = [task(*job) for job in jobs[self.rank :: self.size]]
+        everyone = self.allgather(mine)
+        return [everyone[k % self.size][k // self.size] for k in range(len(jobs))]
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Guard work that does not communicate: an exception on any rank is raised on all."""

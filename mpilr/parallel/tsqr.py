@@ -30,6 +30,15 @@ def tsqr(comm: Comm, blocks: Sequence[Array], row_scale: Array | None = None) ->
     return reduce_tree(comm, local_triangle(blocks, row_scale), _merge)
 
 
+def merged(comm: Comm, triangles: list[Array]) -> list[Array]:
+    """From each rank's `local_triangle` of several matrices, their R on every rank. Collective."""
+
+    def merge_each(lists: Sequence[list[Array]]) -> list[Array]:
+        return [_merge(parts) for parts in zip(*lists, strict=True)]
+
+    return comm.broadcast(reduce_tree(comm, triangles, merge_each))
+
+
 def reduce_tree(comm: Comm, value: T, merge: Callable[[Sequence[T]], T]) -> T:
     """Merge the ranks' values pairwise, up a binary tree whose top is the root. Collective."""
     distance = 1

@@ -93,20 +93,21 @@ def truncate(core: Array, error: float, max_rank: int) -> tuple[Array, list[Arra
     """(smaller core, orthonormal bases, error made), by the sequentially truncated HOSVD."""
     if core.ndim == 2:  # One SVD serves both axes.
         left, values, right = svd(core)
-        rank, lost = _cut(values, error, max_rank)
+        rank, lost = cut(values, error, max_rank)
         return np.diag(values[:rank]), [left[:, :rank], right[:rank].T], lost
     bases, squares = [], 0.0
     for axis in range(core.ndim):
         left, values, _ = svd(local_triangle([unfold(core, axis).T]).T)
         share = math.sqrt(max(error**2 - squares, 0.0) / (core.ndim - axis))
-        rank, lost = _cut(values, share, max_rank)
+        rank, lost = cut(values, share, max_rank)
         bases.append(left[:, :rank])
         core = multiply_axis(core, bases[-1].T, axis)
         squares += lost**2
     return core, bases, math.sqrt(squares)
 
 
-def _cut(values: Array, error: float, max_rank: int) -> tuple[int, float]:
+def cut(values: Array, error: float, max_rank: int) -> tuple[int, float]:
+    """(how many singular values to keep, the error that this makes)."""
     remainders = tails(values)
     rank = min(max(1, int(np.argmax(remainders <= error))), max_rank)
     return rank, float(remainders[rank])

@@ -146,14 +146,11 @@ class Quotient:
         for axis in range(len(self.shape)):
             edges = self.divisor.strata(axis, CHECK_GROWTH[len(self.shape)])
             signs = random_signs(own_random, len(self.divisor.own[axis]))
-            sums = [
-                _stratum_sums(self.comm, block, signs[None], edges) for block in self._factors(axis)
-            ]
+            cuts = edges - own_rows(self.comm, self.shape[axis]).start
+            sums = [stratum_sums(block, signs[None], cuts) for block in self._factors(axis)]
             if tensor:
                 sums.append(
-                    _stratum_sums(
-                        self.comm, tensor.factors[axis], self.divisor.own[axis].T * signs, edges
-                    )
+                    stratum_sums(tensor.factors[axis], self.divisor.own[axis].T * signs, cuts)
                 )
             per_axis.append([part for parts in summed(self.comm, sums) for part in parts])
             middles.append(self.divisor.profiles[axis]((edges[:-1] + edges[1:] - 1) // 2))
@@ -161,10 +158,13 @@ class Quotient:
         return sketches[: len(self.terms)], middles, sketches[len(self.terms) :]
 
 
-def _stratum_sums(comm: Comm, block: Array, weights: Array, edges: Indices) -> Array:
-    """For each row of `weights`, this rank's share of each stratum's weighted sum of rows."""
+def stratum_sums(block: Array, weights: Array, edges: Indices) -> Array:
+    """For each row of `weights`, each stratum's weighted sum of those rows that `block` has.
+
+    `edges` count from the block's first row, and may lie outside it.
+    """
     sums = np.zeros((len(weights), len(edges) - 1, block.shape[1]))
-    cuts = np.clip(edges - own_rows(comm, int(edges[-1])).start, 0, len(block))
+    cuts = np.clip(edges, 0, len(block))
     widths = np.diff(cuts)
     for stratum in np.flatnonzero(widths > NARROW_STRATUM):
         rows = slice(cuts[stratum], cuts[stratum + 1])

@@ -12,13 +12,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from mpilr.arrays import Array, along
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors, finite_ratios
 from mpilr.tensor import dense
+from mpilr.tensor.slabs import multiply_rows
 
 # Takes an array and an axis, and may overwrite the array if the flag is set.
 Transform = Callable[[Array, int, bool], Array]
@@ -66,13 +67,24 @@ class DenseSchur:
         return [axis.pressure if a == component else axis.walls for a, axis in enumerate(self.axes)]
 
     def apply(self, pressure: Array) -> Array:
-        result = None
-        for c, symbol in enumerate(self._symbols):
-            spectrum = transform(pressure, [modes.forward for modes in self.bases(c)])
-            spectrum = np.multiply(spectrum, symbol, out=None if spectrum is pressure else spectrum)
-            flux = transform(spectrum, [modes.inverse for modes in self.bases(c)], overwrite=True)
-            result = flux if result is None else np.add(result, flux, out=result)
-        return np.ascontiguousarray(result)
+        # All components but the first share their transform along the first axis, the split one.
+        first = self.axes[0].walls
+        turned = transform(pressure, [first.forward])
+        shared = self._flux(turned, 1)
+        for c in range(2, len(self.axes)):
+            shared += self._flux(turned, c)
+        del turned
+        result = transform(shared, [first.inverse], overwrite=True)
+        result += self._flux(pressure, 0)
+        return result
+
+    def _flux(self, pressure: Array, c: int) -> Array:
+        """Component c's term, but for the walls' transforms along the first axis."""
+        bases = self.bases(c) if c == 0 else [Modes(np.empty(0)), *self.bases(c)[1:]]
+        spectrum = transform(pressure, [modes.forward for modes in bases])
+        out = None if spectrum is pressure else spectrum
+        spectrum = np.multiply(spectrum, self._symbols[c], out=out)
+        return transform(spectrum, [modes.inverse for modes in bases], overwrite=True)
 
     def without_kernel(self, pressure: Array) -> Array:
         constant = functools.reduce(
@@ -153,6 +165,29 @@ class DenseSchur:
                 part = part * along(self._own(vectors[a], a), a, part.ndim)
             result = result - part
         return result
+
+
+def turned_modes(comm: Comm, ratios: Array, turn: Array) -> Modes:
+    """Modes that are the columns of the orthogonal matrix `turn`."""
+
+    def times(matrix: Array, part: Array, axis: int, _overwrite: bool) -> Array:
+        return (
+            dense.multiply_axis(part, matrix, axis) if axis else multiply_rows(comm, matrix, part)
+        )
+
+    return Modes(ratios, functools.partial(times, turn.T.copy()), functools.partial(times, turn))
+
+
+def eigenpairs(root: Array) -> tuple[Array, Array, Array]:
+    """(values and vectors of `rootᵀ root`, `root` times those vectors).
+
+    By the Jacobi SVD: the values span 1e12, and the small ones matter.
+    """
+    if root.size == 0:
+        return np.empty(0), np.empty((0, 0)), root
+    values, left, right, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=0, jobv=0, jobr=0, jobp=0)
+    values = values * (scales[0] / scales[1])
+    return values**2, right, left * values
 
 
 def transform(

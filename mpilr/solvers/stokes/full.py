@@ -9,6 +9,7 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.grid.line import Line
+from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import map_fibres
 from mpilr.solvers.fullgrid import kept
@@ -99,6 +100,9 @@ class FullGrid:
                     break
                 self.run.safe_point(self.problem.comm, self.state)
         self.pressure = self.system.without_kernel(self.pressure)
+
+    def velocity_space(self, axis: int) -> Space:
+        return self.problem.components[axis].space
 
     def velocity(self, axis: int, error: float) -> Approximation:
         component = self.problem.components[axis]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
+from mpilr.grid.space import Space
 from mpilr.solvers.run import Run, State
 from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.gmres import gmres
@@ -25,7 +26,9 @@ SUBSPACE_GAIN = 4
 class LowRank:
     """Holds the pressure so far. All methods are collective."""
 
-    def __init__(self, problem: StokesProblem, run: Run, budget: Budget) -> None:
+    def __init__(
+        self, problem: StokesProblem, run: Run, budget: Budget, pressure: Tensor | None
+    ) -> None:
         self.problem, self.run, self.budget = problem, run, budget
         self.schur = Schur(problem)
         self.passes_left = SUBSPACE_PASSES if problem.case.solver.method == "subspace" else 0
@@ -33,7 +36,7 @@ class LowRank:
         self.is_last_resort = False
         self._expected = float("inf")  # of the residual, after a subspace pass
         self._residual: Sum | None = None
-        self._set(run.resumed.spectrum if isinstance(run.resumed.spectrum, Tensor) else None)
+        self._set(pressure)
 
     def _set(self, pressure: Tensor | None, norm: float | None = None) -> None:
         if pressure and self.schur.insists and max(pressure.ranks) >= self.budget.max_rank:
@@ -111,6 +114,9 @@ class LowRank:
     def _plus(self, terms: list[Tensor], aims: Aims) -> Approximation:
         terms = self.schur.without_kernel([self.pressure, *terms] if self.pressure else terms)
         return rounded(terms, 0.0, aims.truncation, self.budget.max_rank)
+
+    def velocity_space(self, axis: int) -> Space:
+        return self.problem.components[axis].space
 
     def velocity(self, axis: int, error: float) -> Approximation:
         # Most solves end here, so make room; the few that go on need both afresh, at a finer aim.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 from mpilr.arrays import EPSILON
 from mpilr.case.model import COMPONENTS
@@ -11,6 +13,8 @@ from mpilr.solvers.finishing import finished
 from mpilr.solvers.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Field, Outcome, Run
 from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.full import FullGrid
+from mpilr.solvers.stokes.galerkin.space import Unsuited
+from mpilr.solvers.stokes.galerkin.stage import Galerkin
 from mpilr.solvers.stokes.lowrank import LowRank
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.promise import Promise, Residual, Sizes
@@ -30,17 +34,27 @@ class StokesSolver:
         self.problem, self.run, self.settings = problem, run, problem.case.solver
         with run.phase("residual"):
             self.promise = Promise(problem)
-            self.budget = Budget(run, self.promise, self.settings)
-            stage_type = FullGrid if self.settings.method == "full" else LowRank
-            self.stage = stage_type(problem, run, self.budget)
+        self.budget = Budget(run, self.promise, self.settings)
+        self.stage = self._first_stage()
         if not self.stage.is_zero:
             self._learn(rhs=run.resumed.rhs_norm, pressure=self.stage.norm)
         self.velocity: list[Approximation] = []
 
+    def _first_stage(self) -> FullGrid | Galerkin | LowRank:
+        problem, run, resumed = self.problem, self.run, self.run.resumed.spectrum
+        if self.settings.method == "full":
+            with run.phase("residual"):
+                return FullGrid(problem, run, self.budget)
+        if self.settings.method == "subspace" and resumed is None:
+            with suppress(Unsuited), run.phase("subspace"):
+                return Galerkin(problem, run, self.budget, self.promise.aims())
+        return LowRank(problem, run, self.budget, resumed if isinstance(resumed, Tensor) else None)
+
     def solve(self) -> Outcome:
-        promise, stage, comm = self.promise, self.stage, self.problem.comm
+        promise, comm = self.promise, self.problem.comm
         before = math.inf
         while True:
+            stage = self.stage
             self.run.safe_point(comm, stage.state, progressed=False)
             used = promise.aims()
             with self.run.phase("residual"):
@@ -51,10 +65,17 @@ class StokesSolver:
                 return self._outcome(residual)
 
             aims = promise.aims()
-            if residual.doubt > 0.3 * aims.residual and aims.residual < 0.8 * used.residual:
-                continue  # The sizes were guessed too large, so measure again, more finely.
+            is_coarse = residual.doubt > 0.3 * aims.residual
             is_noise = residual.norm <= max(2 * residual.doubt, promise.floor)
             has_stalled = residual.norm > STAGNATION * before
+            if isinstance(stage, Galerkin) and (is_coarse or is_noise or has_stalled):
+                # Its bases cannot grow, so go on from its pressure with a stage whose bases can.
+                pressure = None if stage.norm <= 10 * residual.doubt else stage.state().spectrum
+                self.stage = LowRank(self.problem, self.run, self.budget, cast(Tensor, pressure))
+                before, self.velocity = math.inf, []
+                continue
+            if is_coarse and aims.residual < 0.8 * used.residual:
+                continue  # The sizes were guessed too large, so measure again, more finely.
             if has_stalled and promise.caution == 1:  # Perhaps the shares of the aim just added up.
                 promise.caution, has_stalled = 0.25, False
                 aims = promise.aims()
@@ -143,13 +164,17 @@ class StokesSolver:
         """(the components, less any `noise`; the error that this adds)."""
         promise, fields, lost = self.promise, {}, 0.0
         for component in self.problem.components:
-            spectrum, space = self.velocity.pop(0), component.space
+            spectrum, space = self.velocity.pop(0), self.stage.velocity_space(component.axis)
             before, cut = spectrum.error, 0.0
             if noise and isinstance(spectrum.tensor, Tensor):
                 spectrum = rounded([spectrum.tensor], 0.0, noise)
                 cut = spectrum.error
             values, capped = finished(
-                spectrum, space, component.walls, self.settings.max_rank, space.has_constant
+                spectrum,
+                space,
+                component.walls,
+                self.settings.max_rank,
+                component.space.has_constant,
             )
             lost += cut + capped
             truncation = (
@@ -159,7 +184,7 @@ class StokesSolver:
             error = inherited + promise.from_data.velocity + truncation
             bound = ErrorBound(error, gradient + truncation * space.steepest, spectrum.norm)
             fields[COMPONENTS[component.axis]] = Field(
-                values, space.points, bound, space.has_constant
+                values, space.points, bound, component.space.has_constant
             )
         return fields, lost
 

@@ -14,25 +14,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
 from mpilr.arrays import Array, Indices
 from mpilr.grid.line import End, Line
-from mpilr.parallel.comm import SERIAL, Comm
+from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
-from mpilr.solvers.run import Iteration
 from mpilr.solvers.stokes.budget import Budget
-from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
+from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes, eigenpairs, turned_modes
 from mpilr.solvers.stokes.promise import Aims
 from mpilr.solvers.stokes.schur import Schur
+from mpilr.solvers.stokes.small import MAX_ENTRIES, SmallProblem
 from mpilr.tensor import dense
 from mpilr.tensor.basis import extension, orthonormal
 from mpilr.tensor.rounding import rounded
+from mpilr.tensor.slabs import from_tucker
 from mpilr.tensor.tucker import Tensor
 
-# Past this many entries in the small problem, GMRES needs less memory.
-MAX_ENTRIES = 3 * 10**7
 # The share of the allowed truncation error that the basis of each axis may miss.
 BASIS_SHARE = 0.3
 # Stands for an infinite penalty.
@@ -94,9 +92,32 @@ class Subspace:
             self.comm.sum(z @ b.columns)
             for b, z in zip(self.bases, self.schur.alternating, strict=False)
         ]
-        core, weights, budget.run.history = self.comm.on_root(
-            self._solve, residual.core, coordinates, alternating, aims, budget
+        small = SmallProblem(self.comm, list(map(len, coordinates)))
+        roots = self.comm.broadcast([basis.root for basis in self.bases])
+        distinct = {id(b): (root, b.wall_rows) for b, root in zip(self.bases, roots, strict=True)}
+        found = dict(
+            zip(distinct, self.comm.dealt(_eigenbases, list(distinct.values())), strict=True)
         )
+        eigenbases = [found[id(basis)] for basis in self.bases]
+        rotations = [rotation for rotation, *_ in eigenbases]
+
+        def solve() -> tuple[Array, list[Array]]:
+            axes = [
+                DenseAxis(
+                    Modes(pressure),
+                    Modes(walls) if turn is None else turned_modes(small.team, walls, turn),
+                    np.eye(len(rotation))[0],
+                    alternating[a] @ rotation if alternating else None,
+                )
+                for a, (rotation, pressure, walls, turn) in enumerate(eigenbases)
+            ]
+            system = DenseSchur(small.team, axes, self.schur.slow_modes)
+            matrices = [r.T @ part for r, part in zip(rotations, coordinates, strict=True)]
+            rhs = system.without_kernel(from_tucker(small.team, residual.core, matrices).values)
+            return small.solve(system, np.zeros(system.own_shape), rhs, aims, budget)
+
+        core, kept = small.run(solve, budget)
+        weights = [rotation @ part for rotation, part in zip(rotations, kept, strict=True)]
         factors = tuple(
             mix([basis.columns], matrix) for basis, matrix in zip(self.bases, weights, strict=True)
         )
@@ -116,43 +137,6 @@ class Subspace:
             root = tsqr(self.comm, [columns[:, 1:]], np.sqrt(line.ratio(modes)))
             self.bases[axis] = AxisBasis(columns, root, _wall_rows(self.comm, line, walls, columns))
         return coordinates
-
-    def _solve(
-        self,
-        rhs: Array,
-        coordinates: list[Array],
-        alternating: list[Array],
-        aims: Aims,
-        budget: Budget,
-    ) -> tuple[Array, list[Array], list[Iteration]]:
-        eigenbases = functools.cache(_eigenbases)
-        axes, rotations = [], []
-        for a, basis in enumerate(self.bases):
-            rotation, pressure, walls = eigenbases(basis)
-            constant = np.eye(len(rotation))[0]
-            axes.append(
-                DenseAxis(
-                    pressure, walls, constant, alternating[a] @ rotation if alternating else None
-                )
-            )
-            rotations.append(rotation)
-        system = DenseSchur(SERIAL, axes, self.schur.slow_modes)
-        matrices = [
-            rotation.T @ part for rotation, part in zip(rotations, coordinates, strict=True)
-        ]
-        residual = system.without_kernel(dense.multiply_axes(rhs, matrices))
-        solution, aim = np.zeros(system.shape), aims.iteration(dense.norm(residual))
-        for norm in system.iterate(solution, residual):
-            if not budget.spend(norm, max(system.shape)) or norm <= aim:
-                break
-        core, kept, _ = dense.truncate(
-            system.without_kernel(solution), aims.truncation, budget.max_rank
-        )
-        return (
-            core,
-            [r @ k for r, k in zip(rotations, kept, strict=True)],
-            budget.run.history,
-        )
 
 
 def _at_origin(lines: tuple[Line, Line]) -> list[Line]:
@@ -197,30 +181,11 @@ def _wall_rows(comm: Comm, line: Line, walls: Line, columns: Array) -> Array:
     return comm.sum(vectors @ columns)
 
 
-def _eigenbases(basis: AxisBasis) -> tuple[Array, Modes, Modes]:
-    """(the eigenvectors of T, in which the small problem is posed, and the two sets of modes)."""
-    values, vectors = _eigenpairs(basis.root)
-    rotation = scipy.linalg.block_diag([[1.0]], vectors)
-    pressure = Modes(np.concatenate([[0.0], values]))
-    if not len(basis.wall_rows):
-        return rotation, pressure, pressure
-    values, turn = _eigenpairs(
-        np.vstack([basis.wall_rows @ rotation, np.diag(np.sqrt(pressure.ratios))[1:]])
-    )
-    return (
-        rotation,
-        pressure,
-        Modes(values, functools.partial(_turn, turn.T), functools.partial(_turn, turn)),
-    )
-
-
-def _eigenpairs(root: Array) -> tuple[Array, Array]:
-    """Of `rootᵀ root`, by the Jacobi SVD: the values span 1e12, and the small ones matter."""
-    if root.size == 0:
-        return np.empty(0), np.empty((0, 0))
-    values, _, vectors, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)
-    return (values * (scales[0] / scales[1])) ** 2, vectors
-
-
-def _turn(matrix: Array, array: Array, axis: int, _overwrite: bool) -> Array:
-    return dense.multiply_axis(array, matrix, axis)
+def _eigenbases(root: Array, wall_rows: Array) -> tuple[Array, Array, Array, Array | None]:
+    """(T's eigenvectors, in which the small problem is posed; its values; the walls' own pairs)."""
+    values, vectors, _ = eigenpairs(root)
+    rotation, pressure = scipy.linalg.block_diag([[1.0]], vectors), np.concatenate([[0.0], values])
+    if not len(wall_rows):
+        return rotation, pressure, pressure, None
+    walls, turn, _ = eigenpairs(np.vstack([wall_rows @ rotation, np.diag(np.sqrt(pressure))[1:]]))
+    return rotation, pressure, walls, turn

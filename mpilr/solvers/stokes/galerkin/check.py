@@ -1,0 +1,196 @@
+"""How far a flow in the small spaces is from the equations of the whole grid.
+
+The defects of those equations are short sums of Tucker tensors. All their entries are summed, with
+random signs, over boxes in which the Laplacian's symbol hardly varies. These sums come from the
+long columns and the data, and use none of the matrices with which the flow was found.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from mpilr.arrays import Array, along, replaced
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import own_rows
+from mpilr.solvers.stokes.galerkin.inputs import Input
+from mpilr.solvers.stokes.galerkin.space import AxisSpace
+from mpilr.tensor import dense
+from mpilr.tensor.quotient import CHECK_GROWTH, random_signs, stratum_sums
+from mpilr.tensor.slabs import Slabs, from_tucker
+from mpilr.tensor.strata import graded_strata
+from mpilr.tensor.tucker import summed
+
+
+class AxisSketch:
+    """The random sums along one axis, of the bases and of the data. Collective on construction."""
+
+    def __init__(self, space: AxisSpace, ndim: int, data: Sequence[Array]) -> None:
+        comm, growth = space.blocks[0].comm, CHECK_GROWTH[ndim] * len(space.blocks)
+        powers, middles, walls, traces, of_data = [], [], [], [], []
+        for block in space.blocks:
+            edges = graded_strata(block.count, growth, far_end=False)
+            cuts = edges - int(block.modes[:1].sum()) // block.stride
+            signs = random_signs(np.random.default_rng([block.parity, comm.rank]), len(block.modes))
+            roots = np.sqrt(block.eigenvalues)
+            weights = np.array([block.inverse_roots, np.ones_like(roots), roots, roots**2]) * signs
+            # Mode 0 is a stratum of its own, with a sign of one, and the constant's only entry.
+            weights[:2, block.modes == 0] = 1.0
+            parts = [
+                stratum_sums(block.columns, weights, cuts),
+                stratum_sums(block.wall[:, None], weights[1:3], cuts),
+                (block.wall @ block.columns)[None],
+                *(stratum_sums(vectors[block.rows], weights[1:3], cuts) for vectors in data),
+            ]
+            columns, wall, trace, *sums = summed(comm, parts)
+            if block.parity == 0:
+                columns, trace = (
+                    np.pad(columns, ((0, 0), (0, 0), (1, 0))),
+                    np.pad(trace, ((0, 0), (1, 0))),
+                )
+                columns[:2, 0, 0], trace[0, 0] = 1.0, block.wall_at(np.zeros(1, int))[0]
+            powers.append(columns)
+            walls.append(wall[..., : len(block.sides)])
+            traces.append(trace[: len(block.sides)])
+            of_data.append(sums)
+            middle = block.parity + block.stride * ((edges[:-1] + edges[1:] - 1) // 2)
+            middles.append(block.line.stiffness(middle))
+        soft, plain, stiff, stiffer = (
+            scipy.linalg.block_diag(*parts) for parts in zip(*powers, strict=True)
+        )
+        bases, nodes = space.bases, space.node_basis
+        self.eigenvalues = np.concatenate(middles)
+        # Each pair is of a basis or of some vectors, and of β or λ times them, as the names say.
+        self.pressure, self.pressure_gradient = plain @ bases.pressure, stiff @ bases.pressure
+        self.sliding, self.sliding_laplacian = plain @ bases.sliding, stiffer @ bases.sliding
+        self.nodes, self.node_laplacian = soft @ nodes, stiff @ nodes
+        self.node_divergence = plain[:, 1:] @ nodes[1:]
+        self.walls, self.wall_gradient = (
+            scipy.linalg.block_diag(*parts) for parts in zip(*walls, strict=True)
+        )
+        self.traces = scipy.linalg.block_diag(*traces) @ bases.sliding
+        self.data = [
+            np.concatenate([part[0] for part in parts]) for parts in zip(*of_data, strict=True)
+        ]
+
+
+class Check:
+    """Collective on construction, which reads the long columns. `defect` is for the team."""
+
+    def __init__(
+        self, spaces: Sequence[AxisSpace], inputs: Sequence[Input], least: Sequence[float]
+    ) -> None:
+        """`least` has each component's least eigenvalue, which is zero if it has a kernel."""
+        self.spaces, self.inputs, self.least = spaces, inputs, least
+        self.axes, self._data = [], [[np.empty(0)] * len(spaces) for _ in inputs]
+        for axis, space in enumerate(spaces):
+            places = [k for k, given in enumerate(inputs) if axis in given.axes]
+            self.axes.append(
+                AxisSketch(space, len(spaces), [inputs[k].spectrum.factors[axis] for k in places])
+            )
+            for place, sums in zip(places, self.axes[-1].data, strict=True):
+                self._data[place][axis] = sums
+
+    def defect(
+        self, pressure: tuple[Array, Sequence[Array]], velocity: Sequence[Slabs], residual: Slabs
+    ) -> float:
+        """A bound on the errors of `residual`, and of the velocity's gradient.
+
+        `pressure` is a core and its bases. The velocity is meant to be the one that it drives.
+        """
+        team, axes = residual.comm, self.axes
+        divergence = residual.multiplied([axis.pressure for axis in axes]).values
+        squares = 0.0
+        for c, u in enumerate(velocity):
+            momentum, flux, on_walls = self._component(c, u)
+            core, bases = pressure
+            rows = [
+                axis.pressure_gradient if a == c else axis.pressure for a, axis in enumerate(axes)
+            ]
+            momentum -= from_tucker(
+                team, core, [r @ b for r, b in zip(rows, bases, strict=True)]
+            ).values
+            divergence += flux
+            squares += self._energy(team, c, momentum, on_walls)
+        for given, rows in zip(self.inputs, self._data, strict=True):
+            if given.component is None:
+                divergence -= from_tucker(team, given.spectrum.core, rows).values
+        return math.sqrt(squares) + math.sqrt(team.sum(np.array(np.vdot(divergence, divergence))))
+
+    def _component(self, c: int, u: Slabs) -> tuple[Array, Array, list[int]]:
+        """(its momentum's defect but for the pressure, its divergence, the axes with walls)."""
+        team, axes = u.comm, self.axes
+        plain = [axis.nodes if a == c else axis.sliding for a, axis in enumerate(axes)]
+        second = [
+            axis.node_laplacian if a == c else axis.sliding_laplacian for a, axis in enumerate(axes)
+        ]
+        # Along the last axes first, so that the terms share their products.
+        value, laplacian = u, None
+        for a in reversed(range(len(axes))):
+            none = [None] * len(axes)
+            new = value.multiplied(replaced(none, a, second[a]))
+            if laplacian:
+                new.values[...] += laplacian.multiplied(replaced(none, a, plain[a])).values
+            laplacian, value = new, value.multiplied(replaced(none, a, plain[a])) if a else value
+        assert laplacian
+        momentum = laplacian.values
+        flux = u.multiplied(replaced(plain, c, axes[c].node_divergence)).values
+        walled = [a for a, axis in enumerate(axes) if a != c and len(axis.traces)]
+        # The slip at each wall is found first: times the penalty, its two terms would be huge.
+        slips = {a: u.multiplied(replaced(plain, a, axes[a].traces)) for a in walled}
+        for given, rows in zip(self.inputs, self._data, strict=True):
+            core = given.spectrum.core
+            if given.component != c:
+                continue
+            if not given.face:
+                momentum -= from_tucker(team, core, rows).values
+                continue
+            a, side = given.face
+            parts = self.spaces[a].sides[:, [side]]
+            if a != c:
+                slips[a].values[...] -= from_tucker(team, core, replaced(rows, a, parts)).values
+                continue
+            parts = parts * (2 * side - 1) / self.spaces[a].blocks[0].line.axis.step
+            flux += from_tucker(team, core, replaced(rows, a, axes[a].walls @ parts)).values
+            momentum += from_tucker(
+                team, core, replaced(rows, a, axes[a].wall_gradient @ parts)
+            ).values
+        for a, slip in slips.items():
+            pull = self.spaces[a].penalty * axes[a].walls
+            momentum += slip.multiplied(replaced([None] * len(axes), a, pull)).values
+        return momentum, flux, walled
+
+    def _energy(self, team: Comm, c: int, momentum: Array, walled: Sequence[int]) -> float:
+        """The square of a bound on the gradient of the flow that `momentum` would drive.
+
+        Without the walls' penalty the Laplacian is diagonal and smaller, which bounds the flow. A
+        force on a wall's own cells is left to the penalty, which yields far less to it.
+        """
+        own, ndim = own_rows(team, len(self.axes[0].eigenvalues)), len(self.axes)
+        rows = [own if a == 0 else slice(None) for a in range(ndim)]
+        symbol = functools.reduce(
+            np.add,
+            [
+                along(x.eigenvalues[r], a, ndim)
+                for a, (x, r) in enumerate(zip(self.axes, rows, strict=True))
+            ],
+        )
+        # The Laplacian exceeds both the symbol and its own least eigenvalue, so their mean too.
+        symbol = (symbol + self.least[c]) / 2 if self.least[c] else symbol
+        yielding = np.divide(1.0, symbol, out=np.zeros_like(symbol), where=symbol > 0)
+        on_walls = np.zeros(1)
+        for a in walled:
+            wall = self.axes[a].walls[rows[a]]
+            sums = [
+                dense.multiply_axis(x, w.T, a)
+                for x, w in ((yielding * momentum, wall), (yielding, wall**2))
+            ]
+            top, bottom = summed(team, sums) if a == 0 else sums
+            pull = top / bottom
+            momentum -= dense.multiply_axis(pull, wall, a)
+            on_walls += np.vdot(pull, pull) / self.spaces[a].penalty / (team.size if a == 0 else 1)
+        return float(team.sum(on_walls * 2 + np.vdot(momentum, yielding * momentum))[0])
