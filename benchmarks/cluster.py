@@ -16,7 +16,7 @@ from mpilr.parallel.rows import take_rows
 CELLS = 65536
 # The network that the projection assumes.
 LATENCY, BANDWIDTH = 2e-6, 1e10
-SMALL = ("broadcast", "allgather", "allgather_large", "sum", "send")
+SMALL = ("broadcast", "allgather", "allgather_large", "concatenate", "sum", "send")
 
 
 def counted(case):
@@ -48,6 +48,7 @@ def counted(case):
     for name in ("broadcast", "allgather", "allgather_large", "receive"):
         count(name, lambda result, _: len(pickle.dumps(result)))
     count("sum", lambda result, _: 2 * result.nbytes)
+    count("concatenate", lambda _, __, whole, ___: whole.nbytes)
     count("send", lambda _, value, __: len(pickle.dumps(value)))
     count("exchange", lambda _, __, sent, *___: 8 * (sum(sent) - sent[comm.rank]))
     run = solve(case)

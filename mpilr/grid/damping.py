@@ -16,8 +16,9 @@ import numpy as np
 
 from mpilr.arrays import EPSILON, Array
 from mpilr.grid.space import Space
+from mpilr.parallel.comm import SERIAL
 from mpilr.parallel.rows import map_columns, mix
-from mpilr.tensor import dense
+from mpilr.tensor import cores, dense
 from mpilr.tensor.compress import range_bases
 from mpilr.tensor.quotient import divide, random_signs
 from mpilr.tensor.skeleton import RankExceeded
@@ -106,7 +107,7 @@ class Damping:
         def truncated() -> tuple[Array, list[Array], float, float]:
             # Data of low rank stay exact: this costs at most as much again as the sketch has.
             spare = max(min(math.sqrt(max(allowed**2 - error**2, 0.0)), 2 * error), noise / 20)
-            small, kept, lost = dense.truncate(core, spare / constant, most)
+            small, kept, lost = cores.truncate(SERIAL, core, spare / constant, most)
             rows = [sketch @ k for sketch, k in zip(sketches, kept, strict=True)]
             missed = divide(truth - dense.multiply_axes(small, rows), middles)
             return (

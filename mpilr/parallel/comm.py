@@ -68,6 +68,10 @@ class Comm:
         """All-to-all between flat buffers, with the given number of doubles for each rank."""
         self.mpi.Alltoallv([outgoing, list(sent)], [incoming, list(received)])
 
+    def concatenate(self, part: Array, whole: Array, counts: Sequence[int]) -> None:
+        """Fill `whole` with every rank's `part`, of the given numbers of doubles."""
+        self.mpi.Allgatherv(part, [whole, list(counts)])
+
     def send(self, value: object, rank: int) -> None:
         self._objects.send(value, rank)
 

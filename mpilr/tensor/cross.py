@@ -107,7 +107,7 @@ def sampled_ranks(source: Source, accuracy: Accuracy) -> tuple[int, ...]:
                 draw(edges, rows, random) for edges, rows in zip(strata, pinned, strict=True)
             ]
             entries = source.restrict([sample.indices for sample in samples])
-            rank, thin = source.comm.on_root(sampled_rank, entries, samples, axis, accuracy)
+            rank, thin = sampled_rank(source.comm, entries, samples, axis, accuracy)
             if not len(thin):
                 break
             strata[axis] = split_near(strata[axis], thin)
@@ -127,7 +127,7 @@ def _settled_skeleton(
     for left in reversed(range(REFINEMENTS)):
         samples = [draw(edges, rows, random) for edges, rows in zip(strata, pinned, strict=True)]
         entries = source.restrict([sample.indices for sample in samples])
-        found = source.comm.on_root(find_skeleton, entries, samples, accuracy, attempt, left > 0)
+        found = find_skeleton(source.comm, entries, samples, accuracy, attempt, left > 0)
         if not isinstance(found, Undersampled):
             return entries, found
         strata[:] = map(split_near, strata, found.rows)

@@ -10,7 +10,6 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from mpilr.arrays import Array, Indices, replaced, without
-from mpilr.parallel.tsqr import local_triangle
 
 
 def norm(array: Array) -> float:
@@ -87,27 +86,3 @@ def lu_pivots(matrix: Array) -> Indices:
 def tails(values: Array) -> Array:
     """Entry k is the 2-norm of `values[k:]`; the last entry is zero."""
     return np.append(np.sqrt(np.cumsum(values[::-1] ** 2))[::-1], 0.0)
-
-
-def truncate(core: Array, error: float, max_rank: int) -> tuple[Array, list[Array], float]:
-    """(smaller core, orthonormal bases, error made), by the sequentially truncated HOSVD."""
-    if core.ndim == 2:  # One SVD serves both axes.
-        left, values, right = svd(core)
-        rank, lost = cut(values, error, max_rank)
-        return np.diag(values[:rank]), [left[:, :rank], right[:rank].T], lost
-    bases, squares = [], 0.0
-    for axis in range(core.ndim):
-        left, values, _ = svd(local_triangle([unfold(core, axis).T]).T)
-        share = math.sqrt(max(error**2 - squares, 0.0) / (core.ndim - axis))
-        rank, lost = cut(values, share, max_rank)
-        bases.append(left[:, :rank])
-        core = multiply_axis(core, bases[-1].T, axis)
-        squares += lost**2
-    return core, bases, math.sqrt(squares)
-
-
-def cut(values: Array, error: float, max_rank: int) -> tuple[int, float]:
-    """(how many singular values to keep, the error that this makes)."""
-    remainders = tails(values)
-    rank = min(max(1, int(np.argmax(remainders <= error))), max_rank)
-    return rank, float(remainders[rank])

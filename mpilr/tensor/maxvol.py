@@ -46,8 +46,8 @@ def collective_maxvol(comm: Comm, blocks: Sequence[Array], length: int) -> Indic
     start = own_rows(comm, length).start
     best: Candidates = (np.empty(0, int), np.empty((0, columns)))
     for rows, values in side_by_side(blocks, max(BLOCK_ROWS, 4 * columns)):
-        best = _play([best, (np.arange(start + rows.start, start + rows.stop), values)])
-    return comm.broadcast(reduce_tree(comm, best, _play)[0])
+        best = play([best, (np.arange(start + rows.start, start + rows.stop), values)])
+    return comm.broadcast(reduce_tree(comm, best, play)[0])
 
 
 def column_peaks(comm: Comm, blocks: Sequence[Array], length: int) -> Indices:
@@ -63,7 +63,8 @@ def column_peaks(comm: Comm, blocks: Sequence[Array], length: int) -> Indices:
     return np.unique(np.array(all_rows)[np.argmax(all_peaks, axis=0), np.arange(len(columns))])
 
 
-def _play(entrants: Sequence[Candidates]) -> Candidates:
+def play(entrants: Sequence[Candidates]) -> Candidates:
+    """One round of a tournament among (labels, rows): the pivot rows of them all."""
     indices, rows = (np.concatenate(parts) for parts in zip(*entrants, strict=True))
     winners = lu_pivots(rows)
     return indices[winners], rows[winners]

@@ -10,8 +10,9 @@ import numpy as np
 
 from mpilr.arrays import Array, Indices, without
 from mpilr.parallel.comm import Comm
+from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import BLOCK_ROWS, own_rows, side_by_side
-from mpilr.tensor import dense
+from mpilr.tensor import cores, dense
 from mpilr.tensor.maxvol import collective_maxvol, column_peaks
 from mpilr.tensor.strata import graded_strata
 from mpilr.tensor.tucker import Tensor, gather_rows, summed
@@ -55,7 +56,7 @@ def divide(block: Array, rows: Sequence[Array]) -> Array:
     """Divide `block` in place by the divisor with the given profile rows."""
     leading = rows[0]
     for middle in rows[1:-1]:
-        leading = (leading[:, None] * middle).reshape(-1, middle.shape[1])
+        leading = (leading[:, None] * middle).reshape(len(leading) * len(middle), middle.shape[1])
     return _divide_or_zero(block, (leading @ rows[-1].T).reshape(block.shape))
 
 
@@ -93,12 +94,13 @@ class Quotient:
     def term_sizes(self) -> list[float]:
         """The 2-norm of each term's own quotient, to within some tens of per cent. Collective."""
         rows, middles, _ = self._sketch(None, np.random.default_rng(0))
-        return self.comm.on_root(
-            lambda: [
-                dense.norm(divide(dense.multiply_axes(term.core, sketches), middles))
-                for term, sketches in zip(self.terms, rows, strict=True)
-            ]
-        )
+        team = cores.Team(self.comm, list(map(len, middles)))
+
+        def size(core: Array, sketches: list[Array]) -> float:
+            part = cores.expand(team.comm, core, sketches)
+            return cores.norm(team.comm, divide(part, _own(team.comm, middles)))
+
+        return team.run(lambda: list(map(size, [term.core for term in self.terms], rows)))
 
     def check(
         self, tensor: Tensor, allowed: float, random: np.random.Generator
@@ -109,16 +111,20 @@ class Quotient:
         entries can be summed with random signs over boxes in which the divisor hardly changes.
         """
         rows, middles, products = self._sketch(tensor, random)
-        cores = [term.core for term in self.terms] + [-tensor.core] * len(products)
-
-        count = max(BLAMED_FIBRES, *tensor.ranks) // 2
+        all_cores = [term.core for term in self.terms] + [-tensor.core] * len(products)
+        team, count = (
+            cores.Team(self.comm, list(map(len, middles))),
+            max(BLAMED_FIBRES, *tensor.ranks) // 2,
+        )
 
         def measure() -> tuple[float, list[tuple[Indices, ...]]]:
-            errors = divide(_sum_of_blocks(cores, rows + products), middles)
-            error = dense.norm(errors)
-            return error, [] if error <= allowed else _worst_fibres(errors, count)
+            own = [_own(team.comm, sketches) for sketches in rows + products]
+            errors = divide(_sum_of_blocks(all_cores, own), _own(team.comm, middles))
+            if (error := cores.norm(team.comm, errors)) <= allowed:
+                return error, []
+            return error, team.comm.on_root(_worst_fibres, gathered(team.comm, errors), count)
 
-        error, worst = self.comm.on_root(measure)
+        error, worst = team.run(measure)
         if not worst:
             return error, []
         defect = [*self.terms] + [
@@ -180,6 +186,11 @@ def stratum_sums(block: Array, weights: Array, edges: Indices) -> Array:
     return sums
 
 
+def _own(comm: Comm, rows: Sequence[Array]) -> list[Array]:
+    """The same matrices, with this rank's share of the first."""
+    return [rows[0][own_rows(comm, len(rows[0]))], *rows[1:]]
+
+
 def _worst_fibres(errors: Array, count: int) -> list[tuple[Indices, ...]]:
     found = []
     for axis in range(errors.ndim):
@@ -188,9 +199,9 @@ def _worst_fibres(errors: Array, count: int) -> list[tuple[Indices, ...]]:
     return found
 
 
-def _sum_of_blocks(cores: Sequence[Array], rows: Sequence[Sequence[Array]]) -> Array:
+def _sum_of_blocks(parts: Sequence[Array], rows: Sequence[Sequence[Array]]) -> Array:
     """The sum of small Tucker tensors, with one product for the last axis of them all."""
-    partial = [dense.multiply_axes(c, [*r[:-1], None]) for c, r in zip(cores, rows, strict=True)]
+    partial = [dense.multiply_axes(c, [*r[:-1], None]) for c, r in zip(parts, rows, strict=True)]
     return dense.multiply_axis(
         np.concatenate(partial, axis=-1), np.hstack([r[-1] for r in rows]), partial[0].ndim - 1
     )

@@ -5,6 +5,7 @@ Gram matrices would be cheaper, but they lose everything below 1e-8 of the large
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from mpilr import limits
 from mpilr.arrays import EPSILON, Array, along
 from mpilr.parallel.rows import mix
 from mpilr.parallel.tsqr import tsqr
-from mpilr.tensor import dense
+from mpilr.tensor import cores, dense
 from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 # TSQR's cost is quadratic in the columns, so wider sums are rounded half by half.
@@ -43,10 +44,14 @@ class Sum:
         self._terms = terms
         self._comm = terms[0].comm
         triangles = [tsqr(self._comm, blocks) for blocks in self._blocks()]
-        self.norm, self._noise, lost = self._comm.on_root(
+        coefficients, self._bases, self._noise, lost = self._comm.on_root(
             self._orthogonalise, triangles, negligible
         )
         self.lost += lost
+        self.norm = 0.0
+        if coefficients:
+            self._team = cores.Team(self._comm, [len(parts[0]) for parts in coefficients])
+            self.norm = self._team.run(lambda: self._add_cores(coefficients))
 
     def rounded(self, error: float, max_rank: int = limits.RANK) -> Approximation:
         """The sum at the lowest rank that leaves `error`, round-off and `max_rank` permitting."""
@@ -54,7 +59,7 @@ class Sum:
         error = max(error - self.lost, self._noise)
         if self.norm <= error:
             return Approximation(constant(first.comm, first.shape, 0.0), 0.0, self.norm + self.lost)
-        core, weights, lost = self._comm.on_root(self._truncate, error, max_rank)
+        core, weights, lost = self._team.run(lambda: self._truncate(error, max_rank))
         factors = tuple(map(mix, self._blocks(), weights))
         return Approximation(
             replace(first, core=core, factors=factors), self.norm, lost + self.lost
@@ -67,45 +72,52 @@ class Sum:
 
     def _orthogonalise(
         self, triangles: list[Array], negligible: float
-    ) -> tuple[float, float, float]:
-        """Express the sum in bases of independent columns, which keeps its core small."""
+    ) -> tuple[list[list[Array]], list[tuple[Array, Array, Array]], float, float]:
+        """Bases of independent columns, which keep the sum's core small.
+
+        Returns (each axis's coefficients of each term, the bases, the noise, what was lost).
+        """
         starts = np.cumsum([term.ranks for term in self._terms], axis=0).T[:, :-1]
         lengths = [np.linalg.norm(triangle, axis=0) for triangle in triangles]
-        cores = [term.core for term in self._terms]
+        scaled = [term.core for term in self._terms]
         for axis, length in enumerate(lengths):
-            parts = zip(cores, np.split(length, starts[axis]), strict=True)
-            cores = [core * along(part, axis, core.ndim) for core, part in parts]
-        noise = NOISE * math.hypot(*map(dense.norm, cores))
+            parts = zip(scaled, np.split(length, starts[axis]), strict=True)
+            scaled = [core * along(part, axis, core.ndim) for core, part in parts]
+        noise = NOISE * math.hypot(*map(dense.norm, scaled))
         if not math.isfinite(noise):
             raise FloatingPointError("a tensor holds NaN or has overflowed")
-        self._bases, coefficients, lost = [], [], 0.0
+        bases, coefficients, lost = [], [], 0.0
         for axis, (triangle, length) in enumerate(zip(triangles, lengths, strict=True)):
             # A column counts for as much as it adds to its term.
-            share = np.concatenate([dense.slice_norms(core, axis) for core in cores])
+            share = np.concatenate([dense.slice_norms(core, axis) for core in scaled])
             weight = np.divide(share, length, out=np.zeros_like(share), where=length > 0)
             basis, upper, order = dense.pivoted_qr(triangle * weight)
             remainders = dense.tails(np.linalg.norm(upper, axis=1))
             rank = int(np.argmax(remainders <= max(noise, negligible / 10) / len(triangles)))
             if rank == 0:
-                return 0.0, noise, float(remainders[0])
+                return [], [], noise, float(remainders[0])
             lost += float(remainders[rank])
-            self._bases.append((upper[:rank, :rank], order[:rank], weight))
+            bases.append((upper[:rank, :rank], order[:rank], weight))
             coefficients.append(np.split(basis[:, :rank].T @ triangle, starts[axis], axis=1))
-        self._core = sum(
-            dense.multiply_axes(term.core, matrices)
+        return coefficients, bases, noise, lost
+
+    def _add_cores(self, coefficients: list[list[Array]]) -> float:
+        parts = (
+            cores.expand(self._team.comm, term.core, matrices)
             for term, *matrices in zip(self._terms, *coefficients, strict=True)
         )
-        return dense.norm(np.asarray(self._core)), noise, lost
+        self._core = functools.reduce(np.add, parts)
+        return cores.norm(self._team.comm, self._core)
 
     def _truncate(self, error: float, max_rank: int) -> tuple[Array, list[Array], float]:
-        core, kept, lost = dense.truncate(np.asarray(self._core), error, max_rank)
+        core, kept, lost = cores.truncate(self._team.comm, self._core, error, max_rank)
         weights = []
         for (upper, columns, weight), vectors in zip(self._bases, kept, strict=True):
             # The solve is ill-conditioned only in directions where the core is as small.
             matrix = np.zeros((len(weight), vectors.shape[1]))
             matrix[columns] = weight[columns, None] * dense.solve_upper(upper, vectors)
             weights.append(matrix)
-        return core, weights, lost
+        return core, self._team.comm.broadcast(weights), lost
 
 
 def rounded(

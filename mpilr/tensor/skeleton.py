@@ -1,17 +1,24 @@
-"""The choice of a cross's fibres, and its core, from a small weighted sample. Runs on the root."""
+"""The choice of a cross's fibres, and its core, from a small weighted sample.
+
+A large sample is shared out: each rank evaluates some of its fibres, and a tournament among the
+ranks picks those that span the rest.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array, Indices, replaced, without
-from mpilr.tensor import dense
-from mpilr.tensor.maxvol import maxvol
+from mpilr.parallel.comm import SERIAL, Comm
+from mpilr.parallel.rows import own_rows
+from mpilr.parallel.tsqr import reduce_tree
+from mpilr.tensor import cores, dense
+from mpilr.tensor.maxvol import maxvol, play
 from mpilr.tensor.strata import Sample, weighted
 
 # Larger samples of three or more axes are swept axis by axis, through the pivots of the others.
@@ -21,6 +28,8 @@ FIRST_SWEEP_ROWS = 40
 LEVERAGE_LIMIT = 0.8
 # Shares of the allowed error: for the choice of fibres, and for the final rounding.
 SAMPLE_SHARE, ROUNDING_SHARE = 0.1, 0.5
+# About the share of the fibres that the rounding keeps.
+KEPT_FIBRES = 0.88
 # Fibres beyond max_rank, which let the rounding choose the best tensor of that rank.
 SPARE_FIBRES = 8
 # A check cannot confirm less than this multiple of the noise in the entries.
@@ -100,33 +109,90 @@ class _Span:
     capped: bool
 
 
+class _Block:
+    """The weighted entries on a product of positions, split among the ranks along one axis."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        read: Callable[[Sequence[Indices]], Array],
+        samples: Sequence[Sample],
+        positions: Sequence[Indices],
+        split: int,
+    ) -> None:
+        self.comm, self.samples, self.positions = comm, samples, positions
+        self.own = replaced(
+            positions, split, positions[split][own_rows(comm, len(positions[split]))]
+        )
+        with comm.together():
+            self.values = np.empty(list(map(len, self.own)))
+            if self.values.size:
+                self.values = weighted(read(self.own), samples, self.own)
+        self.norm = cores.norm(comm, self.values)
+        self.is_zero = not (self.norm or any(comm.allgather(self.values.any())))
+
+    def aim(self, accuracy: Accuracy) -> float:
+        """The share of the allowed error that falls to this block of the sample."""
+        coverage = math.prod(
+            len(p) / len(s.indices) for p, s in zip(self.positions, self.samples, strict=True)
+        )
+        return max(accuracy.relative * self.norm, accuracy.absolute * math.sqrt(coverage))
+
+    def pivots(self, axis: int) -> tuple[Array, Array, Indices, Array]:
+        """A pivoted QR of the fibres along `axis`: (Q, R, their places, the remainders).
+
+        A fibre's place is a row of its positions on the other axes.
+        """
+        comm, matrix = self.comm, dense.unfold(self.values, axis)
+        grids = np.meshgrid(*without(self.own, axis), indexing="ij")
+        places = np.stack([grid.ravel() for grid in grids], axis=1)
+        if comm.size == 1 and matrix.shape[1] <= 2 * len(matrix):
+            basis, upper, order = dense.pivoted_qr(matrix)
+            return basis, upper, places[order], dense.tails(np.linalg.norm(upper, axis=1))
+        # Column pivoting is slow on a wide matrix, so elimination makes a short list first.
+        places, fibres = reduce_tree(comm, play([(places, matrix.T)]), play)
+
+        def ordered() -> tuple[Array, Array, Indices]:
+            basis, upper, order = dense.pivoted_qr(fibres.T)
+            return basis, upper, places[order]
+
+        basis, upper, places = comm.on_root(ordered)
+        projected = basis.T @ matrix
+        squares = comm.sum(np.einsum("ij,ij->i", projected, projected))
+        return basis, upper, places, dense.tails(np.sqrt(squares))
+
+
 def find_skeleton(
-    entries: Entries, samples: Sequence[Sample], accuracy: Accuracy, attempt: int, may_refuse: bool
+    comm: Comm,
+    entries: Entries,
+    samples: Sequence[Sample],
+    accuracy: Accuracy,
+    attempt: int,
+    may_refuse: bool,
 ) -> Skeleton | Undersampled:
-    """Fibres that span the sample, and their rounded core. Later attempts aim lower."""
-    ndim = len(samples)
+    """Fibres that span the sample, and their rounded core. Later attempts aim lower. Collective."""
+    ndim, arguments = len(samples), (entries, samples, accuracy, attempt, may_refuse)
     everything = [np.arange(len(sample.indices)) for sample in samples]
     sweeping = ndim > 2 and math.prod(map(len, everything)) > WHOLE_SAMPLE_ENTRIES
+    if comm.size > 1 and not sweeping:
+        return comm.on_root(find_skeleton, SERIAL, *arguments)
     active = [_thinned(sample) for sample in samples] if sweeping else list(everything)
-    size = dense.norm(weighted(entries.magnitudes(active), samples, active))
+    size = _Block(comm, entries.magnitudes, samples, active, 0).norm
     if size == 0 and sweeping:
         active = list(everything)
-        size = dense.norm(weighted(entries.magnitudes(active), samples, active))
+        size = _Block(comm, entries.magnitudes, samples, active, 0).norm
 
     spans: dict[int, _Span] = {}
-    block = np.empty(0)
     for axis in [*range(ndim), 0] if sweeping else range(ndim):
-        positions = replaced(active, axis, everything[axis])
         if sweeping or axis == 0:
-            block = weighted(entries.block(positions), samples, positions)
-        if not block.any():
+            positions = replaced(active, axis, everything[axis])
+            block = _Block(comm, entries.block, samples, positions, int(axis == 0))
+        if block.is_zero:
             return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * NOISE * size)
-        aim = _aim(block, samples, accuracy)
-        spans[axis] = _span(
-            block, axis, positions, samples, aim * SAMPLE_SHARE / 2**attempt, size, accuracy
-        )
+        aim = block.aim(accuracy) * SAMPLE_SHARE / 2**attempt
+        spans[axis] = _span(block, axis, aim, size, accuracy)
         if sweeping:
-            active[axis] = _pivot_rows(spans[axis].basis)
+            active[axis] = comm.on_root(_pivot_rows, spans[axis].basis)
         is_capped = any(span.capped for span in spans.values())
         if may_refuse and axis == ndim - 1 and not is_capped:
             thin = [span.undersampled for span in spans.values()]
@@ -135,66 +201,42 @@ def find_skeleton(
 
     fits = [span.basis.T for span in spans.values()]
     if sweeping:
-        block = weighted(entries.block(active), samples, active)
-        fits = [np.linalg.pinv(span.basis[active[axis]]) for axis, span in spans.items()]
-    core = dense.multiply_axes(block, fits)
-    noise = max(NOISE * size, *(span.noise for span in spans.values()))
-    error = max(accuracy.error(dense.norm(core)) * ROUNDING_SHARE / 1.5**attempt, noise)
-    if dense.norm(core) <= error:
+        block = _Block(comm, entries.block, samples, active, 0)
+        fits = comm.dealt(np.linalg.pinv, [[span.basis[active[a]]] for a, span in spans.items()])
+    part = cores.multiply_all(comm, block.values, fits)
+    norm, noise = cores.norm(comm, part), max(NOISE * size, *(s.noise for s in spans.values()))
+    error = max(accuracy.error(norm) * ROUNDING_SHARE / 1.5**attempt, noise)
+    if norm <= error:
         return Skeleton(np.zeros((1,) * ndim), [], [], NOISE_MARGIN * noise)
-    core, kept, lost = dense.truncate(core, error, accuracy.max_rank)
+    core, kept, lost = cores.truncate(comm, part, error, accuracy.max_rank)
     if accuracy.insists and lost > error:
         raise RankExceeded(lost / error)
     # Solved last: a core in terms of the nearly dependent fibres themselves would cancel badly.
-    weights = [dense.solve_upper(span.triangle, kept[axis]) for axis, span in spans.items()]
+    weights = comm.dealt(dense.solve_upper, [(span.triangle, kept[a]) for a, span in spans.items()])
     through = [span.through for span in spans.values()]
-    return Skeleton(
-        core, through, weights, NOISE_MARGIN * noise, is_capped or lost > error, dense.norm(core)
-    )
+    return Skeleton(core, through, weights, NOISE_MARGIN * noise, is_capped or lost > error, norm)
 
 
 def sampled_rank(
-    entries: Entries, samples: Sequence[Sample], axis: int, accuracy: Accuracy
+    comm: Comm, entries: Entries, samples: Sequence[Sample], axis: int, accuracy: Accuracy
 ) -> tuple[int, Indices]:
-    """(the rank along one axis, rows near which its sample is too thin), from few fibres."""
-    everything = [np.arange(len(sample.indices)) for sample in samples]
-    positions = replaced([_thinned(sample) for sample in samples], axis, everything[axis])
-    block = weighted(entries.block(positions), samples, positions)
-    if not block.any():
+    """(the rank along an axis, rows near which its sample is too thin). Collective."""
+    positions = replaced(list(map(_thinned, samples)), axis, np.arange(len(samples[axis].indices)))
+    block, sizes = (
+        _Block(comm, read, samples, positions, int(axis == 0))
+        for read in (entries.block, entries.magnitudes)
+    )
+    if block.is_zero:
         return 1, np.empty(0, int)
-    size = dense.norm(weighted(entries.magnitudes(positions), samples, positions))
-    aim = SAMPLE_SHARE * _aim(block, samples, accuracy)
-    span = _span(block, axis, positions, samples, aim, size, accuracy)
-    # The rounding of the core keeps about this share of the fibres.
-    return math.ceil(0.88 * span.basis.shape[1]), span.undersampled[: 0 if span.capped else None]
+    span = _span(block, axis, SAMPLE_SHARE * block.aim(accuracy), sizes.norm, accuracy)
+    return math.ceil(KEPT_FIBRES * span.basis.shape[1]), span.undersampled[
+        : 0 if span.capped else None
+    ]
 
 
-def _aim(block: Array, samples: Sequence[Sample], accuracy: Accuracy) -> float:
-    """The share of the allowed error that falls to a block of the sample."""
-    coverage = block.size / math.prod(len(sample.indices) for sample in samples)
-    return max(accuracy.relative * dense.norm(block), accuracy.absolute * math.sqrt(coverage))
-
-
-def _span(
-    block: Array,
-    axis: int,
-    positions: Sequence[Indices],
-    samples: Sequence[Sample],
-    aim: float,
-    size: float,
-    accuracy: Accuracy,
-) -> _Span:
+def _span(block: _Block, axis: int, aim: float, size: float, accuracy: Accuracy) -> _Span:
     """The fibres along `axis` that span `block` to `aim`."""
-    matrix = dense.unfold(block, axis)
-    if matrix.shape[1] > 2 * len(matrix):  # Column pivoting is slow on a wide matrix.
-        columns = dense.lu_pivots(matrix.T)
-        basis, upper, order = dense.pivoted_qr(matrix[:, columns])
-        columns, projected = columns[order], basis.T @ matrix
-    else:
-        basis, upper, columns = dense.pivoted_qr(matrix)
-        projected = upper
-    remainders = dense.tails(np.sqrt(np.einsum("ij,ij->i", projected, projected)))
-
+    samples, (basis, upper, places, remainders) = block.samples, block.pivots(axis)
     needed = max(1, int(np.argmax(remainders <= aim)))
     rank = min(needed, _noise_rank(remainders, size), int(np.count_nonzero(upper.diagonal())))
     noise = float(remainders[rank]) if rank < needed else 0.0
@@ -207,15 +249,14 @@ def _span(
     capped = rank > accuracy.max_rank + SPARE_FIBRES and not accuracy.insists
     rank = accuracy.max_rank + SPARE_FIBRES if capped else rank
 
-    others = without(positions, axis)
-    where = np.unravel_index(columns[:rank], [len(chosen) for chosen in others])
-    through = tuple(chosen[w] for chosen, w in zip(others, where, strict=True))
+    through = tuple(places[:rank].T)
     # Whole fibres are evaluated without the weights of the other axes.
     scales = np.prod(
         [s.weights[t] for s, t in zip(without(samples, axis), through, strict=True)], axis=0
     )
     sample, basis = samples[axis], basis[:, :rank]
-    is_thin = (np.einsum("ij,ij->i", basis, basis) > LEVERAGE_LIMIT) & (sample.weights > 1)
+    leverages = block.comm.broadcast(np.einsum("ij,ij->i", basis, basis))
+    is_thin = (leverages > LEVERAGE_LIMIT) & (sample.weights > 1)
     return _Span(
         through, basis, upper[:rank, :rank] / scales, sample.indices[is_thin], noise, capped
     )

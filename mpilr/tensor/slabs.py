@@ -15,8 +15,7 @@ from mpilr.arrays import Array, Indices, along, replaced, spans
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import BATCH_DOUBLES, gathered, map_fibres
 from mpilr.parallel.rows import own_rows
-from mpilr.parallel.tsqr import tsqr
-from mpilr.tensor import dense, rounding, tucker
+from mpilr.tensor import cores, dense, rounding, tucker
 from mpilr.tensor.quotient import Divisor, Quotient, divide
 from mpilr.tensor.tucker import Tensor
 
@@ -61,20 +60,12 @@ class Slabs:
         values = map_fibres(self.comm, self.values, axis, lengths, operator, overwrite)
         return Slabs(self.comm, replaced(self.shape, axis, length), values)
 
-    def multiplied(self, matrices: Sequence[Array | None]) -> Slabs:
-        """Apply a small matrix, which every rank has whole, along each axis that has one."""
-        values = dense.multiply_axes(self.values, [None, *matrices[1:]])
-        if matrices[0] is not None:
-            values = multiply_rows(self.comm, matrices[0], values)
-        lengths = (n if m is None else len(m) for n, m in zip(self.shape, matrices, strict=True))
-        return Slabs(self.comm, tuple(lengths), values)
-
     def magnitude(self) -> float:
         mine = max(self.values.max(initial=0.0), -self.values.min(initial=0.0))
         return float(np.max(self.comm.allgather(mine)))
 
     def norm(self) -> float:
-        return math.sqrt(self.comm.sum(np.array(np.vdot(self.values, self.values))))
+        return cores.norm(self.comm, self.values)
 
     def entries(self, indices: Sequence[Indices]) -> Array:
         """Those on a product of ascending indices, on every rank."""
@@ -103,44 +94,6 @@ class Slabs:
 
 
 Term = Tensor | Slabs
-
-
-def multiply_rows(comm: Comm, matrix: Array, part: Array) -> Array:
-    """Own rows of `matrix` applied along the first axis, which is the one that is split."""
-    if comm.size == 1:
-        return dense.multiply_axis(part, matrix, 0)
-    return map_fibres(comm, part, 0, matrix.shape[::-1], matrix.__matmul__)
-
-
-def from_tucker(comm: Comm, core: Array, matrices: Sequence[Array]) -> Slabs:
-    """A small Tucker tensor that every rank has whole. Local."""
-    own = matrices[0][own_rows(comm, len(matrices[0]))]
-    part = dense.multiply_axes(dense.multiply_axis(core, own, 0), [None, *matrices[1:]])
-    return Slabs(comm, tuple(map(len, matrices)), part)
-
-
-def truncate(whole: Slabs, error: float, max_rank: int) -> tuple[Array, list[Array], float]:
-    """As `dense.truncate`, with the unfoldings reduced by TSQR; on every rank. Collective."""
-    comm = whole.comm
-    if whole.ndim == 2:
-        return comm.on_root(dense.truncate, gathered(comm, whole.values), error, max_rank)
-
-    def leading(triangle: Array, share: float) -> tuple[Array, float]:
-        left, values, _ = dense.svd(triangle.T)
-        rank, lost = dense.cut(values, share, max_rank)
-        return left[:, :rank], lost
-
-    part, squares = whole.values, 0.0
-    bases: list[Array] = []
-    for axis in reversed(range(whole.ndim)):
-        if axis == 0:  # Small by now, so the ranks share out the next axis instead.
-            part = gathered(comm, part)[:, own_rows(comm, part.shape[1])]
-        share = math.sqrt(max(error**2 - squares, 0.0) / (axis + 1))
-        basis, lost = comm.on_root(leading, tsqr(comm, [dense.unfold(part, axis).T]), share)
-        part, squares = dense.multiply_axis(part, basis.T, axis), squares + lost**2
-        bases.insert(0, basis)
-    core = gathered(comm, np.ascontiguousarray(part.swapaxes(0, 1))).swapaxes(0, 1)
-    return np.ascontiguousarray(core), bases, math.sqrt(squares)
 
 
 def whole_beyond_first(comm: Comm, parts: Sequence[Array | None]) -> list[Array | None]:

@@ -12,14 +12,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from mpilr.arrays import Array, along
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors, finite_ratios
-from mpilr.tensor import dense
-from mpilr.tensor.slabs import multiply_rows
+from mpilr.tensor import cores, dense
 
 # Takes an array and an axis, and may overwrite the array if the flag is set.
 Transform = Callable[[Array, int, bool], Array]
@@ -52,16 +51,17 @@ class DenseSchur:
         self.shape = tuple(len(axis.constant) for axis in axes)
         self._rows = own_rows(comm, self.shape[0])
         self.own_shape = (self._rows.stop - self._rows.start, *self.shape[1:])
-        self._symbols = []
-        for c in range(len(axes)):
-            ratios = self._mesh(self.bases(c))
-            self._symbols.append(_quotient(ratios[c], functools.reduce(np.add, ratios)))
+        self._symbols = [self._symbol(c) for c in range(len(axes))]
+
+    def _symbol(self, component: int) -> Array:
+        ratios = self.mesh(self.bases(component))
+        return _quotient(ratios[component], functools.reduce(np.add, ratios))
 
     def dot(self, first: Array, second: Array) -> float:
         return float(self.comm.sum(np.array(np.vdot(first, second))))
 
     def norm(self, array: Array) -> float:
-        return math.sqrt(self.dot(array, array))
+        return cores.norm(self.comm, array)
 
     def bases(self, component: int) -> list[Modes]:
         return [axis.pressure if a == component else axis.walls for a, axis in enumerate(self.axes)]
@@ -87,10 +87,8 @@ class DenseSchur:
         return transform(spectrum, [modes.inverse for modes in bases], overwrite=True)
 
     def without_kernel(self, pressure: Array) -> Array:
-        constant = functools.reduce(
-            np.multiply.outer, [self._own(axis.constant, a) for a, axis in enumerate(self.axes)]
-        )
-        constant = self._without_checkerboard(constant)
+        vectors = [self._own(axis.constant, a) for a, axis in enumerate(self.axes)]
+        constant = self._without_checkerboard(functools.reduce(np.multiply.outer, vectors))
         pressure = self._without_checkerboard(pressure)
         constant *= -self.dot(constant, pressure) / self.dot(constant, constant)
         return np.add(constant, pressure, out=constant)
@@ -113,7 +111,7 @@ class DenseSchur:
             bases[modes.axis] = Modes(np.zeros(1))
             part = self._summed(residual, modes.weight * across, modes.axis)
             part = transform(part, [basis.forward for basis in bases])
-            symbol = functools.reduce(np.add, self._mesh(bases))
+            symbol = functools.reduce(np.add, self.mesh(bases))
             part = part * symbol if modes.mirrored else _quotient(part, symbol)
             part = transform(part, [basis.inverse for basis in bases])
             result = result + part * along(self._own(across, modes.axis), modes.axis, residual.ndim)
@@ -125,10 +123,10 @@ class DenseSchur:
 
     def iterate(self, solution: Array, residual: Array) -> Iterator[float]:
         """Conjugate gradients: improve both arrays in place, and yield the residual's norm."""
-        direction, previous = np.zeros(self.own_shape), 1.0
+        direction, previous, squared = np.zeros(self.own_shape), 1.0, self.dot(residual, residual)
         while True:
             preconditioned = self.precondition(residual)
-            product = self.dot(residual, preconditioned)
+            product = squared if preconditioned is residual else self.dot(residual, preconditioned)
             direction *= product / previous
             direction += preconditioned
             image = self.apply(direction)
@@ -138,8 +136,8 @@ class DenseSchur:
             if solution.size:
                 blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
                 blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
-            previous = product
-            yield self.norm(residual)
+            previous, squared = product, self.dot(residual, residual)
+            yield math.sqrt(squared)
 
     def _own(self, vector: Array, axis: int) -> Array:
         """This rank's part of a vector along an axis. A single entry stands for a summed axis."""
@@ -150,7 +148,8 @@ class DenseSchur:
         part = dense.multiply_axis(array, self._own(weights, axis)[None], axis)
         return part if axis else self.comm.sum(part)
 
-    def _mesh(self, bases: Sequence[Modes]) -> list[Array]:
+    def mesh(self, bases: Sequence[Modes]) -> list[Array]:
+        """Each axis's ratios, shaped to broadcast over this rank's part."""
         return [along(self._own(m.ratios, a), a, len(bases)) for a, m in enumerate(bases)]
 
     def _without_checkerboard(self, pressure: Array) -> Array:
@@ -165,29 +164,6 @@ class DenseSchur:
                 part = part * along(self._own(vectors[a], a), a, part.ndim)
             result = result - part
         return result
-
-
-def turned_modes(comm: Comm, ratios: Array, turn: Array) -> Modes:
-    """Modes that are the columns of the orthogonal matrix `turn`."""
-
-    def times(matrix: Array, part: Array, axis: int, _overwrite: bool) -> Array:
-        return (
-            dense.multiply_axis(part, matrix, axis) if axis else multiply_rows(comm, matrix, part)
-        )
-
-    return Modes(ratios, functools.partial(times, turn.T.copy()), functools.partial(times, turn))
-
-
-def eigenpairs(root: Array) -> tuple[Array, Array, Array]:
-    """(values and vectors of `rootᵀ root`, `root` times those vectors).
-
-    By the Jacobi SVD: the values span 1e12, and the small ones matter.
-    """
-    if root.size == 0:
-        return np.empty(0), np.empty((0, 0)), root
-    values, left, right, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=0, jobv=0, jobr=0, jobp=0)
-    values = values * (scales[0] / scales[1])
-    return values**2, right, left * values
 
 
 def transform(

@@ -1,47 +1,139 @@
-"""The dense problem in a product of small bases: who solves it, and how."""
+"""The dense problem in a product of small bases, split in slabs over the ranks."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
 
 from mpilr.arrays import Array
-from mpilr.parallel.comm import SERIAL, Comm
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.planes import map_across
+from mpilr.parallel.rows import keep_freed_blocks, own_rows
+from mpilr.solvers.run import Iteration
 from mpilr.solvers.stokes.budget import Budget
-from mpilr.solvers.stokes.dense import DenseSchur
+from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.promise import Aims
-from mpilr.tensor.slabs import Slabs, truncate
-
-T = TypeVar("T")
+from mpilr.solvers.stokes.spectrum import SlowModes
+from mpilr.tensor import cores
 
 # Past this many entries in the small problem, GMRES needs less memory.
 MAX_ENTRIES = 3 * 10**7
-# Up to this many, an iteration takes less time than its messages would.
-SHARED_ENTRIES = 2**15
 
 
-class SmallProblem:
-    """Its arrays are split in slabs over the `team`: all ranks, or the root if they are tiny."""
+def eigenpairs(root: Array) -> tuple[Array, Array, Array]:
+    """(values and vectors of `rootᵀ root`, `root` times those vectors).
 
-    def __init__(self, comm: Comm, shape: Sequence[int]) -> None:
-        self.comm = comm
-        self.team = comm if math.prod(shape) > SHARED_ENTRIES else SERIAL
+    By the Jacobi SVD: the values span 1e12, and the small ones matter.
+    """
+    if root.size == 0:
+        return np.empty(0), np.empty((0, 0)), root
+    values, left, right, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=0, jobv=0, jobr=0, jobp=0)
+    values = values * (scales[0] / scales[1])
+    return values**2, right, left * values
 
-    def run(self, task: Callable[[], T], budget: Budget) -> T:
-        """Have the team do `task`. Every rank gets the result, and the iterations. Collective."""
-        if self.team is self.comm:
-            return task()
-        result, budget.run.history = self.comm.on_root(lambda: (task(), budget.run.history))
+
+@dataclass(frozen=True)
+class SmallAxis:
+    """Arrays are in the eigenbasis of the walls' operator; `turn` takes them to the pressure's."""
+
+    pressure_values: Array  # the constant's first
+    wall_values: Array
+    turn: Array
+    alternating: Array | None = None
+
+    @functools.cached_property
+    def _blocks(self) -> list[slice]:
+        """Even and odd modes do not mix, which halves the products."""
+        for cut in range(1, len(self.turn)):
+            if not (self.turn[:cut, cut:].any() or self.turn[cut:, :cut].any()):
+                return [slice(0, cut), slice(cut, None)]
+        return [slice(None)]
+
+    def turned(self, array: Array, axis: int, backward: bool = False) -> Array:
+        """Along an axis that `array` has whole. Local."""
+        shape = math.prod(array.shape[:axis]), array.shape[axis], math.prod(array.shape[axis + 1 :])
+        source, target = array.reshape(shape), np.empty(shape)
+        for block in self._blocks:
+            matrix = self.turn[block, block].T if backward else self.turn[block, block]
+            if shape[2] == 1:
+                np.matmul(source[:, block, 0], matrix.T, out=target[:, block, 0])
+            else:
+                np.matmul(matrix, source[:, block], out=target[:, block])
+        return target.reshape(array.shape)
+
+
+class SmallSchur(DenseSchur):
+    """In the walls' eigenbases each component turns one axis only, and only the first talks."""
+
+    def __init__(
+        self, team: Comm, axes: Sequence[SmallAxis], slow_modes: Sequence[SlowModes]
+    ) -> None:
+        keep_freed_blocks()
+        self._axes = axes
+
+        def times(matrix: Array, part: Array, axis: int, _overwrite: bool) -> Array:
+            return cores.multiply(team, part, matrix, axis)
+
+        def dense_axis(axis: SmallAxis) -> DenseAxis:
+            turns = (functools.partial(times, matrix) for matrix in (axis.turn, axis.turn.T))
+            return DenseAxis(
+                Modes(axis.pressure_values, *turns),
+                Modes(axis.wall_values),
+                axis.turn[0],
+                axis.alternating,
+            )
+
+        super().__init__(team, list(map(dense_axis, axes)), slow_modes)
+
+    def _symbol(self, component: int) -> Array:
+        """The first component's is for the whole fibres that this rank is dealt."""
+        if component:
+            return super()._symbol(component)
+        others = functools.reduce(
+            np.add.outer, [axis.wall_values for axis in self._axes[1:]]
+        ).ravel()
+        own = self._axes[0].pressure_values[:, None]
+        whole = own + others[own_rows(self.comm, len(others))]
+        return np.divide(own, whole, out=whole, where=whole > 0)
+
+    def apply(self, pressure: Array) -> Array:
+        def flux(part: Array, c: int) -> Array:
+            spectrum = self._axes[c].turned(part, c)
+            spectrum *= self._symbols[c]
+            return self._axes[c].turned(spectrum, c, backward=True)
+
+        result = flux(pressure, 1)
+        for c in range(2, len(self._axes)):
+            result += flux(pressure, c)
+        shape = len(pressure), math.prod(self.shape[1:])
+        first = functools.partial(flux, c=0)
+        map_across(
+            self.comm,
+            pressure.reshape(shape),
+            result.reshape(shape),
+            (self.shape[0], self.shape[0]),
+            first,
+            adds=True,
+        )
         return result
 
-    def solve(
-        self, system: DenseSchur, pressure: Array, residual: Array, aims: Aims, budget: Budget
-    ) -> tuple[Array, list[Array]]:
-        """Improve `pressure` in place, and return it truncated: (core, bases). For the team."""
-        aim = aims.iteration(system.norm(residual))
-        for norm in system.iterate(pressure, residual):
-            if not budget.spend(norm, max(system.shape)) or norm <= aim:
-                break
-        whole = Slabs(self.team, system.shape, system.without_kernel(pressure))
-        return truncate(whole, aims.truncation, budget.max_rank)[:2]
+
+def improve(
+    system: DenseSchur, pressure: Array, residual: Array, aims: Aims, budget: Budget
+) -> tuple[Array, list[Array], list[Iteration]]:
+    """Iterate from `pressure`. Returns its truncated core and bases, and the run's history.
+
+    Collective over the system's ranks. Both arrays are spent.
+    """
+    aim = aims.iteration(system.norm(residual))
+    for norm in system.iterate(pressure, residual):
+        if not budget.spend(norm, max(system.shape)) or norm <= aim:
+            break
+    pressure = system.without_kernel(pressure)
+    core, kept, _ = cores.truncate(system.comm, pressure, aims.truncation, budget.max_rank)
+    return core, kept, budget.run.history

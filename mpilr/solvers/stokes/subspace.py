@@ -20,15 +20,14 @@ from mpilr.grid.line import End, Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
+from mpilr.solvers.run import Iteration
 from mpilr.solvers.stokes.budget import Budget
-from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes, eigenpairs, turned_modes
 from mpilr.solvers.stokes.promise import Aims
 from mpilr.solvers.stokes.schur import Schur
-from mpilr.solvers.stokes.small import MAX_ENTRIES, SmallProblem
-from mpilr.tensor import dense
+from mpilr.solvers.stokes.small import MAX_ENTRIES, SmallAxis, SmallSchur, eigenpairs, improve
+from mpilr.tensor import cores, dense
 from mpilr.tensor.basis import extension, orthonormal
 from mpilr.tensor.rounding import rounded
-from mpilr.tensor.slabs import from_tucker
 from mpilr.tensor.tucker import Tensor
 
 # The share of the allowed truncation error that the basis of each axis may miss.
@@ -92,7 +91,7 @@ class Subspace:
             self.comm.sum(z @ b.columns)
             for b, z in zip(self.bases, self.schur.alternating, strict=False)
         ]
-        small = SmallProblem(self.comm, list(map(len, coordinates)))
+        team = cores.Team(self.comm, list(map(len, coordinates)))
         roots = self.comm.broadcast([basis.root for basis in self.bases])
         distinct = {id(b): (root, b.wall_rows) for b, root in zip(self.bases, roots, strict=True)}
         found = dict(
@@ -101,22 +100,17 @@ class Subspace:
         eigenbases = [found[id(basis)] for basis in self.bases]
         rotations = [rotation for rotation, *_ in eigenbases]
 
-        def solve() -> tuple[Array, list[Array]]:
+        def solve() -> tuple[Array, list[Array], list[Iteration]]:
             axes = [
-                DenseAxis(
-                    Modes(pressure),
-                    Modes(walls) if turn is None else turned_modes(small.team, walls, turn),
-                    np.eye(len(rotation))[0],
-                    alternating[a] @ rotation if alternating else None,
-                )
-                for a, (rotation, pressure, walls, turn) in enumerate(eigenbases)
+                replace(axis, alternating=alternating[a] @ rotation) if alternating else axis
+                for a, (rotation, axis) in enumerate(eigenbases)
             ]
-            system = DenseSchur(small.team, axes, self.schur.slow_modes)
+            system = SmallSchur(team.comm, axes, self.schur.slow_modes)
             matrices = [r.T @ part for r, part in zip(rotations, coordinates, strict=True)]
-            rhs = system.without_kernel(from_tucker(small.team, residual.core, matrices).values)
-            return small.solve(system, np.zeros(system.own_shape), rhs, aims, budget)
+            rhs = system.without_kernel(cores.expand(team.comm, residual.core, matrices))
+            return improve(system, np.zeros(system.own_shape), rhs, aims, budget)
 
-        core, kept = small.run(solve, budget)
+        core, kept, budget.run.history = team.run(solve)
         weights = [rotation @ part for rotation, part in zip(rotations, kept, strict=True)]
         factors = tuple(
             mix([basis.columns], matrix) for basis, matrix in zip(self.bases, weights, strict=True)
@@ -181,11 +175,11 @@ def _wall_rows(comm: Comm, line: Line, walls: Line, columns: Array) -> Array:
     return comm.sum(vectors @ columns)
 
 
-def _eigenbases(root: Array, wall_rows: Array) -> tuple[Array, Array, Array, Array | None]:
-    """(T's eigenvectors, in which the small problem is posed; its values; the walls' own pairs)."""
+def _eigenbases(root: Array, wall_rows: Array) -> tuple[Array, SmallAxis]:
+    """(the eigenvectors of the walls' operator, in which the small problem is posed; the axis)."""
     values, vectors, _ = eigenpairs(root)
     rotation, pressure = scipy.linalg.block_diag([[1.0]], vectors), np.concatenate([[0.0], values])
     if not len(wall_rows):
-        return rotation, pressure, pressure, None
+        return rotation, SmallAxis(pressure, pressure, np.eye(len(pressure)))
     walls, turn, _ = eigenpairs(np.vstack([wall_rows @ rotation, np.diag(np.sqrt(pressure))[1:]]))
-    return rotation, pressure, walls, turn
+    return rotation @ turn, SmallAxis(pressure, walls, turn)

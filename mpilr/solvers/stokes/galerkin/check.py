@@ -14,14 +14,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from mpilr.arrays import Array, along, replaced
+from mpilr.arrays import Array, along, replaced, without
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.stokes.galerkin.inputs import Input
 from mpilr.solvers.stokes.galerkin.space import AxisSpace
-from mpilr.tensor import dense
+from mpilr.tensor import cores, dense
 from mpilr.tensor.quotient import CHECK_GROWTH, random_signs, stratum_sums
-from mpilr.tensor.slabs import Slabs, from_tucker
 from mpilr.tensor.strata import graded_strata
 from mpilr.tensor.tucker import summed
 
@@ -64,8 +63,8 @@ class AxisSketch:
         )
         bases, nodes = space.bases, space.node_basis
         self.eigenvalues = np.concatenate(middles)
-        # Each pair is of a basis or of some vectors, and of β or λ times them, as the names say.
-        self.pressure, self.pressure_gradient = plain @ bases.pressure, stiff @ bases.pressure
+        # The sums of each basis, and of β or λ times it.
+        self.gradient = stiff @ bases.sliding
         self.sliding, self.sliding_laplacian = plain @ bases.sliding, stiffer @ bases.sliding
         self.nodes, self.node_laplacian = soft @ nodes, stiff @ nodes
         self.node_divergence = plain[:, 1:] @ nodes[1:]
@@ -96,75 +95,74 @@ class Check:
                 self._data[place][axis] = sums
 
     def defect(
-        self, pressure: tuple[Array, Sequence[Array]], velocity: Sequence[Slabs], residual: Slabs
+        self,
+        team: Comm,
+        pressure: tuple[Array, Sequence[Array]],
+        velocity: Sequence[Array],
+        residual: Array,
     ) -> float:
         """A bound on the errors of `residual`, and of the velocity's gradient.
 
         `pressure` is a core and its bases. The velocity is meant to be the one that it drives.
         """
-        team, axes = residual.comm, self.axes
-        divergence = residual.multiplied([axis.pressure for axis in axes]).values
-        squares = 0.0
+        (core, bases), squares = pressure, 0.0
+        divergence = cores.multiply_all(team, residual, [axis.sliding for axis in self.axes])
         for c, u in enumerate(velocity):
-            momentum, flux, on_walls = self._component(c, u)
-            core, bases = pressure
-            rows = [
-                axis.pressure_gradient if a == c else axis.pressure for a, axis in enumerate(axes)
-            ]
-            momentum -= from_tucker(
-                team, core, [r @ b for r, b in zip(rows, bases, strict=True)]
-            ).values
+            momentum, flux = self._component(team, c, u)
+            rows = [axis.gradient if a == c else axis.sliding for a, axis in enumerate(self.axes)]
+            momentum -= cores.expand(team, core, [r @ b for r, b in zip(rows, bases, strict=True)])
             divergence += flux
-            squares += self._energy(team, c, momentum, on_walls)
+            squares += self._energy(team, c, momentum)
         for given, rows in zip(self.inputs, self._data, strict=True):
             if given.component is None:
-                divergence -= from_tucker(team, given.spectrum.core, rows).values
-        return math.sqrt(squares) + math.sqrt(team.sum(np.array(np.vdot(divergence, divergence))))
+                divergence -= cores.expand(team, given.spectrum.core, rows)
+        return math.sqrt(squares) + cores.norm(team, divergence)
 
-    def _component(self, c: int, u: Slabs) -> tuple[Array, Array, list[int]]:
-        """(its momentum's defect but for the pressure, its divergence, the axes with walls)."""
-        team, axes = u.comm, self.axes
+    def _walled(self, c: int) -> list[int]:
+        """The axes whose walls hold component `c` back."""
+        return [a for a, axis in enumerate(self.axes) if a != c and len(axis.traces)]
+
+    def _component(self, team: Comm, c: int, u: Array) -> tuple[Array, Array]:
+        """(its momentum's defect but for the pressure, its share of the divergence)."""
+        axes = self.axes
         plain = [axis.nodes if a == c else axis.sliding for a, axis in enumerate(axes)]
-        second = [
-            axis.node_laplacian if a == c else axis.sliding_laplacian for a, axis in enumerate(axes)
-        ]
-        # Along the last axes first, so that the terms share their products.
-        value, laplacian = u, None
-        for a in reversed(range(len(axes))):
-            none = [None] * len(axes)
-            new = value.multiplied(replaced(none, a, second[a]))
-            if laplacian:
-                new.values[...] += laplacian.multiplied(replaced(none, a, plain[a])).values
-            laplacian, value = new, value.multiplied(replaced(none, a, plain[a])) if a else value
-        assert laplacian
-        momentum = laplacian.values
-        flux = u.multiplied(replaced(plain, c, axes[c].node_divergence)).values
-        walled = [a for a, axis in enumerate(axes) if a != c and len(axis.traces)]
+        second = [x.node_laplacian if a == c else x.sliding_laplacian for a, x in enumerate(axes)]
+        # Axis by axis, so that the terms of the Laplacian share their products.
+        value, momentum = u, cores.multiply(team, u, second[-1], u.ndim - 1)
+        for a in reversed(range(u.ndim - 1)):
+            value = cores.multiply(team, value, plain[a + 1], a + 1)
+            momentum = cores.multiply(team, momentum, plain[a], a)
+            momentum += cores.multiply(team, value, second[a], a)
+        flux = cores.multiply_all(team, u, replaced(plain, c, axes[c].node_divergence))
         # The slip at each wall is found first: times the penalty, its two terms would be huge.
-        slips = {a: u.multiplied(replaced(plain, a, axes[a].traces)) for a in walled}
+        slips = {}
+        for a in self._walled(c):
+            slips[a] = cores.multiply(team, u, axes[a].traces, a)
+            for other in without(range(u.ndim), a):
+                slips[a] = cores.multiply(team, slips[a], plain[other], other)
         for given, rows in zip(self.inputs, self._data, strict=True):
-            core = given.spectrum.core
             if given.component != c:
                 continue
             if not given.face:
-                momentum -= from_tucker(team, core, rows).values
+                momentum -= cores.expand(team, given.spectrum.core, rows)
                 continue
-            a, side = given.face
+            (a, side), on_face = (
+                given.face,
+                functools.partial(cores.expand, team, given.spectrum.core),
+            )
             parts = self.spaces[a].sides[:, [side]]
             if a != c:
-                slips[a].values[...] -= from_tucker(team, core, replaced(rows, a, parts)).values
+                slips[a] -= on_face(replaced(rows, a, parts))
                 continue
             parts = parts * (2 * side - 1) / self.spaces[a].blocks[0].line.axis.step
-            flux += from_tucker(team, core, replaced(rows, a, axes[a].walls @ parts)).values
-            momentum += from_tucker(
-                team, core, replaced(rows, a, axes[a].wall_gradient @ parts)
-            ).values
+            flux += on_face(replaced(rows, a, axes[a].walls @ parts))
+            momentum += on_face(replaced(rows, a, axes[a].wall_gradient @ parts))
         for a, slip in slips.items():
             pull = self.spaces[a].penalty * axes[a].walls
-            momentum += slip.multiplied(replaced([None] * len(axes), a, pull)).values
-        return momentum, flux, walled
+            momentum += cores.multiply(team, slip, pull, a)
+        return momentum, flux
 
-    def _energy(self, team: Comm, c: int, momentum: Array, walled: Sequence[int]) -> float:
+    def _energy(self, team: Comm, c: int, momentum: Array) -> float:
         """The square of a bound on the gradient of the flow that `momentum` would drive.
 
         Without the walls' penalty the Laplacian is diagonal and smaller, which bounds the flow. A
@@ -183,7 +181,7 @@ class Check:
         symbol = (symbol + self.least[c]) / 2 if self.least[c] else symbol
         yielding = np.divide(1.0, symbol, out=np.zeros_like(symbol), where=symbol > 0)
         on_walls = np.zeros(1)
-        for a in walled:
+        for a in self._walled(c):
             wall = self.axes[a].walls[rows[a]]
             sums = [
                 dense.multiply_axis(x, w.T, a)

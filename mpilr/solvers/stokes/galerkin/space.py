@@ -15,8 +15,8 @@ from mpilr.grid.line import End, Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import BLOCK_ROWS, own_indices, take_rows
 from mpilr.parallel.tsqr import local_triangle, merged
-from mpilr.solvers.stokes.dense import eigenpairs
 from mpilr.solvers.stokes.galerkin.inputs import Seeds
+from mpilr.solvers.stokes.small import eigenpairs
 from mpilr.solvers.stokes.subspace import shift_count
 from mpilr.tensor import dense
 from mpilr.tensor.maxvol import column_peaks
@@ -26,7 +26,7 @@ from mpilr.tensor.tucker import summed
 # The sample on which columns are chosen: strata of this growth, finer by the last where data ask.
 SAMPLE_GROWTH, FINEST_GROWTH = 0.06, 0.014
 # A column that the others give to this relative error would only add round-off.
-DEPENDENT = 3e-15
+DEPENDENT = 5e-14
 
 
 class Unsuited(Exception):
@@ -118,28 +118,28 @@ class Block:
             vectors.append(part * np.sqrt(eigenvalues[:, None]) if seed.on_nodes else part)
         whole = np.hstack(vectors) * weights[:, None]
         lengths = np.sqrt(whole.T**2 @ damping**2).ravel()
-        importance = np.concatenate(sizes).ravel() * (lengths > 0)
+        importance = np.concatenate(sizes).ravel()
 
         def columns(places: Indices) -> Array:
             seed, shift = np.divmod(places, len(shifts))
             return whole[:, seed] * damping[:, shift]
 
-        chosen, basis = np.empty(0, int), np.empty((len(modes), 0))
-        of_wall = np.arange(len(importance)) < len(shifts)
-        for group, least in ((of_wall, DEPENDENT), (~of_wall, aim)):
-            places = np.flatnonzero(group & (importance > least))
-            rest = columns(places) * (importance[places] / lengths[places])
-            for _ in range(2):
-                rest -= basis @ (basis.T @ rest)
-            least = max(
-                least, 10 * DEPENDENT * importance[places].max(initial=0) * (least > DEPENDENT)
-            )
-            strong = np.linalg.norm(rest, axis=0) > least
-            if strong.any():
-                new, upper, order = dense.pivoted_qr(rest[:, strong])
-                count = int(np.count_nonzero(np.abs(upper.diagonal()) > least))
-                chosen = np.append(chosen, places[strong][order[:count]])
-                basis = np.hstack([basis, new[:, :count]])
+        def pivots(places: Indices, scaled: Array) -> tuple[Array, Indices]:
+            basis, upper, order = dense.pivoted_qr(scaled)
+            count = int(np.count_nonzero(np.abs(upper.diagonal()) > 1))
+            return basis[:, :count], places[order[:count]]
+
+        # Each column is scaled so that to miss it by one is just allowed.
+        scales = np.minimum(importance / aim, 0.1 / DEPENDENT)
+        scales[: len(shifts)] = 1 / DEPENDENT
+        places = np.flatnonzero((scales > 1) & (lengths > 0))
+        scaled, of_wall = columns(places) * (scales[places] / lengths[places]), places < len(shifts)
+        basis, chosen = pivots(places[of_wall], scaled[:, of_wall])
+        is_new = np.linalg.norm(scaled - basis @ (basis.T @ scaled), axis=0) > 1
+        if (
+            is_new & ~of_wall
+        ).any():  # Chosen afresh, since data may stand in for weak wall columns.
+            _, chosen = pivots(places[is_new | of_wall], scaled[:, is_new | of_wall])
         # From smooth to sharp, which grades the operators' matrices as the Jacobi SVD needs them.
         chosen = chosen[np.argsort(chosen % len(shifts), kind="stable")]
         triangle = local_triangle([columns(chosen)])
@@ -181,8 +181,8 @@ class Block:
 class Eigenbases:
     """Combinations of an axis's columns that are orthonormal, and diagonalise its operators.
 
-    `pressure` also serves the component along the axis: over β, and times the root of its value.
-    `sliding` serves the other components, which slide along the axis's walls.
+    `pressure` serves the component along the axis, whose differences lie where the pressure does.
+    `sliding` serves the components that slide along the axis's walls, and holds the pressure.
     """
 
     pressure: Array

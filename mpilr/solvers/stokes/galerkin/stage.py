@@ -8,23 +8,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpilr.arrays import Array, along, replaced
+from mpilr.arrays import Array, replaced
 from mpilr.case.model import SEMI_STAGGERED
 from mpilr.grid.space import Space
 from mpilr.parallel.rows import own_rows
-from mpilr.solvers.run import Run, State
+from mpilr.solvers.run import Iteration, Run, State
 from mpilr.solvers.stokes.budget import Budget
-from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes, turned_modes
 from mpilr.solvers.stokes.galerkin.check import Check
 from mpilr.solvers.stokes.galerkin.inputs import Input, Seeds, cosine_space, inputs, seeds
 from mpilr.solvers.stokes.galerkin.space import Unsuited, axis_spaces
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.promise import Aims, Residual
-from mpilr.solvers.stokes.small import SmallProblem
+from mpilr.solvers.stokes.small import SmallAxis, SmallSchur, improve
 from mpilr.solvers.stokes.spectrum import slow_modes
-from mpilr.tensor import dense
+from mpilr.tensor import cores, dense
 from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.slabs import Slabs, from_tucker, truncate
 from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 # With more columns of data along an axis, or more entries in the small problem (by the number of
@@ -67,12 +65,12 @@ class Galerkin:
             MOST_ENTRIES[len(lines)],
         )
         self.shape = tuple(len(space.bases.turn) for space in self.spaces)
-        self.small = SmallProblem(self.comm, self.shape)
+        self.team = cores.Team(self.comm, self.shape)
         self._rows = [self._coordinates(given) for given in self.inputs]
         self._pressure = np.zeros((1,) * len(lines)), [np.zeros((m, 1)) for m in self.shape]
         self.is_zero, self.norm = True, 0.0
         # These are the team's.
-        self._velocity: list[Slabs] = []
+        self._velocity: list[Array] = []
         self._residual = np.empty(0)
 
     def _coordinates(self, given: Input) -> list[Array]:
@@ -82,8 +80,7 @@ class Galerkin:
             bases = space.bases
             if axis in given.axes:
                 on_nodes = axis == given.component
-                basis = bases.pressure if given.component is None else bases.sliding
-                basis = space.node_basis if on_nodes else basis
+                basis = space.node_basis if on_nodes else bases.sliding
                 rows.append(basis.T @ space.coordinates(given.spectrum.factors[axis], on_nodes))
                 continue
             assert given.face
@@ -99,15 +96,13 @@ class Galerkin:
         return rows
 
     @functools.cached_property
-    def _system(self) -> DenseSchur:
-        team, axes = self.small.team, []
-        for bases in (space.bases for space in self.spaces):
-            sliding = turned_modes(team, bases.sliding_values, bases.turn)
-            axes.append(
-                DenseAxis(Modes(bases.pressure_values), sliding, np.eye(len(bases.turn))[0], None)
-            )
-        return DenseSchur(
-            team, axes, slow_modes(self.problem.pressure_space, self.problem.wall_space)
+    def _system(self) -> SmallSchur:
+        axes = [
+            SmallAxis(s.bases.pressure_values, s.bases.sliding_values, s.bases.turn)
+            for s in self.spaces
+        ]
+        return SmallSchur(
+            self.team.comm, axes, slow_modes(self.problem.pressure_space, self.problem.wall_space)
         )
 
     @functools.cached_property
@@ -116,68 +111,54 @@ class Galerkin:
         least = [0.0 if space.has_constant else space.smallest_eigenvalue() for space in spaces]
         return Check(self.spaces, self.inputs, least)
 
-    def _flow(self) -> None:
-        """Find the velocity that the pressure drives, and the divergence that is still wanted."""
-        team, ndim, (core, kept) = self.small.team, len(self.shape), self._pressure
-        own, terms = own_rows(team, self.shape[0]), list(zip(self.inputs, self._rows, strict=True))
-        residual, self._velocity = np.zeros(self._system.own_shape), []
+    def _flow(self) -> tuple[float, float]:
+        """Find the velocity that the pressure drives, and the residual: (`|r|`, `|M r|`)."""
+        team, system, (core, kept) = self.team.comm, self._system, self._pressure
+        terms = list(zip(self.inputs, self._rows, strict=True))
+        residual, self._velocity = np.zeros(system.own_shape), []
         for given, rows in terms:
             if given.component is None:
-                residual += from_tucker(team, given.spectrum.core, rows).values
-        for c in range(ndim):
-            turns = [None if a == c else space.bases.turn for a, space in enumerate(self.spaces)]
-            values = [
-                m.ratios[own if a == 0 else slice(None)]
-                for a, m in enumerate(self._system.bases(c))
-            ]
-            gradient = along(np.sqrt(values[c]), c, ndim)
-            rows = [k if turn is None else turn.T @ k for k, turn in zip(kept, turns, strict=True)]
-            load, flux = from_tucker(team, core, rows).values * gradient, np.zeros(residual.shape)
+                residual += cores.expand(team, given.spectrum.core, rows)
+        for c, space in enumerate(self.spaces):
+            values = system.mesh(system.bases(c))
+            gradient = np.sqrt(values[c])
+            load = cores.expand(team, core, replaced(kept, c, space.bases.turn @ kept[c]))
+            load *= gradient
+            outflow: Array | float = 0.0
             for given, rows in terms:
                 if given.component == c:
-                    part = from_tucker(team, given.spectrum.core, rows).values
+                    part = cores.expand(team, given.spectrum.core, rows)
                     if given.face and given.face[0] == c:
-                        flux += part
-                        part *= -gradient
+                        outflow, part = outflow + part, -gradient * part
                     load += part
-            symbol = functools.reduce(np.add, [along(v, a, ndim) for a, v in enumerate(values)])
-            symbol[symbol == 0] = np.inf
-            load /= symbol
-            self._velocity.append(Slabs(team, self.shape, load))
-            flux += gradient * load
-            residual -= Slabs(team, self.shape, flux).multiplied(turns).values
-        self._residual = residual
+            symbol = functools.reduce(np.add, values)
+            self._velocity.append(np.divide(load, symbol, out=symbol, where=symbol > 0))
+            flux = np.multiply(gradient, self._velocity[c], out=load)
+            flux += outflow
+            residual -= cores.multiply(team, flux, space.bases.turn.T, c)
+        self._residual, residual = residual, system.without_kernel(residual)
+        return system.norm(residual), system.norm(system.precondition(residual))
 
     def measure(self, aims: Aims) -> Residual:
-        def norms() -> tuple[float, float]:
-            self._flow()
-            residual = self._system.without_kernel(self._residual)
-            return self._system.norm(residual), self._system.norm(
-                self._system.precondition(residual)
-            )
-
-        norm, preconditioned = self.small.run(norms, self.budget)
+        norm, preconditioned = self.team.run(self._flow)
         if self.is_zero and norm > 100 * aims.residual:  # Not the answer, so not worth a check.
             return Residual(norm, preconditioned, 0.0)
-        check = self._check
-
-        def defect() -> float:
-            residual = Slabs(self.small.team, self.shape, self._residual)
-            return check.defect(self._pressure, self._velocity, residual)
-
-        return Residual(norm, preconditioned, CHECK_MARGIN * self.small.run(defect, self.budget))
+        flow = self.team.comm, self._pressure, self._velocity, self._residual
+        defect = self.team.run(functools.partial(self._check.defect, *flow))
+        return Residual(norm, preconditioned, CHECK_MARGIN * defect)
 
     def correct(self, aims: Aims) -> None:
-        def solve() -> tuple[Array, list[Array]]:
+        def solve() -> tuple[Array, list[Array], list[Iteration]]:
             self._velocity = []
-            pressure = from_tucker(self.small.team, *self._pressure).values
+            pressure = cores.expand(self.team.comm, *self._pressure)
             residual = self._system.without_kernel(self._residual)
-            return self.small.solve(self._system, pressure, residual, aims, self.budget)
+            return improve(self._system, pressure, residual, aims, self.budget)
 
         with self.run.phase("subspace"):
-            self._pressure = self.small.run(solve, self.budget)
-        self._require_rank(self._pressure[0])
-        self.is_zero, self.norm = False, self.comm.broadcast(dense.norm(self._pressure[0]))
+            core, kept, self.run.history = self.team.run(solve)
+        self._require_rank(core)
+        self._pressure = core, kept
+        self.is_zero, self.norm = False, self.comm.broadcast(dense.norm(core))
 
     def state(self) -> State:
         pressure = None if self.is_zero else self.spectrum(0.0).tensor
@@ -188,9 +169,9 @@ class Galerkin:
 
     def velocity(self, axis: int, error: float) -> Approximation:
         def truncated() -> tuple[Array, list[Array], float]:
-            return truncate(self._velocity[axis], error, self.budget.max_rank)
+            return cores.truncate(self.team.comm, self._velocity[axis], error, self.budget.max_rank)
 
-        core, kept, lost = self.small.run(truncated, self.budget)
+        core, kept, lost = self.team.run(truncated)
         self._require_rank(core)
         bases = replaced([s.bases.sliding for s in self.spaces], axis, self.spaces[axis].node_basis)
         norm = self.comm.broadcast(dense.norm(core))
@@ -205,9 +186,12 @@ class Galerkin:
             return Approximation(self._zero(), 0.0, self.norm)
         lost = 0.0
         if error:
-            core, fewer, lost = self.comm.on_root(dense.truncate, core, error, self.budget.max_rank)
+            team, part = self.team.comm, core[own_rows(self.team.comm, len(core))]
+            core, fewer, lost = self.team.run(
+                lambda: cores.truncate(team, part, error, self.budget.max_rank)
+            )
             kept = [old @ new for old, new in zip(kept, fewer, strict=True)]
-        bases = [space.bases.pressure for space in self.spaces]
+        bases = [space.bases.sliding for space in self.spaces]
         return Approximation(self._tensor(core, bases, kept, None), self.norm, lost)
 
     def _require_rank(self, core: Array) -> None:
