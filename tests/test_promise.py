@@ -16,7 +16,7 @@ from cases import (
 
 import mpilr
 from mpilr.solvers.stokes import subspace
-from mpilr.solvers.stokes.galerkin import space
+from mpilr.solvers.stokes.galerkin import choice
 
 METHODS = ["subspace", "gmres", "full"]
 
@@ -165,7 +165,7 @@ def test_truncation_is_not_magnified_by_the_grid():
 
 def test_gmres_finishes_what_the_subspace_cannot(monkeypatch):
     monkeypatch.setattr(subspace, "shift_count", lambda *_: 1)
-    monkeypatch.setattr(space, "shift_count", lambda *_: 1)
+    monkeypatch.setattr(choice, "shift_count", lambda *_: 1)
     monkeypatch.setattr(subspace, "BASIS_SHARE", 1e30)
     solution = mpilr.solve(cavity(64))
     assert {"seconds_subspace", "seconds_gmres"} <= set(solution.attrs)

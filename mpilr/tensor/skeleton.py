@@ -150,7 +150,8 @@ class _Block:
             basis, upper, order = dense.pivoted_qr(matrix)
             return basis, upper, places[order], dense.tails(np.linalg.norm(upper, axis=1))
         # Column pivoting is slow on a wide matrix, so elimination makes a short list first.
-        places, fibres = reduce_tree(comm, play([(places, matrix.T)]), play)
+        listed = dense.lu_pivots(matrix.T)
+        places, fibres = reduce_tree(comm, (places[listed], matrix[:, listed].T), play)
 
         def ordered() -> tuple[Array, Array, Indices]:
             basis, upper, order = dense.pivoted_qr(fibres.T)

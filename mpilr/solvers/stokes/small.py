@@ -25,16 +25,20 @@ from mpilr.tensor import cores
 MAX_ENTRIES = 3 * 10**7
 
 
-def eigenpairs(root: Array) -> tuple[Array, Array, Array]:
-    """(values and vectors of `rootᵀ root`, `root` times those vectors).
+def eigenpairs(root: Array, first_row: Array | None = None) -> tuple[Array, Array]:
+    """Of `rootᵀ root`, by the Jacobi SVD: the values span 1e12, and the small ones matter.
 
-    By the Jacobi SVD: the values span 1e12, and the small ones matter.
+    `first_row`, if given, is filled with that row of `root` times the vectors. The product itself
+    would cancel.
     """
     if root.size == 0:
-        return np.empty(0), np.empty((0, 0)), root
-    values, left, right, scales, _, _ = lapack.dgejsv(root, joba=2, jobu=0, jobv=0, jobr=0, jobp=0)
+        return np.empty(0), np.empty((0, 0))
+    jobs = {"joba": 2, "jobu": 3 if first_row is None else 0, "jobv": 0, "jobr": 0, "jobp": 0}
+    values, left, right, scales, _, _ = lapack.dgejsv(root, **jobs)
     values = values * (scales[0] / scales[1])
-    return values**2, right, left * values
+    if first_row is not None:
+        first_row[:] = left[0] * values
+    return values**2, right
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,10 @@ class SmallAxis:
     @functools.cached_property
     def _blocks(self) -> list[slice]:
         """Even and odd modes do not mix, which halves the products."""
-        for cut in range(1, len(self.turn)):
-            if not (self.turn[:cut, cut:].any() or self.turn[cut:, :cut].any()):
-                return [slice(0, cut), slice(cut, None)]
-        return [slice(None)]
+        cut = int(np.flatnonzero(self.turn[0])[-1]) + 1
+        if cut == len(self.turn) or self.turn[:cut, cut:].any() or self.turn[cut:, :cut].any():
+            return [slice(None)]
+        return [slice(0, cut), slice(cut, None)]
 
     def turned(self, array: Array, axis: int, backward: bool = False) -> Array:
         """Along an axis that `array` has whole. Local."""

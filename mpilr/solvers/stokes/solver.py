@@ -13,7 +13,7 @@ from mpilr.solvers.finishing import finished
 from mpilr.solvers.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Field, Outcome, Run
 from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.full import FullGrid
-from mpilr.solvers.stokes.galerkin.space import Unsuited
+from mpilr.solvers.stokes.galerkin.inputs import Unsuited
 from mpilr.solvers.stokes.galerkin.stage import Galerkin
 from mpilr.solvers.stokes.lowrank import LowRank
 from mpilr.solvers.stokes.problem import StokesProblem

@@ -177,9 +177,9 @@ def _wall_rows(comm: Comm, line: Line, walls: Line, columns: Array) -> Array:
 
 def _eigenbases(root: Array, wall_rows: Array) -> tuple[Array, SmallAxis]:
     """(the eigenvectors of the walls' operator, in which the small problem is posed; the axis)."""
-    values, vectors, _ = eigenpairs(root)
+    values, vectors = eigenpairs(root)
     rotation, pressure = scipy.linalg.block_diag([[1.0]], vectors), np.concatenate([[0.0], values])
     if not len(wall_rows):
         return rotation, SmallAxis(pressure, pressure, np.eye(len(pressure)))
-    walls, turn, _ = eigenpairs(np.vstack([wall_rows @ rotation, np.diag(np.sqrt(pressure))[1:]]))
+    walls, turn = eigenpairs(np.vstack([wall_rows @ rotation, np.diag(np.sqrt(pressure))[1:]]))
     return rotation @ turn, SmallAxis(pressure, walls, turn)

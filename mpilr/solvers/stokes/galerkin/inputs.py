@@ -15,6 +15,10 @@ from mpilr.tensor import dense
 from mpilr.tensor.tucker import Tensor, summed
 
 
+class Unsuited(Exception):
+    """These data need a larger space than pays."""
+
+
 @dataclass(frozen=True)
 class Input:
     """A term of the data: a force or a wall velocity, or with no `component` the divergence.

@@ -15,8 +15,8 @@ from mpilr.parallel.rows import own_rows
 from mpilr.solvers.run import Iteration, Run, State
 from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.galerkin.check import Check
-from mpilr.solvers.stokes.galerkin.inputs import Input, Seeds, cosine_space, inputs, seeds
-from mpilr.solvers.stokes.galerkin.space import Unsuited, axis_spaces
+from mpilr.solvers.stokes.galerkin.inputs import Input, Seeds, Unsuited, cosine_space, inputs, seeds
+from mpilr.solvers.stokes.galerkin.space import axis_spaces
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.small import SmallAxis, SmallSchur, improve
