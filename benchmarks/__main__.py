@@ -1,7 +1,17 @@
 import sys
 from importlib import import_module
 
-PARTS = ("targets", "rough", "paper", "peers", "cluster", "memory", "postprocessing", "picture")
+PARTS = (
+    "targets",
+    "speed_limit",
+    "rough",
+    "paper",
+    "peers",
+    "cluster",
+    "memory",
+    "postprocessing",
+    "picture",
+)
 
 for part in sys.argv[1:] or PARTS:
     if part not in PARTS:

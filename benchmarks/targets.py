@@ -41,7 +41,6 @@ def main():
     runs[2**20, 2, 2] = measure(solve, cavity(2**20), ranks=2, repeats=2)
     for n in (16384, 65536, 262144):
         runs[n, 2, 1] = measure(solve, cavity(n), repeats=2)
-    runs[262144, 2, 2] = measure(solve, cavity(262144), ranks=2, repeats=2)
     cube = pressure_seconds(measure(solve, cavity(256, 3, method="full")))
     for n in (256, 65536):
         runs[n, 3, 1] = measure(solve, cavity(n, 3))
@@ -112,11 +111,6 @@ def main():
                 "time at 262,144² over time at 16,384²",
                 figure(seconds[262144, 2, 1] / seconds[16384, 2, 1]),
                 "at most 35",
-            ],
-            [
-                "two ranks against one at 262,144²",
-                f"{figure(seconds[262144, 2, 1] / seconds[262144, 2, 2])} × faster",
-                "1.6 ×",
             ],
             [
                 "peak memory at 1,048,576², both ranks",

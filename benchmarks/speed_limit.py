@@ -1,0 +1,54 @@
+"""What a second rank gains, and how near a solve comes to the cost of one transform."""
+
+import time
+
+import numpy as np
+from scipy import fft
+
+from benchmarks.harness import cavity, figure, measure, publish, size, solve, unsymmetric
+
+
+def transform_seconds(lengths):
+    """A measurement: one `idct` of a column of each length, at its quickest."""
+    found = []
+    for length in lengths:
+        column, times = np.random.default_rng(0).random(length), []
+        for _ in range(12):
+            start = time.perf_counter()
+            fft.idct(column)
+            times.append(time.perf_counter() - start)
+        found.append(min(times))
+    return {"each": found}
+
+
+def limit(case, run, ranks):
+    """The time of one transform for each factor column of the answer, divided by the ranks."""
+    each = measure(transform_seconds, case["grid"]["cells"])["each"]
+    return float(np.sum(list(run["ranks"].values()), axis=0) @ each) / ranks
+
+
+def main():
+    rows = []
+    for label, case, repeats in [
+        (f"cavity, {size(4096, 3)}", cavity(4096, 3), 5),
+        (f"cavity, {size(65536, 3)}", cavity(65536, 3), 3),
+        (f"cavity, {size(262144)}", cavity(262144), 3),
+        ("no symmetry, 65,536 × 49,152 × 40,960", unsymmetric(65536, 3), 3),
+        ("no symmetry, 262,144 × 196,608", unsymmetric(262144, 2), 3),
+    ]:
+        one, two = (measure(solve, case, ranks=r, repeats=repeats)["seconds"] for r in (1, 2))
+        rows.append([label, figure(one), figure(two), figure(one / two)])
+    publish("two-ranks", ["case", "one rank, s", "two ranks, s", "speed-up"], rows)
+
+    rows = []
+    for label, case in [
+        (f"cavity, {size(2**20)}", cavity(2**20)),
+        (f"cavity, {size(2**20, 3)}", cavity(2**20, 3)),
+        ("no symmetry, 1,048,576 × 786,432", unsymmetric(2**20, 2)),
+        ("no symmetry, 1,048,576 × 786,432 × 655,360", unsymmetric(2**20, 3)),
+    ]:
+        run = measure(solve, case, ranks=2, repeats=2)
+        least, peak = limit(case, run, 2), max(run["peaks"]) / 1e9
+        rows.append([label, *map(figure, (run["seconds"], least, run["seconds"] / least, peak))])
+    header = ["case, on two ranks", "seconds", "the limit, s", "over the limit", "GB on each rank"]
+    publish("limit", header, rows)
