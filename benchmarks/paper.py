@@ -19,8 +19,8 @@ from benchmarks.harness import (
     size,
     solve,
 )
-from mpilr.case.load import load_case
-from mpilr.case.sampling import Sampler
+from mpilr.case.document.load import load_case
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.parallel.comm import SERIAL
 from mpilr.solvers.poisson import Poisson
 from mpilr.tensor import rounding

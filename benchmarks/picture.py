@@ -8,7 +8,7 @@ from matplotlib.patches import Rectangle
 
 import mpilr
 from benchmarks.harness import IMAGES, cavity
-from mpilr.results.plot import Plane, draw_flow
+from mpilr.results.viewing.plot import Plane, draw_flow
 
 VIEWS = {
     "speed and streamlines": 1.0,

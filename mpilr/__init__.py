@@ -25,17 +25,17 @@ if TYPE_CHECKING:
     from mpilr.api.poisson import PoissonSolver
     from mpilr.api.solution import Solution, solve
     from mpilr.api.tucker import Tucker
-    from mpilr.results.field import Field
-    from mpilr.results.reader import Result, open
+    from mpilr.results.reading.field import Field
+    from mpilr.results.reading.result import Result, open
 
 # Imported on first use, so that the command line can catch signals before NumPy has loaded.
 _HOMES = {
-    "Field": "results.field",
+    "Field": "results.reading.field",
     "PoissonSolver": "api.poisson",
-    "Result": "results.reader",
+    "Result": "results.reading.result",
     "Solution": "api.solution",
     "Tucker": "api.tucker",
-    "open": "results.reader",
+    "open": "results.reading.result",
     "solve": "api.solution",
 }
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpilr
-from mpilr.case.load import case_text, differences, load_case
-from mpilr.case.text import decode, parse_toml
+from mpilr.case.document.load import case_text, differences, load_case
+from mpilr.case.document.text import decode, parse_toml
 from mpilr.cli.interrupts import slurm_seconds
 from mpilr.parallel.comm import SERIAL
 

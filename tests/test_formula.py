@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpilr
-from mpilr.case.expression import evaluate
-from mpilr.case.formula import parse
-from mpilr.case.separation import separate
+from mpilr.case.formulas.expression import evaluate
+from mpilr.case.formulas.parser import parse
+from mpilr.case.formulas.separation import separate
 
 X, Y = 0.3, 0.7
 

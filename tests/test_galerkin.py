@@ -14,7 +14,7 @@ from mpilr.solvers.stokes.galerkin import choice, space, stage
 
 @pytest.fixture
 def no_second_stage(monkeypatch):
-    monkeypatch.setattr(lowrank.LowRank, "measure", lambda *_: pytest.fail("the check failed"))
+    monkeypatch.setattr(lowrank.GrowingStage, "measure", lambda *_: pytest.fail("the check failed"))
 
 
 @pytest.mark.usefixtures("no_second_stage")
@@ -57,19 +57,19 @@ def wrong(name, factor):
     ids=["shifts", "sliding", "pressure", "walls", "turn"],
 )
 def test_the_check_sees_a_fault_in_the_small_problem(monkeypatch, spoil):
-    """It bounds the true residual, and the solve still keeps the promise."""
+    """It bounds the true residual, and the solve still keeps the control."""
     case, measured = cavity((70, 56)), []
     spoil(monkeypatch)
-    measure = stage.Galerkin.measure
+    measure = stage.GalerkinStage.measure
 
-    def spy(self, aims):
-        residual = measure(self, aims)
+    def spy(self, tolerances):
+        residual = measure(self, tolerances)
         if not self.is_zero:
             pressure = self.problem.pressure_space.inverse(self.spectrum(0.0).tensor)
             measured.append((residual, mpilr.Tucker(pressure).to_array()))
         return residual
 
-    monkeypatch.setattr(stage.Galerkin, "measure", spy)
+    monkeypatch.setattr(stage.GalerkinStage, "measure", spy)
     solution = mpilr.solve(case)
     assert distance(arrays(solution), assembled.stokes(case)) < 1e-7
 
@@ -83,5 +83,5 @@ def test_the_check_sees_a_fault_in_the_small_problem(monkeypatch, spoil):
         for system in zip(laplacians, map(np.add, loads, pushes), strict=True)
     ]
     true = np.linalg.norm(g - divergence @ np.concatenate(velocity))
-    assert true <= residual.norm + residual.doubt
-    assert residual.doubt > 10 * residual.norm
+    assert true <= residual.norm + residual.uncertainty
+    assert residual.uncertainty > 10 * residual.norm

@@ -37,7 +37,7 @@ def killed_while_writing(count):
     """The writer dies halfway through its `count`th file."""
     return f"""
 import os, signal
-from mpilr.results import storing
+from mpilr.results.writing import tensors as storing
 stream, seen = storing.stream_to_root, []
 def stream_and_die(*arguments):
     for item in stream(*arguments):

@@ -10,7 +10,7 @@ from cases import cavity, distance, orders
 from commands import ROOT, execute, run, stored
 
 import mpilr
-from mpilr.results import extrema, values
+from mpilr.results.reading import extrema, values
 
 DATA = ROOT / "tests" / "data"
 BOX = [[-1, 1], [0, 0.5], [1, 2.5]]

@@ -66,7 +66,7 @@ def test_random_rough_problems(seed, monkeypatch):
     box = [
         [unit * low, unit * (low + 10 ** random.uniform(-0.5, 0.5))] for low in random.random(ndim)
     ]
-    monkeypatch.setattr("mpilr.case.sampling.SMALL_GRID", 0)
+    monkeypatch.setattr("mpilr.case.sampling.sampler.SMALL_GRID", 0)
     monkeypatch.setattr("mpilr.grid.damping.FIRST_COLUMNS", 4)
     if seed % 2:
         monkeypatch.setattr(planning, "DENSE_SHARE", 0)

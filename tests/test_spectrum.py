@@ -6,8 +6,8 @@ import pytest
 import scipy.linalg
 from cases import axis_kinds, cavity, random_stokes
 
-from mpilr.case.load import load_case
-from mpilr.case.sampling import Sampler
+from mpilr.case.document.load import load_case
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.parallel.comm import SERIAL
 from mpilr.solvers.run import Run
 from mpilr.solvers.stokes.full import full_schur

@@ -43,7 +43,7 @@ def test_values_lie_at_their_coordinates(tmp_path, ndim, zoomed):
     mpilr.solve(case).save(tmp_path / "a.h5")
     window = [[-0.5, 0], [0.1, 0.5], [1, 2]][:ndim] if zoomed else box
     flags = ["--window", ",".join(f"{a}:{b}" for a, b in window), "--resolution", 5] * zoomed
-    blocks = "import mpilr.results.export as export; export.BLOCK_ENTRIES = 20"
+    blocks = "import mpilr.results.viewing.export as export; export.BLOCK_ENTRIES = 20"
     run("export", tmp_path / "a.h5", "-o", tmp_path / "a.vtkhdf", *flags, prelude=blocks)
 
     points, arrays = read(tmp_path / "a.vtkhdf")

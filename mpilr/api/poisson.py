@@ -7,15 +7,16 @@ from typing import Any
 
 from mpilr.api.tucker import Tucker
 from mpilr.arrays import Array
-from mpilr.case.load import load_case
+from mpilr.case.document.load import load_case
 from mpilr.case.model import Value
-from mpilr.case.sampling import Sampler
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.errors import InputError, NotConverged
 from mpilr.parallel.launch import communicator, numerical_work
-from mpilr.results.reader import shortfall
-from mpilr.solvers.driver import prepare_poisson, solve_by_plan
+from mpilr.results.reading.result import shortfall
+from mpilr.solvers.driver import solve_by_plan
 from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.poisson import Poisson
+from mpilr.solvers.registry import prepare_poisson
 from mpilr.solvers.run import Run
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import constant

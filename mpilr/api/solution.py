@@ -9,16 +9,16 @@ from typing import Any
 
 from mpilr.api.tucker import Tucker
 from mpilr.arrays import Array
-from mpilr.case.load import load_case
+from mpilr.case.document.load import load_case
 from mpilr.errors import InputError, NotConverged
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.atomic import check_target
-from mpilr.results.reader import shortfall
-from mpilr.results.writer import summary, write_result
+from mpilr.results.reading.result import shortfall
+from mpilr.results.writing.result import summary, write_result
 from mpilr.solvers.driver import solve_case
 from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.planning import Plan
-from mpilr.solvers.run import Field, Run
+from mpilr.solvers.run import Run, SolvedField
 
 
 class Solution:
@@ -65,7 +65,7 @@ class Solution:
                 self._comm, path, self._case, self._outcome, self._run, self.attrs, overwrite
             )
 
-    def _field(self, name: str) -> Field:
+    def _field(self, name: str) -> SolvedField:
         if name not in self._outcome.fields:
             raise InputError(
                 f"unknown field {name!r}: a solution has {', '.join(self.keys())}; "

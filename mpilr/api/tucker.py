@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from mpilr import limits
 from mpilr.arrays import Array, Indices
 from mpilr.case.files.arrays import array_reader
-from mpilr.case.functions import checked, cross_callable, index_function
 from mpilr.case.model import Value
-from mpilr.case.sampling import DATA_ACCURACY
+from mpilr.case.sampling.functions import checked, cross_callable, index_function
+from mpilr.case.sampling.sampler import DATA_ACCURACY
 from mpilr.errors import InputError
 from mpilr.indexing import require_room, split_key
 from mpilr.parallel.launch import communicator, numerical_work

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from mpilr.arrays import Array
-from mpilr.case.expression import Node
+from mpilr.case.equations import Equation
+from mpilr.case.formulas.expression import Node
 from mpilr.grid.axis import AXIS_NAMES, Axis
 from mpilr.tensor.slabs import Term
 
-COMPONENTS = "uvw"
-SEMI_STAGGERED = "semi-staggered"
 # By the number of axes: the rank up to which no question of memory is asked.
 DEFAULT_MAX_RANK = {2: 512, 3: 256}
 
@@ -76,7 +75,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Case:
-    equation: str
+    equation: Equation
     axes: tuple[Axis, ...]
     layout: str
     viscosity: float
@@ -93,6 +92,10 @@ class Case:
         return len(self.axes)
 
     @property
+    def fields(self) -> dict[str, str]:
+        return self.equation.fields(self.ndim)
+
+    @property
     def cells(self) -> tuple[int, ...]:
         return tuple(axis.cells for axis in self.axes)
 
@@ -101,10 +104,6 @@ class Case:
         """The sources and the boundary data."""
         faces = (boundary for pair in self.boundaries for boundary in pair)
         return [*self.sources, *(value for face in faces for value in face.values)]
-
-
-def field_names(equation: str, ndim: int) -> list[str]:
-    return ["u"] if equation == "poisson" else [*COMPONENTS[:ndim], "p"]
 
 
 def face_name(axis: int, side: int) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from mpilr.case.load import load_case
+from mpilr.case.document.load import load_case
 from mpilr.cli.messages import counted
 from mpilr.cli.solve import describe
 from mpilr.parallel.comm import Comm

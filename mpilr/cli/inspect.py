@@ -18,10 +18,10 @@ from mpilr.grid.axis import AXIS_NAMES, Axis
 from mpilr.parallel.blas import reserve_buffers
 from mpilr.parallel.launch import launch_command, launcher_place
 from mpilr.parallel.machine import readable_size
-from mpilr.results.accuracy import bound_text
 from mpilr.results.atomic import check_target
-from mpilr.results.export import export as write_vtkhdf
-from mpilr.results.reader import Result, shortfall
+from mpilr.results.reading.accuracy import bound_text
+from mpilr.results.reading.result import Result, shortfall
+from mpilr.results.viewing.export import export as write_vtkhdf
 
 PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -115,8 +115,8 @@ def probe(options: argparse.Namespace) -> None:
 
 def plot(options: argparse.Namespace) -> None:
     try:
-        from mpilr.results.plot import Plane
-        from mpilr.results.plot import plot as draw
+        from mpilr.results.viewing.plot import Plane
+        from mpilr.results.viewing.plot import plot as draw
     except ImportError as error:
         raise InputError(
             f"plot needs Matplotlib: `pip install matplotlib`, or the `plot` extra ({error})"

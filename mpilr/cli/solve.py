@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mpilr.api.solution import Solution
-from mpilr.case.load import differences, load_case
+from mpilr.case.document.load import differences, load_case
 from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
@@ -19,12 +19,12 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import nodes
 from mpilr.results.atomic import check_target
-from mpilr.results.checkpoint import (
+from mpilr.results.reading.result import Result, shortfall
+from mpilr.results.writing.checkpoint import (
     checkpoint_path,
     read_checkpoint,
     write_checkpoint,
 )
-from mpilr.results.reader import Result, shortfall
 from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.run import Run, State
 
@@ -66,7 +66,7 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
 def describe(case: Case) -> str:
     cells, solver = " x ".join(map(str, case.cells)), case.solver
     return (
-        f"{case.equation} on {cells} cells, {case.layout} layout, "
+        f"{case.equation.name} on {cells} cells, {case.layout} layout, "
         f"method {solver.method}, tolerance {solver.tolerance:g}"
     )
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpilr.arrays import Array, spans
-from mpilr.case.data import Data
-from mpilr.case.functions import index_function, sample_function
 from mpilr.case.model import PointSources
+from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.functions import index_function, sample_function
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
@@ -38,7 +38,7 @@ QUADRATURE_ACCURACY = Accuracy(1e-7, 0.0, 48, give_up=1e-6)
 class Integral(NamedTuple):
     net: float
     gross: float  # of the magnitude
-    doubt: float  # the quadrature's own error
+    uncertainty: float  # the quadrature's own error
 
 
 def require_balance(
@@ -58,8 +58,8 @@ def require_balance(
         _quadrature(comm, data) if data.value.is_function else found
         for (_, data), found in zip(parts, on_grid, strict=True)
     ]
-    net, gross, doubt = _added(comm, parts, fine)
-    if abs(net) > THRESHOLD * gross + doubt:
+    net, gross, uncertainty = _added(comm, parts, fine)
+    if abs(net) > THRESHOLD * gross + uncertainty:
         keys = ", ".join(dict.fromkeys(data.value.key for _, data in parts))
         raise InputError(
             f"{keys}: the data are not compatible: {what} is {net:.6g}, not zero "
@@ -74,7 +74,7 @@ def _added(
 ) -> Integral:
     net = math.fsum(sign * found.net for (sign, _), found in zip(parts, integrals, strict=True))
     return comm.broadcast(
-        Integral(net, sum(i.gross for i in integrals), sum(i.doubt for i in integrals))
+        Integral(net, sum(i.gross for i in integrals), sum(i.uncertainty for i in integrals))
     )
 
 
@@ -108,7 +108,7 @@ def _quadrature(comm: Comm, data: Data) -> Integral:
 
 
 def _integrate(tensor: Tensor, points: Sequence[Points]) -> Integral:
-    """The doubt is half a cell times the total variation, which bounds the error at a jump."""
+    """Half a cell times the total variation bounds the error at a jump."""
     sums = []
     for factor, p in zip(tensor.factors, points, strict=True):
         weights = (
@@ -119,9 +119,11 @@ def _integrate(tensor: Tensor, points: Sequence[Points]) -> Integral:
             tensor.comm.sum(np.array([weights @ factor, weights @ np.abs(factor), variation]))
         )
     bounds = dense.multiply_axes(np.abs(tensor.core), [rows[1:] for rows in sums])
-    doubt = sum(bounds[tuple(unit)] for unit in np.eye(tensor.ndim, dtype=int))
+    uncertainty = sum(bounds[tuple(unit)] for unit in np.eye(tensor.ndim, dtype=int))
     return Integral(
-        dense.multiply_axes(tensor.core, [rows[:1] for rows in sums]).item(), bounds.flat[0], doubt
+        dense.multiply_axes(tensor.core, [rows[:1] for rows in sums]).item(),
+        bounds.flat[0],
+        uncertainty,
     )
 
 

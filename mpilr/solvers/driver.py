@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from mpilr.case.data import Data
-from mpilr.case.model import COMPONENTS, Case, Settings, Value
-from mpilr.case.sampling import Sampler
-from mpilr.grid.space import Space
-from mpilr.parallel.comm import Comm
+from mpilr.case.model import Case, Settings
+from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.solvers.planning import Plan
-from mpilr.solvers.poisson import Poisson, poisson_space
-from mpilr.solvers.run import Field, Outcome, Run
-from mpilr.solvers.stokes.problem import StokesProblem, pressure_space, velocity_space
-from mpilr.solvers.stokes.solver import StokesSolver
+from mpilr.solvers.registry import Prepared, solver_of
+from mpilr.solvers.run import Outcome, Run, SolvedField
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Slabs, Term
@@ -27,40 +23,9 @@ ATTEMPTS = 4
 TIGHTER, TIGHTEST = 0.6, 1e-5
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A case whose data have been sampled and found sound."""
-
-    solve: Callable[[], Outcome]
-    sources: list[Data]
-    ranks: Callable[[], tuple[int, ...]]  # roughly, of what the data alone drive
-
-
-def field_spaces(comm: Comm, case: Case) -> dict[str, Space]:
-    if case.equation == "poisson":
-        return {"u": poisson_space(comm, case)}
-    velocity = {COMPONENTS[axis]: velocity_space(comm, case, axis) for axis in range(case.ndim)}
-    return {**velocity, "p": pressure_space(comm, case)}
-
-
 def prepare(case: Case, sampler: Sampler, run: Run) -> Prepared:
     """Everything that can find fault with the sources and the boundary data. Collective."""
-    case = replace(case, solver=sampler.settings)
-    if case.equation == "poisson":
-        return prepare_poisson(Poisson(case, sampler), case.sources[0], sampler, run)
-    problem = StokesProblem(case, sampler, run)
-    sources = [problem.source, *(component.force for component in problem.components)]
-    return Prepared(lambda: StokesSolver(problem, run).solve(), sources, problem.driven_ranks)
-
-
-def prepare_poisson(poisson: Poisson, f: Value, sampler: Sampler, run: Run) -> Prepared:
-    """For an operator that is set up already. Collective."""
-    poisson = poisson.with_settings(sampler.settings)
-    source = sampler.source(f, poisson.damping)
-    terms = poisson.right_hand_side(source, run)
-    return Prepared(
-        lambda: poisson.solve(source, terms, run), [source], lambda: poisson.ranks(terms)
-    )
+    return solver_of(case).prepare(replace(case, solver=sampler.settings), sampler, run)
 
 
 def solve_case(plan: Plan, run: Run) -> Outcome:
@@ -77,7 +42,7 @@ def solve_case(plan: Plan, run: Run) -> Outcome:
 
 def sample_exact(plan: Plan, run: Run) -> dict[str, Data]:
     """Collective."""
-    spaces = field_spaces(plan.comm, plan.case)
+    spaces = solver_of(plan.case).spaces(plan.comm, plan.case)
     return {
         name: plan.sampled(value, spaces[name], run.note) for name, value in plan.case.exact.items()
     }
@@ -125,7 +90,7 @@ def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared])
     return attempt(plan.dense)[0]
 
 
-def _error(field: Field, exact: Data) -> float:
+def _error(field: SolvedField, exact: Data) -> float:
     """Relative in the 2-norm; the root mean square where the exact field is zero."""
     tensor, count = field.tensor, math.prod(field.tensor.shape)
     terms: list[Term] = list(exact.terms)

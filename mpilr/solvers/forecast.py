@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpilr import limits
-from mpilr.case.functions import function_stream, is_sum_of_products
 from mpilr.case.model import Case, DataFile, Value
-from mpilr.case.sampling import Sampler, TooManyEntries
+from mpilr.case.sampling.functions import function_stream, is_sum_of_products
+from mpilr.case.sampling.sampler import Sampler, TooManyEntries
 from mpilr.errors import InputError
 from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.machine import nodes, readable_size
@@ -85,7 +85,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
     sample_exact(plan, run)
     settings = plan.first
     if settings.method == "full":  # Its ranks are found in low rank, and it needs no more room.
-        method = "subspace" if case.equation == "stokes" else "cross"
+        method = case.equation.methods[0]
         low_rank = replace(settings, method=method, named=frozenset())
         sample_plan = Plan(plan.comm, replace(case, solver=low_rank), math.inf)
     try:
@@ -97,7 +97,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
             prepare(case, Sampler(plan.comm, dense, run.note), run)
         return Forecast(dense_estimate(case, plan.processes), is_dense=True)
     driven = np.floor(RANK_MARGIN * np.array(ranks) + 0.7)
-    if case.equation == "poisson":  # Then the data are all that drives the solution.
+    if not case.equation.is_flow:  # Then the data are all that drives the solution.
         smooth_ranks = {"u": driven.tolist()}
     joint = {
         name: np.minimum(np.maximum(smooth, driven), case.cells).tolist()
@@ -133,7 +133,7 @@ def _data_ranks(plan: Plan, run: Run) -> tuple[tuple[int, ...], list[Value]]:
         growth = shrink**-RANK_GROWTH if _can_coarsen(case) else 1.0
     streamed = [data.value for data in problem.sources if data.totals]
     is_smooth = not streamed and all(data.value.is_function for data in problem.sources)
-    if is_smooth and case.equation == "stokes":  # The pressure may cancel much of what they drive.
+    if is_smooth and case.equation.is_flow:  # The pressure may cancel much of what they drive.
         return (1,) * case.ndim, []
     return tuple(math.ceil(growth * rank) for rank in problem.ranks()), streamed
 
@@ -172,7 +172,7 @@ def pilot_ranks(case: Case) -> Ranks:
     typical = uniform_ranks(case, typical_rank(case))
     if not _can_coarsen(case):
         return typical
-    method = "subspace" if case.equation == "stokes" else "cross"
+    method = case.equation.methods[0]
     solver = replace(case.solver, method=method, named=case.solver.named - {"method"})
     found = []
     for most in PILOT_CELLS[case.ndim]:

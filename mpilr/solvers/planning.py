@@ -8,13 +8,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mpilr import limits
-from mpilr.case.data import Data
 from mpilr.case.model import Case, Settings, Value
-from mpilr.case.sampling import Sampler, TooManyEntries
+from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.sampler import Sampler, TooManyEntries
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.machine import readable_size
+from mpilr.solvers.registry import solver_of
 from mpilr.solvers.resources import (
     BASE_BYTES,
     COLUMN_COPIES,
@@ -30,14 +31,6 @@ from mpilr.tensor.skeleton import RankExceeded
 DENSE_SHARE = 0.9
 # By the number of axes: low rank is always tried this far, since it stores in little space.
 LEAST_RANK = {2: 128, 3: 64}
-# Costs, in units of one cell of a dense Poisson solve, as benchmarks/rough.py shows them. They are
-# for Poisson, for Stokes with no wall that holds the flow back, and for Stokes with one.
-# On the whole grid, for each cell, by the number of axes:
-DENSE_COST = {"poisson": {2: 1, 3: 1}, "slipping": {2: 8, 3: 16}, "stokes": {2: 35, 3: 70}}
-# In low rank: times `n r²` for each axis, and times `r³` (in 3D, `r⁴`).
-LOW_RANK_COST = {"poisson": (0.02, 0.25), "slipping": (0.1, 2.0), "stokes": (0.2, 4.0)}
-# Of a Stokes solve whose force was streamed into `k` columns: times `k²` (in 3D, `k³`).
-ROUGH_STOKES_COST = 2000
 # With more columns, a range finder takes longer than a dense Poisson solve on a grid of any size.
 MOST_COLUMNS = 256
 
@@ -145,19 +138,15 @@ class Plan:
 
     def _worthwhile(self) -> tuple[int, int]:
         """(the rank, the columns of a streamed source) at which the whole grid becomes quicker."""
-        case, kind = self.case, self.case.equation
-        if kind == "stokes" and all(b.kind != "velocity" for pair in case.boundaries for b in pair):
-            kind = "slipping"
-        long, core = LOW_RANK_COST[kind]
+        case = self.case
+        costs = solver_of(case).costs(case)
 
         def cost(rank: int) -> float:
             sides = [min(rank, cells) for cells in case.cells]
             factors = sum(n * r**2 for n, r in zip(case.cells, sides, strict=True))
-            return long * factors + core * math.prod(sides) * rank
+            return costs.factors * factors + costs.core * math.prod(sides) * rank
 
-        dense = DENSE_COST[kind][case.ndim] * math.prod(case.cells)
-        rank = max(bisect.bisect(range(limits.RANK), float(dense), key=cost), LEAST_RANK[case.ndim])
-        if kind == "poisson":
-            return rank, min(rank, MOST_COLUMNS)
-        columns = math.ceil((dense / ROUGH_STOKES_COST) ** (1 / case.ndim))
-        return rank, min(rank, columns, MOST_COLUMNS * DENSE_COST[kind][case.ndim] // 4)
+        dense = costs.dense * math.prod(case.cells)
+        rank = max(bisect.bisect(range(limits.RANK), dense, key=cost), LEAST_RANK[case.ndim])
+        columns = (dense / costs.rough) ** (1 / case.ndim) if costs.rough else rank
+        return rank, math.ceil(min(rank, columns, MOST_COLUMNS * max(costs.dense / 4, 1)))

@@ -11,19 +11,28 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import EPSILON
-from mpilr.case.data import Data, refuse_extreme_scale
-from mpilr.case.model import SEMI_STAGGERED, Case, Settings
-from mpilr.case.sampling import Sampler
+from mpilr.case.equations import SEMI_STAGGERED
+from mpilr.case.model import Case, Settings
+from mpilr.case.sampling.data import Data, refuse_extreme_scale
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.solvers import node_walls
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.expsum import divide_by_sum
 from mpilr.solvers.finishing import finished
 from mpilr.solvers.fullgrid import kept
-from mpilr.solvers.run import CHECK_MARGIN, PROMISE, ROUND_OFF, ErrorBound, Field, Outcome, Run
+from mpilr.solvers.nodal import walls as node_walls
+from mpilr.solvers.run import (
+    CHECK_MARGIN,
+    PROMISE,
+    ROUND_OFF,
+    ErrorBound,
+    Outcome,
+    Run,
+    SolvedField,
+)
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.cross import cross, sampled_ranks
 from mpilr.tensor.quotient import Quotient
@@ -170,7 +179,7 @@ class Poisson:
         norm = size if offset else found.norm
         error += (CHECK_MARGIN - 1) * found.error + ROUND_OFF * norm
         bound = ErrorBound(error, error * self.space.steepest, norm)
-        field = Field(values, self.space.points, bound, self.is_singular)
+        field = SolvedField(values, self.space.points, bound, self.is_singular)
         return Outcome({"u": field}, residual, failure, settings, excess)
 
     def ranks(self, terms: Sequence[Term]) -> tuple[int, ...]:

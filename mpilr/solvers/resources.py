@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpilr.case.model import Case, field_names
+from mpilr.case.model import Case
+from mpilr.solvers.registry import solver_of
 
 # The interpreter with its libraries, and the part of a result file that is not data.
 BASE_BYTES, FILE_BYTES = 90e6, 25e3
 # What is alive at the peak, as benchmarks/memory.py measures it: copies of the solution's
-# factors, columns for transforms and eigenvalues, copies of its core, and full grids.
+# factors, columns for transforms and eigenvalues, and copies of its core.
 FACTOR_COPIES = {"subspace": 1.7, "gmres": 5.7, "cross": 1.2, "expsum": 5.0}
 WHOLE_COLUMNS, OWN_VECTORS = 6, 4
 CORE_COPIES = {"subspace": 60, "gmres": 60, "cross": 13, "expsum": 40}
-FULL_GRIDS = {"stokes": 12, "poisson": 2.2}
 # Further copies of the factors: where the rank is high; and for each column of a streamed source,
 # which takes this many columns for each of the solution's.
 HIGH_RANK_COPIES, COLUMN_COPIES, COLUMNS_PER_RANK = 2.3, 6.0, 3.0
@@ -52,9 +52,8 @@ def low_rank_estimate(
 def dense_estimate(case: Case, processes: int) -> Estimate:
     """For a solve on the whole grid whose fields are stored as they are."""
     points = np.array(case.cells, dtype=float) + 1
-    ranks = dict.fromkeys(field_names(case.equation, case.ndim), case.cells)
-    sources = sum(not value.is_zero for value in case.sources)
-    grids = FULL_GRIDS[case.equation] + (case.equation == "stokes") * (case.ndim - 2 + 2 * sources)
+    ranks = dict.fromkeys(case.fields, case.cells)
+    grids = solver_of(case).costs(case).grids
     doubles = grids * math.ceil(points[0] / processes) * points[1:].prod()
     file_bytes = len(ranks) * (FILE_BYTES + 8 * points.prod() + 20 * points.sum())
     return Estimate(ranks, BASE_BYTES + TILE_BYTES + 8 * doubles, file_bytes)
@@ -62,7 +61,7 @@ def dense_estimate(case: Case, processes: int) -> Estimate:
 
 def uniform_ranks(case: Case, rank: float) -> Ranks:
     capped = [min(rank, cells) for cells in case.cells]
-    return dict.fromkeys(field_names(case.equation, case.ndim), capped)
+    return dict.fromkeys(case.fields, capped)
 
 
 def typical_rank(case: Case) -> float:

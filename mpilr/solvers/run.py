@@ -61,7 +61,7 @@ class ErrorBound:
 
 
 @dataclass(frozen=True)
-class Field:
+class SolvedField:
     tensor: Term
     points: tuple[Points, ...]
     bound: ErrorBound
@@ -71,7 +71,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Outcome:
-    fields: dict[str, Field]
+    fields: dict[str, SolvedField]
     residual: float
     failure: str  # why the tolerance was missed, or empty
     settings: Settings  # as they were in force

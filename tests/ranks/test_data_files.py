@@ -11,7 +11,7 @@ import scipy.sparse
 import xarray
 
 import mpilr
-from mpilr.case.load import case_text, differences, load_case
+from mpilr.case.document.load import case_text, differences, load_case
 
 ENGINES = ["h5netcdf", "scipy"]
 

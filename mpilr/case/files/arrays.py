@@ -14,8 +14,8 @@ from mpilr.case.files.orientation import axis_letter, orient
 from mpilr.case.files.packing import Packing
 from mpilr.case.files.stored import Dimension, StoredArray
 from mpilr.case.files.tables import Table
-from mpilr.case.functions import checked
 from mpilr.case.model import DataFile, Value
+from mpilr.case.sampling.functions import checked
 from mpilr.errors import InputError, prefixed
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm

@@ -14,7 +14,7 @@ from mpilr.case.files.orientation import axis_letter
 from mpilr.case.files.packing import Packing
 from mpilr.case.files.stored import whole
 from mpilr.case.files.tables import Table
-from mpilr.case.functions import checked
+from mpilr.case.sampling.functions import checked
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 

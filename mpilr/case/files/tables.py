@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from mpilr.arrays import Array
+from mpilr.case.document.text import decode
 from mpilr.case.files.orientation import axis_letter
-from mpilr.case.text import decode
 from mpilr.errors import InputError
 
 # In the order in which they are tried: a comma may also be a decimal mark. None is any space.

@@ -14,10 +14,10 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import map_fibres
 from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.run import Run, State
-from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
+from mpilr.solvers.stokes.error_control import Residual, Tolerances
+from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.spectrum import slow_modes
 from mpilr.tensor.slabs import Slabs, expanded, quotient
 from mpilr.tensor.tucker import Approximation
@@ -52,13 +52,13 @@ def _along(
     return map_fibres(comm, part, axis, (cells, cells), transform, overwrite)
 
 
-class FullGrid:
+class FullGridStage:
     """Holds own rows of the pressure so far, at the cell centres. All methods are collective."""
 
     is_last_resort = True
 
-    def __init__(self, problem: StokesProblem, run: Run, budget: Budget) -> None:
-        self.problem, self.run, self.budget = problem, run, budget
+    def __init__(self, problem: StokesProblem, run: Run, iterations: IterationCount) -> None:
+        self.problem, self.run, self.iterations = problem, run, iterations
         self.space, self.system = problem.pressure_space, full_schur(problem)
         self.is_zero = run.resumed.spectrum is None
         self.pressure, rhs = np.zeros(self.system.own_shape), np.zeros(self.system.own_shape)
@@ -78,9 +78,9 @@ class FullGrid:
 
     def state(self) -> State:
         spectrum = None if self.is_zero else self.spectrum(0.0).tensor
-        return self.run.state(spectrum, self.budget.promise.sizes.rhs)
+        return self.run.state(spectrum, self.iterations.control.sizes.rhs)
 
-    def measure(self, aims: Aims) -> Residual:
+    def measure(self, tolerances: Tolerances) -> Residual:
         self._residual = (
             self.rhs.copy()
             if self.is_zero
@@ -88,15 +88,15 @@ class FullGrid:
         )
         preconditioned = self.system.norm(self.system.precondition(self._residual))
         return Residual(
-            self.system.norm(self._residual), preconditioned, self.budget.promise.floor / 4
+            self.system.norm(self._residual), preconditioned, self.iterations.control.floor / 4
         )
 
-    def correct(self, aims: Aims) -> None:
-        aim = max(aims.iteration(self.system.norm(self._residual)), 0.7 * aims.residual)
+    def correct(self, tolerances: Tolerances) -> None:
+        aim = max(tolerances.iteration(self.system.norm(self._residual)), 0.7 * tolerances.residual)
         self.is_zero = False
         with self.run.phase("conjugate_gradients"):
             for norm in self.system.iterate(self.pressure, self._residual):
-                if not self.budget.spend(norm, max(self.system.shape)) or norm <= aim:
+                if not self.iterations.record(norm, max(self.system.shape)) or norm <= aim:
                     break
                 self.run.safe_point(self.problem.comm, self.state)
         self.pressure = self.system.without_kernel(self.pressure)
@@ -111,8 +111,8 @@ class FullGrid:
         return kept(spectrum, self.problem.case.solver, absolute=error)
 
     def spectrum(self, error: float) -> Approximation:
-        promise = self.budget.promise
-        error = error or 0.05 * promise.tolerance * min(promise.sizes.rhs, self.norm)
+        control = self.iterations.control
+        error = error or 0.05 * control.tolerance * min(control.sizes.rhs, self.norm)
         return kept(self.space.forward(self._slabs()), self.problem.case.solver, absolute=error)
 
     def _slabs(self) -> Slabs:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 from mpilr.grid.space import Space
 from mpilr.solvers.run import Run, State
-from mpilr.solvers.stokes.budget import Budget
+from mpilr.solvers.stokes.error_control import Residual, Tolerances
 from mpilr.solvers.stokes.gmres import gmres
+from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.solvers.stokes.subspace import Subspace
 from mpilr.tensor import dense, rounding
@@ -23,13 +23,13 @@ SUBSPACE_PASSES = 8
 SUBSPACE_GAIN = 4
 
 
-class LowRank:
+class GrowingStage:
     """Holds the pressure so far. All methods are collective."""
 
     def __init__(
-        self, problem: StokesProblem, run: Run, budget: Budget, pressure: Tensor | None
+        self, problem: StokesProblem, run: Run, iterations: IterationCount, pressure: Tensor | None
     ) -> None:
-        self.problem, self.run, self.budget = problem, run, budget
+        self.problem, self.run, self.iterations = problem, run, iterations
         self.schur = Schur(problem)
         self.passes_left = SUBSPACE_PASSES if problem.case.solver.method == "subspace" else 0
         self.subspace: Subspace | None = None
@@ -39,7 +39,7 @@ class LowRank:
         self._set(pressure)
 
     def _set(self, pressure: Tensor | None, norm: float | None = None) -> None:
-        if pressure and self.schur.insists and max(pressure.ranks) >= self.budget.max_rank:
+        if pressure and self.schur.insists and max(pressure.ranks) >= self.iterations.max_rank:
             raise RankExceeded
         self.pressure = pressure
         self.norm = norm if norm is not None else rounding.norm([pressure] if pressure else [])
@@ -50,44 +50,46 @@ class LowRank:
         return self.pressure is None
 
     def state(self) -> State:
-        return self.run.state(self.pressure, self.budget.promise.sizes.rhs)
+        return self.run.state(self.pressure, self.iterations.control.sizes.rhs)
 
-    def measure(self, aims: Aims) -> Residual:
+    def measure(self, tolerances: Tolerances) -> Residual:
         self._residual = None
         if self.pressure and not self._views:
             self._views = self.schur.views(self.pressure)
-        terms, doubt = self.schur.residual(self._views, aims.evaluation)
-        self._residual = whole = Sum(terms, aims.evaluation / 3)
+        terms, uncertainty = self.schur.residual(self._views, tolerances.evaluation)
+        self._residual = whole = Sum(terms, tolerances.evaluation / 3)
         preconditioned = whole.norm
         if self.schur.slow_modes and whole.norm:
-            kept = whole.rounded(aims.evaluation / 3)
+            kept = whole.rounded(tolerances.evaluation / 3)
             preconditioned = rounding.norm(self.schur.precondition(kept.tensor, 0.01 * whole.norm))
-            doubt += kept.error - whole.lost
-        return Residual(whole.norm, preconditioned, doubt + whole.lost)
+            uncertainty += kept.error - whole.lost
+        return Residual(whole.norm, preconditioned, uncertainty + whole.lost)
 
-    def correct(self, aims: Aims) -> None:
+    def correct(self, tolerances: Tolerances) -> None:
         """Improve the pressure, from the residual that was measured last."""
         if self._residual is None:
-            self.measure(aims)
+            self.measure(tolerances)
         assert self._residual is not None
-        residual = self._residual.rounded(aims.evaluation, self.schur.max_rank)
+        residual = self._residual.rounded(tolerances.evaluation, self.schur.max_rank)
         self._residual, self._views = None, []
         if residual.norm > self._expected:
             self.passes_left = 0
-        self._expected = max(residual.norm / SUBSPACE_GAIN, 3 * aims.residual, 3 * aims.truncation)
-        self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, aims))
+        self._expected = max(
+            residual.norm / SUBSPACE_GAIN, 3 * tolerances.residual, 3 * tolerances.truncation
+        )
+        self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, tolerances))
         if self.is_last_resort and residual.norm:
             self.subspace, self.passes_left = None, 0
             with self.run.phase("gmres"):
-                self._gmres_cycle(residual, aims)
+                self._gmres_cycle(residual, tolerances)
 
-    def _subspace_pass(self, residual: Approximation, aims: Aims) -> bool:
+    def _subspace_pass(self, residual: Approximation, tolerances: Tolerances) -> bool:
         self.passes_left -= 1
         with self.run.phase("subspace"):
             if self.subspace is None:
-                accuracy = min(aims.truncation / (residual.norm or 1.0), 1e-3)
+                accuracy = min(tolerances.truncation / (residual.norm or 1.0), 1e-3)
                 self.subspace = Subspace(self.schur, max(accuracy, 1e-15))
-            change = self.subspace.correction(residual.tensor, aims, self.budget)
+            change = self.subspace.correction(residual.tensor, tolerances, self.iterations)
             # A plain basis is large, rarely needed again, and soon rebuilt.
             if not self.subspace.is_enriched:
                 self.subspace = None
@@ -96,24 +98,30 @@ class LowRank:
             if self.pressure is None and not self.schur.alternating:
                 self._set(change, self.schur.comm.broadcast(dense.norm(change.core)))
             else:
-                found = self._plus([change], aims)
+                found = self._plus([change], tolerances)
                 self._set(found.tensor, found.norm)
         return True
 
-    def _gmres_cycle(self, residual: Approximation, aims: Aims) -> None:
-        for estimate, rank, terms in gmres(self.schur, residual, aims.iteration(residual.norm)):
-            if not self.budget.spend(estimate, rank):
+    def _gmres_cycle(self, residual: Approximation, tolerances: Tolerances) -> None:
+        for estimate, rank, terms in gmres(
+            self.schur, residual, tolerances.iteration(residual.norm)
+        ):
+            if not self.iterations.record(estimate, rank):
                 break
-            self.run.safe_point(self.schur.comm, functools.partial(self._state_with, terms, aims))
-        found = self._plus(terms(), aims)
+            self.run.safe_point(
+                self.schur.comm, functools.partial(self._state_with, terms, tolerances)
+            )
+        found = self._plus(terms(), tolerances)
         self._set(found.tensor, found.norm)
 
-    def _state_with(self, terms: Callable[[], list[Tensor]], aims: Aims) -> State:
-        return self.run.state(self._plus(terms(), aims).tensor, self.budget.promise.sizes.rhs)
+    def _state_with(self, terms: Callable[[], list[Tensor]], tolerances: Tolerances) -> State:
+        return self.run.state(
+            self._plus(terms(), tolerances).tensor, self.iterations.control.sizes.rhs
+        )
 
-    def _plus(self, terms: list[Tensor], aims: Aims) -> Approximation:
+    def _plus(self, terms: list[Tensor], tolerances: Tolerances) -> Approximation:
         terms = self.schur.without_kernel([self.pressure, *terms] if self.pressure else terms)
-        return rounded(terms, 0.0, aims.truncation, self.budget.max_rank)
+        return rounded(terms, 0.0, tolerances.truncation, self.iterations.max_rank)
 
     def velocity_space(self, axis: int) -> Space:
         return self.problem.components[axis].space
@@ -128,6 +136,6 @@ class LowRank:
         self._views = []
         if self.pressure is None:
             return Approximation(constant(self.schur.comm, self.schur.space.modes, 0.0), 0.0, 0.0)
-        if error or max(self.pressure.ranks) > self.budget.max_rank:
-            return rounded([self.pressure], 0.0, error, self.budget.max_rank)
+        if error or max(self.pressure.ranks) > self.iterations.max_rank:
+            return rounded([self.pressure], 0.0, error, self.iterations.max_rank)
         return Approximation(self.pressure, self.norm, 0.0)

@@ -14,15 +14,17 @@ import math
 from dataclasses import dataclass, field
 
 from mpilr.arrays import replaced
-from mpilr.case.data import Data, refuse_extreme_scale
-from mpilr.case.model import COMPONENTS, SEMI_STAGGERED, Case
-from mpilr.case.sampling import Sampler
+from mpilr.case.equations import COMPONENTS, SEMI_STAGGERED
+from mpilr.case.model import Case
+from mpilr.case.sampling.data import Data, refuse_extreme_scale
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space, on_wall
 from mpilr.parallel.comm import Comm
-from mpilr.solvers import checkerboard, node_walls
 from mpilr.solvers.balance import require_balance
+from mpilr.solvers.nodal import checkerboard
+from mpilr.solvers.nodal import walls as node_walls
 from mpilr.solvers.run import Run
 from mpilr.solvers.stokes.spectrum import least_eigenvalue
 from mpilr.tensor.cross import sampled_ranks
@@ -134,6 +136,10 @@ class StokesProblem:
             for component in self.components:
                 self._add_staggered_walls(component)
         self.divergence = [self.pressure_space.forward(term) for term in divergence]
+
+    @property
+    def sources(self) -> list[Data]:
+        return [self.source, *(component.force for component in self.components)]
 
     @property
     def must_move(self) -> bool:

@@ -15,9 +15,9 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import map_across
 from mpilr.parallel.rows import keep_freed_blocks, own_rows
 from mpilr.solvers.run import Iteration
-from mpilr.solvers.stokes.budget import Budget
 from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
-from mpilr.solvers.stokes.promise import Aims
+from mpilr.solvers.stokes.error_control import Tolerances
+from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.spectrum import SlowModes
 from mpilr.tensor import cores
 
@@ -128,16 +128,22 @@ class SmallSchur(DenseSchur):
 
 
 def improve(
-    system: DenseSchur, pressure: Array, residual: Array, aims: Aims, budget: Budget
+    system: DenseSchur,
+    pressure: Array,
+    residual: Array,
+    tolerances: Tolerances,
+    iterations: IterationCount,
 ) -> tuple[Array, list[Array], list[Iteration]]:
     """Iterate from `pressure`. Returns its truncated core and bases, and the run's history.
 
     Collective over the system's ranks. Both arrays are spent.
     """
-    aim = aims.iteration(system.norm(residual))
+    aim = tolerances.iteration(system.norm(residual))
     for norm in system.iterate(pressure, residual):
-        if not budget.spend(norm, max(system.shape)) or norm <= aim:
+        if not iterations.record(norm, max(system.shape)) or norm <= aim:
             break
     pressure = system.without_kernel(pressure)
-    core, kept, _ = cores.truncate(system.comm, pressure, aims.truncation, budget.max_rank)
-    return core, kept, budget.run.history
+    core, kept, _ = cores.truncate(
+        system.comm, pressure, tolerances.truncation, iterations.max_rank
+    )
+    return core, kept, iterations.run.history

@@ -21,8 +21,8 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
 from mpilr.solvers.run import Iteration
-from mpilr.solvers.stokes.budget import Budget
-from mpilr.solvers.stokes.promise import Aims
+from mpilr.solvers.stokes.error_control import Tolerances
+from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.solvers.stokes.small import MAX_ENTRIES, SmallAxis, SmallSchur, eigenpairs, improve
 from mpilr.tensor import cores, dense
@@ -77,9 +77,11 @@ class Subspace:
         self.bases = [build(*_at_origin(pair)) for pair in self.lines]
         self.is_enriched = False
 
-    def correction(self, residual: Tensor, aims: Aims, budget: Budget) -> Tensor | None:
+    def correction(
+        self, residual: Tensor, tolerances: Tolerances, iterations: IterationCount
+    ) -> Tensor | None:
         """The pressure that `residual` drives, or None if the subspace has grown too large."""
-        negligible, axes = BASIS_SHARE * aims.truncation, range(residual.ndim)
+        negligible, axes = BASIS_SHARE * tolerances.truncation, range(residual.ndim)
         if self.schur.slow_modes:  # The answer is then far more like M r than like r.
             guess = rounded(self.schur.precondition(residual, negligible), absolute=negligible)
             for axis in axes:
@@ -108,9 +110,9 @@ class Subspace:
             system = SmallSchur(team.comm, axes, self.schur.slow_modes)
             matrices = [r.T @ part for r, part in zip(rotations, coordinates, strict=True)]
             rhs = system.without_kernel(cores.expand(team.comm, residual.core, matrices))
-            return improve(system, np.zeros(system.own_shape), rhs, aims, budget)
+            return improve(system, np.zeros(system.own_shape), rhs, tolerances, iterations)
 
-        core, kept, budget.run.history = team.run(solve)
+        core, kept, iterations.run.history = team.run(solve)
         weights = [rotation @ part for rotation, part in zip(rotations, kept, strict=True)]
         factors = tuple(
             mix([basis.columns], matrix) for basis, matrix in zip(self.bases, weights, strict=True)

@@ -6,13 +6,13 @@ import math
 from collections.abc import Iterator, Mapping
 
 from mpilr import limits
-from mpilr.solvers.run import PROMISE, Field
+from mpilr.solvers.run import PROMISE, SolvedField
 
 # A component is unresolved if its own relative bound exceeds the promised one by this factor.
 UNRESOLVED = 10
 
 
-def weak_component_notes(velocity: Mapping[str, Field], tolerance: float) -> Iterator[str]:
+def weak_component_notes(velocity: Mapping[str, SolvedField], tolerance: float) -> Iterator[str]:
     whole, finest = math.hypot(*(f.bound.norm for f in velocity.values())), limits.TOLERANCE[0]
     for name, field in velocity.items():
         bound = field.bound

@@ -9,16 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpilr.arrays import Array, replaced
-from mpilr.case.model import SEMI_STAGGERED
+from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.grid.space import Space
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.run import Iteration, Run, State
-from mpilr.solvers.stokes.budget import Budget
+from mpilr.solvers.stokes.error_control import Residual, Tolerances
 from mpilr.solvers.stokes.galerkin.check import Check
 from mpilr.solvers.stokes.galerkin.inputs import Input, Seeds, Unsuited, cosine_space, inputs, seeds
 from mpilr.solvers.stokes.galerkin.space import axis_spaces
+from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.promise import Aims, Residual
 from mpilr.solvers.stokes.small import SmallAxis, SmallSchur, improve
 from mpilr.solvers.stokes.spectrum import slow_modes
 from mpilr.tensor import cores, dense
@@ -34,7 +34,7 @@ WALL_SHARE, DATA_SHARE = 0.7, 1e-4
 CHECK_MARGIN = 1.5
 
 
-class Galerkin:
+class GalerkinStage:
     """Holds the pressure so far, and the velocity that it drives. All methods are collective.
 
     Raises `Unsuited` on construction if the problem is not for it.
@@ -42,11 +42,12 @@ class Galerkin:
 
     is_last_resort = False
 
-    def __init__(self, problem: StokesProblem, run: Run, budget: Budget, aims: Aims) -> None:
-        self.problem, self.run, self.budget, self.comm = problem, run, budget, problem.comm
-        data = [problem.source, *(component.force for component in problem.components)]
-        columns = sum(max(term.ranks) for item in data for term in item.terms)
-        size = budget.promise.sizes.rhs
+    def __init__(
+        self, problem: StokesProblem, run: Run, iterations: IterationCount, tolerances: Tolerances
+    ) -> None:
+        self.problem, self.run, self.iterations, self.comm = problem, run, iterations, problem.comm
+        columns = sum(max(term.ranks) for data in problem.sources for term in data.terms)
+        size = iterations.control.sizes.rhs
         if problem.case.layout == SEMI_STAGGERED or columns > MOST_SEEDS or not size:
             raise Unsuited
         self.inputs = list(inputs(problem))
@@ -55,13 +56,13 @@ class Galerkin:
             for axis, found in seeds(problem, given).items():
                 by_axis[axis].append(found)
         lines = list(zip(problem.pressure_space.lines, problem.wall_space.lines, strict=True))
-        accuracy = min(WALL_SHARE * aims.residual / size, 1e-3)
+        accuracy = min(WALL_SHARE * tolerances.residual / size, 1e-3)
         self.spaces = axis_spaces(
             self.comm,
             lines,
             by_axis,
             accuracy,
-            DATA_SHARE * aims.residual,
+            DATA_SHARE * tolerances.residual,
             MOST_ENTRIES[len(lines)],
         )
         self.shape = tuple(len(space.bases.turn) for space in self.spaces)
@@ -139,20 +140,22 @@ class Galerkin:
         self._residual, residual = residual, system.without_kernel(residual)
         return system.norm(residual), system.norm(system.precondition(residual))
 
-    def measure(self, aims: Aims) -> Residual:
+    def measure(self, tolerances: Tolerances) -> Residual:
         norm, preconditioned = self.team.run(self._flow)
-        if self.is_zero and norm > 100 * aims.residual:  # Not the answer, so not worth a check.
+        if (
+            self.is_zero and norm > 100 * tolerances.residual
+        ):  # Not the answer, so not worth a check.
             return Residual(norm, preconditioned, 0.0)
         flow = self.team.comm, self._pressure, self._velocity, self._residual
         defect = self.team.run(functools.partial(self._check.defect, *flow))
         return Residual(norm, preconditioned, CHECK_MARGIN * defect)
 
-    def correct(self, aims: Aims) -> None:
+    def correct(self, tolerances: Tolerances) -> None:
         def solve() -> tuple[Array, list[Array], list[Iteration]]:
             self._velocity = []
             pressure = cores.expand(self.team.comm, *self._pressure)
             residual = self._system.without_kernel(self._residual)
-            return improve(self._system, pressure, residual, aims, self.budget)
+            return improve(self._system, pressure, residual, tolerances, self.iterations)
 
         with self.run.phase("subspace"):
             core, kept, self.run.history = self.team.run(solve)
@@ -162,14 +165,16 @@ class Galerkin:
 
     def state(self) -> State:
         pressure = None if self.is_zero else self.spectrum(0.0).tensor
-        return self.run.state(pressure, self.budget.promise.sizes.rhs)
+        return self.run.state(pressure, self.iterations.control.sizes.rhs)
 
     def velocity_space(self, axis: int) -> Space:
         return cosine_space(self.problem, axis)
 
     def velocity(self, axis: int, error: float) -> Approximation:
         def truncated() -> tuple[Array, list[Array], float]:
-            return cores.truncate(self.team.comm, self._velocity[axis], error, self.budget.max_rank)
+            return cores.truncate(
+                self.team.comm, self._velocity[axis], error, self.iterations.max_rank
+            )
 
         core, kept, lost = self.team.run(truncated)
         self._require_rank(core)
@@ -188,14 +193,14 @@ class Galerkin:
         if error:
             team, part = self.team.comm, core[own_rows(self.team.comm, len(core))]
             core, fewer, lost = self.team.run(
-                lambda: cores.truncate(team, part, error, self.budget.max_rank)
+                lambda: cores.truncate(team, part, error, self.iterations.max_rank)
             )
             kept = [old @ new for old, new in zip(kept, fewer, strict=True)]
         bases = [space.bases.sliding for space in self.spaces]
         return Approximation(self._tensor(core, bases, kept, None), self.norm, lost)
 
     def _require_rank(self, core: Array) -> None:
-        if self.problem.case.solver.gives_up and max(core.shape) >= self.budget.max_rank:
+        if self.problem.case.solver.gives_up and max(core.shape) >= self.iterations.max_rank:
             raise RankExceeded
 
     def _zero(self) -> Tensor:

@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from mpilr.arrays import spans
-from mpilr.case.model import COMPONENTS
+from mpilr.case.equations import COMPONENTS
 from mpilr.errors import InputError
 from mpilr.fileformat import open_hdf5
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import replacing
-from mpilr.results.reader import Result
+from mpilr.results.reading.result import Result
 
 DEFAULT_POINTS = {2: 1025, 3: 129}
 BLOCK_ENTRIES = 2**21

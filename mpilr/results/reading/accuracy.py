@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from mpilr.case.model import COMPONENTS
-from mpilr.results.reader import Result
+from mpilr.case.equations import COMPONENTS
+from mpilr.results.reading.result import Result
 
 # Points along each axis from which the size of a field is estimated.
 SIZE_SAMPLE = 33

@@ -13,8 +13,8 @@ from mpilr.arrays import Array
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.indexing import require_room, split_key
-from mpilr.results.extrema import largest
-from mpilr.results.values import Values
+from mpilr.results.reading.extrema import largest
+from mpilr.results.reading.values import Values
 
 
 class Field:

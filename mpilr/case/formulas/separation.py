@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mpilr.case.expression import Node, combine, number
+from mpilr.case.formulas.expression import Node, combine, number
 
 MAX_PRODUCTS = 256
 MAX_EXPANDED_POWER = 8

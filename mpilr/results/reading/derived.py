@@ -10,10 +10,10 @@ import numpy as np
 
 from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import AXIS_NAMES
-from mpilr.results.factors import Derivative, Given, Integral, moved
-from mpilr.results.values import LowRank, Magnitude, Term, Values
+from mpilr.results.reading.factors import Derivative, Given, Integral, moved
+from mpilr.results.reading.values import Magnitude, StoredTerm, TermSum, Values
 
-Velocity = Sequence[Term]
+Velocity = Sequence[StoredTerm]
 
 
 def derived_fields(ndim: int) -> dict[str, Callable[[Velocity], Values]]:
@@ -31,12 +31,12 @@ def derived_fields(ndim: int) -> dict[str, Callable[[Velocity], Values]]:
 
 
 def speed(velocity: Velocity) -> Values:
-    return Magnitude([LowRank([component]) for component in velocity])
+    return Magnitude([TermSum([component]) for component in velocity])
 
 
 def divergence(velocity: Velocity) -> Values:
     centres = [factor.points.axis.centres for factor in velocity[0].factors]
-    return LowRank([component.derivative(axis, centres) for axis, component in enumerate(velocity)])
+    return TermSum([component.derivative(axis, centres) for axis, component in enumerate(velocity)])
 
 
 def curl(first: int, second: int, velocity: Velocity) -> Values:
@@ -44,7 +44,7 @@ def curl(first: int, second: int, velocity: Velocity) -> Values:
     points = [factor.points.axis.centres for factor in velocity[0].factors]
     points[first] = Derivative(velocity[second].factors[first]).points
     points[second] = Derivative(velocity[first].factors[second]).points
-    return LowRank(
+    return TermSum(
         [
             velocity[second].derivative(first, points),
             velocity[first].derivative(second, points, -1.0),
@@ -57,14 +57,14 @@ def streamfunction(velocity: Velocity) -> Values:
     u, v = velocity
     x, y = (factor.points.axis for factor in u.factors)
     along_y = Integral(moved(u.factors[1], y.centres))
-    upward = Term(u.core, (moved(u.factors[0], replace(x, periodic=False).nodes), along_y))
+    upward = StoredTerm(u.core, (moved(u.factors[0], replace(x, periodic=False).nodes), along_y))
     first, across = np.zeros(1, int), v.factors[0]
     if isinstance(v.core, StoredGrid):
-        column = LowRank([v]).block([np.arange(across.points.count), first])
+        column = TermSum([v]).block([np.arange(across.points.count), first])
         bottom, across = np.ones((1, 1)) * column.any(), Given(column.__getitem__, across.points)
     else:
         bottom = v.core @ v.factors[1].rows(first).T
     if not bottom.any():
-        return LowRank([upward])
+        return TermSum([upward])
     ones = Given(lambda indices: np.ones((len(indices), 1)), along_y.points)
-    return LowRank([upward, Term(-bottom, (Integral(moved(across, x.centres)), ones))])
+    return TermSum([upward, StoredTerm(-bottom, (Integral(moved(across, x.centres)), ones))])

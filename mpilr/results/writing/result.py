@@ -15,24 +15,20 @@ import h5py
 import numpy as np
 
 from mpilr import __version__, fileformat, limits
-from mpilr.case.load import case_text
-from mpilr.case.model import COMPONENTS, Case
+from mpilr.case.document.load import case_text
+from mpilr.case.model import Case
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import library_name
-from mpilr.results.storing import store, write_history
-from mpilr.solvers.run import Field, Outcome, Run
+from mpilr.results.writing.tensors import store, write_history
+from mpilr.solvers.run import Outcome, Run, SolvedField
 
 DESCRIPTION = (
     "A solution by mpilr. Each group in /fields is a Tucker tensor: in 2D the field is "
     "factor_x @ core @ factor_y.T, indexed [x, y]; "
     "in 3D the core is multiplied by a factor on each axis."
 )
-STOKES_FIELDS = {
-    "p": "pressure",
-    **{c: f"velocity along {a}" for c, a in zip(COMPONENTS, AXIS_NAMES, strict=True)},
-}
 
 
 def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any]:
@@ -42,12 +38,12 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "format": fileformat.RESULT,
         "format_version": fileformat.VERSIONS[fileformat.RESULT],
         "description": DESCRIPTION,
-        "equation": case.equation,
+        "equation": case.equation.name,
         "layout": case.layout,
         "cells": case.cells,
         "box": [[axis.start, axis.stop] for axis in case.axes],
         "periodic": [int(axis.periodic) for axis in case.axes],
-        "divergence_free": int(case.equation == "stokes" and case.sources[-1].is_zero),
+        "divergence_free": int(case.equation.is_flow and case.sources[-1].is_zero),
         "method": outcome.settings.method,
         "tolerance": case.solver.tolerance,
         "status": "not-converged" if outcome.failure else "converged",
@@ -91,12 +87,7 @@ def write_result(
         file["case"].attrs["description"] = "the case as TOML, with every default filled in"
         write_history(file, run.history)
         for name, field in outcome.fields.items():
-            meaning = (
-                STOKES_FIELDS[name]
-                if case.equation == "stokes"
-                else "solution of shift u - Laplacian(u) = f"
-            )
-            _describe_field(file["fields"][name], field, meaning)
+            _describe_field(file["fields"][name], field, case.fields[name])
 
     tensors = {f"fields/{name}": field.tensor for name, field in outcome.fields.items()}
     store(comm, path, tensors, describe, overwrite)
@@ -113,7 +104,7 @@ def _as_solved(case: Case, outcome: Outcome) -> Case:
     return replace(case, resolved=case.resolved | {"solver": solver})
 
 
-def _describe_field(group: h5py.Group, field: Field, meaning: str) -> None:
+def _describe_field(group: h5py.Group, field: SolvedField, meaning: str) -> None:
     group.attrs["description"] = meaning
     group.attrs["on_nodes"] = np.array([points.offset == 0 for points in field.points], dtype=int)
     root_count = math.sqrt(math.prod(points.count for points in field.points))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mpilr import limits
-from mpilr.case.formula import find_name
+from mpilr.case.formulas.parser import find_name
 from mpilr.case.spelling import fold, shown
 from mpilr.errors import InputError
 

@@ -15,7 +15,7 @@ from mpilr.arrays import Array, Indices, spans
 from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import Points
 from mpilr.parallel.tsqr import local_triangle
-from mpilr.results.factors import STREAM_ROWS, Derivative, Factor, blocks, moved, rebased
+from mpilr.results.reading.factors import STREAM_ROWS, Derivative, Factor, blocks, moved, rebased
 from mpilr.tensor import dense
 from mpilr.tensor.strata import graded_strata
 
@@ -54,7 +54,7 @@ class Values(Protocol):
 
 
 @dataclass(frozen=True)
-class Term:
+class StoredTerm:
     core: Array | StoredGrid
     factors: tuple[Factor, ...]
     sign: float = 1.0
@@ -70,15 +70,15 @@ class Term:
         )
         return np.multiply(values, self.sign, out=values)
 
-    def derivative(self, axis: int, points: Sequence[Points], sign: float = 1.0) -> Term:
+    def derivative(self, axis: int, points: Sequence[Points], sign: float = 1.0) -> StoredTerm:
         """The derivative along `axis`, on the given points."""
         factors = [Derivative(f) if a == axis else f for a, f in enumerate(self.factors)]
-        return Term(self.core, tuple(map(moved, factors, points)), sign * self.sign)
+        return StoredTerm(self.core, tuple(map(moved, factors, points)), sign * self.sign)
 
 
 @dataclass(frozen=True)
-class LowRank:
-    terms: Sequence[Term]
+class TermSum:
+    terms: Sequence[StoredTerm]
 
     @property
     def points(self) -> tuple[Points, ...]:
@@ -179,7 +179,7 @@ class LowRank:
 class Magnitude:
     """The length of a vector at the cell centres. Not of low rank, it is never factored."""
 
-    components: Sequence[LowRank]
+    components: Sequence[TermSum]
 
     @property
     def points(self) -> tuple[Points, ...]:
@@ -194,9 +194,9 @@ class Magnitude:
         return any(component.is_dense for component in self.components)
 
     @functools.cached_property
-    def _centred(self) -> list[LowRank]:
+    def _centred(self) -> list[TermSum]:
         return [
-            LowRank(
+            TermSum(
                 [
                     replace(t, factors=tuple(map(moved, t.factors, self.points)))
                     for t in component.terms

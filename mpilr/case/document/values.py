@@ -16,10 +16,10 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array
-from mpilr.case import formula
-from mpilr.case.expression import Node, number
 from mpilr.case.files.hashing import Hashes, linked_data
 from mpilr.case.files.point_lists import read_points
+from mpilr.case.formulas import parser
+from mpilr.case.formulas.expression import Node, number
 from mpilr.case.model import DataFile, PointSources, Value
 from mpilr.case.spelling import fold, match, shown, suggestion
 from mpilr.errors import InputError
@@ -108,20 +108,20 @@ class Reader:
             return {}
         needs: dict[str, set[str]] = {}
         for name, item in raw.items():
-            if not (isinstance(name, str) and re.fullmatch(formula.NAME, name)):
+            if not (isinstance(name, str) and re.fullmatch(parser.NAME, name)):
                 self.error(
                     f"parameters.{name}",
                     "a name has only letters, digits and _, and no digit first",
                 )
-            elif name.lower() in formula.RESERVED:
+            elif name.lower() in parser.RESERVED:
                 self.error(f"parameters.{name}", "this name has a meaning in formulas already")
             else:
                 # This stands in if the parameter is at fault, so that errors do not cascade.
                 self.parameters[name] = number(1.0)
-                needs[name] = formula.names_in(item) if isinstance(item, str) else set()
+                needs[name] = parser.names_in(item) if isinstance(item, str) else set()
         graph = {
             name: {
-                formula.find_name(word, needs) or ""
+                parser.find_name(word, needs) or ""
                 for word in words
                 if word != "e" or word in needs
             }
@@ -144,7 +144,7 @@ class Reader:
 
     def expression(self, raw: object, ndim: int) -> Node:
         if isinstance(raw, str):
-            node = formula.parse(raw, ndim, self.parameters, self._use)
+            node = parser.parse(raw, ndim, self.parameters, self._use)
         elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
             node = number(float(raw) if abs(raw) < 1e308 else math.inf)  # type: ignore[operator]
         elif isinstance(raw, numbers.Complex) and not isinstance(raw, bool):

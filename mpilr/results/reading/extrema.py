@@ -9,8 +9,8 @@ import numpy as np
 import scipy.ndimage
 
 from mpilr.arrays import Array, Indices, replaced, spans
-from mpilr.results.factors import STREAM_ROWS, blocks
-from mpilr.results.values import Values
+from mpilr.results.reading.factors import STREAM_ROWS, blocks
+from mpilr.results.reading.values import Values
 from mpilr.tensor.strata import graded_strata
 
 Place = tuple[int, ...]

@@ -13,12 +13,12 @@ from dataclasses import replace
 
 from mpilr import limits
 from mpilr.arrays import replaced
-from mpilr.case.data import Data, refuse_extreme_scale
-from mpilr.case.deposition import Deposit
-from mpilr.case.earlier import earlier_field
 from mpilr.case.files.arrays import array_reader
-from mpilr.case.functions import function_stream, is_rough, sample_function, separated
 from mpilr.case.model import DEFAULT_MAX_RANK, DataFile, PointSources, Settings, Value
+from mpilr.case.sampling.data import Data, refuse_extreme_scale
+from mpilr.case.sampling.deposition import Deposit
+from mpilr.case.sampling.earlier import earlier_field
+from mpilr.case.sampling.functions import function_stream, is_rough, sample_function, separated
 from mpilr.grid.axis import Points
 from mpilr.grid.damping import FIRST_COLUMNS, Damping
 from mpilr.grid.space import Space

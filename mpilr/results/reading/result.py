@@ -13,12 +13,12 @@ import numpy as np
 
 from mpilr import fileformat
 from mpilr.arrays import Array
-from mpilr.case.model import field_names
+from mpilr.case.equations import EQUATIONS
 from mpilr.case.spelling import match, suggestion
 from mpilr.errors import InputError
-from mpilr.results.derived import derived_fields
-from mpilr.results.field import Field
-from mpilr.results.values import LowRank, Term
+from mpilr.results.reading.derived import derived_fields
+from mpilr.results.reading.field import Field
+from mpilr.results.reading.values import StoredTerm, TermSum
 
 
 class Result:
@@ -42,10 +42,11 @@ class Result:
                     n: file["history"][n][()] for n in ("residual", "rank", "seconds")
                 }
                 self._stored = {}
-                for name in field_names(self.attrs["equation"], len(self.box)):
+                equation = EQUATIONS[self.attrs["equation"]]
+                for name in equation.fields(len(self.box)):
                     core, factors = fileformat.read_field(file, name)
-                    self._stored[name] = Term(core, tuple(factors))
-                self._derived = derived_fields(len(self.box)) if "p" in self._stored else {}
+                    self._stored[name] = StoredTerm(core, tuple(factors))
+                self._derived = derived_fields(len(self.box)) if equation.is_flow else {}
                 if not self.attrs["divergence_free"]:
                     self._derived.pop("streamfunction", None)
         except InputError:
@@ -81,7 +82,7 @@ class Result:
         if name not in self._fields:
             velocity = [term for stored, term in self._stored.items() if stored != "p"]
             values = (
-                LowRank([self._stored[name]])
+                TermSum([self._stored[name]])
                 if name in self._stored
                 else self._derived[name](velocity)
             )

@@ -11,11 +11,11 @@ from typing import Any
 
 import tomli_w
 
-from mpilr.case.formula import find_name
+from mpilr.case.document.schema import validate
+from mpilr.case.document.text import apply_setting, parse_toml, read_document
+from mpilr.case.formulas.parser import find_name
 from mpilr.case.model import Case
-from mpilr.case.schema import validate
 from mpilr.case.spelling import fold, shown
-from mpilr.case.text import apply_setting, parse_toml, read_document
 from mpilr.errors import InputError
 from mpilr.parallel.comm import Comm
 

@@ -8,28 +8,13 @@ from typing import Any
 
 from mpilr import limits
 from mpilr.arrays import EPSILON
-from mpilr.case.model import (
-    DEFAULT_MAX_RANK,
-    SEMI_STAGGERED,
-    Boundary,
-    Case,
-    Settings,
-    Value,
-    face_name,
-    field_names,
-)
+from mpilr.case.document.values import Reader, is_list
+from mpilr.case.equations import EQUATIONS, POISSON, SEMI_STAGGERED, STOKES, VECTOR_KEYS, Equation
+from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value, face_name
 from mpilr.case.spelling import match, shown
-from mpilr.case.values import Reader, is_list
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis
 
-# The first of each is the default.
-LAYOUTS = {"stokes": ("staggered", SEMI_STAGGERED), "poisson": ("cell", "node", SEMI_STAGGERED)}
-METHODS = {"stokes": ("subspace", "gmres", "full"), "poisson": ("cross", "expsum", "full")}
-BOUNDARY_WORDS = {"stokes": ("no-slip", "free-slip", "periodic"), "poisson": ("periodic",)}
-BOUNDARY_DATA = {"stokes": ("velocity",), "poisson": ("dirichlet", "neumann")}
-COEFFICIENTS = {"stokes": "viscosity", "poisson": "shift"}
-SOURCES = {"stokes": ("force", "divergence"), "poisson": ("f",)}
 GRID_KEYS = ("cells", "box", "layout")
 SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
 SECTIONS = ("grid", "parameters", "source", "boundary", "exact", "solver")
@@ -38,16 +23,18 @@ DEFAULT_TOLERANCE = 1e-8
 DEFAULT_MAX_ITERATIONS = 500
 
 
-def _misplaced(equation: str) -> dict[str, str]:
-    other = "poisson" if equation == "stokes" else "stokes"
-    homes = {"grid": GRID_KEYS, "solver": SOLVER_KEYS, "source": SOURCES[equation]}
+def _misplaced(equation: Equation) -> dict[str, str]:
+    """Where each key belongs, for one that is found elsewhere."""
+    homes = {"grid": GRID_KEYS, "solver": SOLVER_KEYS, "source": equation.sources}
     return {
+        **{
+            key: f'it is only for equation = "{other.name}"'
+            for other in EQUATIONS.values()
+            for key in (*other.coefficients, *other.sources)
+        },
         **{key: f"it belongs under [{home}]" for home, keys in homes.items() for key in keys},
         **dict.fromkeys(
-            ("equation", COEFFICIENTS[equation]), "it belongs at the top, before any [table]"
-        ),
-        **dict.fromkeys(
-            (COEFFICIENTS[other], *SOURCES[other]), f'it is only for equation = "{other}"'
+            ("equation", *equation.coefficients), "it belongs at the top, before any [table]"
         ),
     }
 
@@ -71,21 +58,21 @@ class _Schema:
         self.reader = reader
         self.equation = self._equation(document)
         self.misplaced = _misplaced(self.equation)
-        keys = ("equation", COEFFICIENTS[self.equation], *SECTIONS)
+        keys = ("equation", *self.equation.coefficients, *SECTIONS)
         self.top = reader.table(document, "", keys, self.misplaced)
-        self.resolved: dict[str, Any] = {"equation": self.equation}
+        self.resolved: dict[str, Any] = {"equation": self.equation.name}
 
-    def _equation(self, document: Mapping[str, Any]) -> str:
+    def _equation(self, document: Mapping[str, Any]) -> Equation:
         given = [item for key, item in document.items() if match(key, ["equation"])]
         with self.reader.at("equation"):
             if not given:
                 raise InputError('missing; write equation = "stokes" or "poisson" at the top')
-            return self.reader.choice(given[0], tuple(LAYOUTS))
+            return EQUATIONS[self.reader.choice(given[0], tuple(EQUATIONS))]
         # A guess, so that the other errors can be reported too.
         words = shown(given).lower() + str(
             [list(v) for v in document.values() if isinstance(v, Mapping)]
         )
-        return "poisson" if any(word in words for word in ("'f'", "po", "lapl")) else "stokes"
+        return POISSON if any(word in words for word in ("'f'", "po", "lapl")) else STOKES
 
     def section(self, name: str, keys: tuple[str, ...] | list[str]) -> dict[str, Any]:
         return self.reader.table(self.top.get(name, {}), name, keys, self.misplaced)
@@ -96,15 +83,11 @@ class _Schema:
         if is_list(grid.get("cells")) and len(grid["cells"]) == 2:
             reader.ndim = 2
         parameters = reader.read_parameters(self.top.get("parameters", {}))
-        viscosity, shift = 1.0, 0.0
-        with reader.at(COEFFICIENTS[self.equation]):
-            if self.equation == "stokes":
-                viscosity = reader.number(self.top.get("viscosity", 1.0), *limits.VISCOSITY)
-            else:
-                shift = reader.number(self.top.get("shift", 0.0), 0.0, limits.DATA_MAGNITUDE[1])
-        self.resolved[COEFFICIENTS[self.equation]] = (
-            viscosity if self.equation == "stokes" else shift
-        )
+        for key, (default, low, high) in self.equation.coefficients.items():
+            self.resolved[key] = default
+            with reader.at(key):
+                self.resolved[key] = reader.number(self.top.get(key, default), low, high)
+        viscosity, shift = self.resolved.get("viscosity", 1.0), self.resolved.get("shift", 0.0)
         layout = self._grid(grid)
         self.resolved["parameters"] = parameters
         sources = self._sources()
@@ -134,12 +117,12 @@ class _Schema:
         """A key typed below [parameters] by mistake would silently leave its default in force."""
         for name in self.reader.parameters:
             key = match(name, self.misplaced)
-            if key == "viscosity" and self.equation == "stokes" and key not in self.top:
+            if key == "viscosity" and key in self.equation.coefficients and key not in self.top:
                 self.reader.error(
                     f"parameters.{name}", f'this sets nothing; add {key} = "{name}" at the top'
                 )
             elif (
-                key in (COEFFICIENTS[self.equation], *SOLVER_KEYS)
+                key in (*self.equation.coefficients, *SOLVER_KEYS)
                 and name not in self.reader.used
                 and not self.reader.errors
             ):
@@ -149,7 +132,7 @@ class _Schema:
 
     def _grid(self, grid: dict[str, Any]) -> str:
         reader, before = self.reader, len(self.reader.errors)
-        layout, cells = LAYOUTS[self.equation][0], []
+        layout, cells = self.equation.layouts[0], []
         with reader.at("grid.cells"):
             raw: Any = grid.get("cells")
             if not is_list(raw) or len(raw) not in (2, 3):
@@ -162,7 +145,7 @@ class _Schema:
         if len(reader.errors) == before:
             reader.axes = [Axis(*ends, count) for ends, count in zip(box, cells, strict=True)]
         with reader.at("grid.layout"):
-            layout = reader.choice(grid.get("layout", layout), LAYOUTS[self.equation])
+            layout = reader.choice(grid.get("layout", layout), self.equation.layouts)
         self.resolved["grid"] = {
             "cells": cells,
             "box": [list(ends) for ends in box],
@@ -195,21 +178,26 @@ class _Schema:
         return box
 
     def _sources(self) -> tuple[Value, ...]:
-        given = self.section("source", SOURCES[self.equation])
+        given = self.section("source", self.equation.sources)
+        values: tuple[Value, ...] = ()
         resolved = self.resolved["source"] = {}
-        force: tuple[Value, ...] = ()
-        if self.equation == "stokes":
-            force, resolved["force"] = self.reader.vector(
-                given.get("force", 0), "source.force", True
-            )
-        name = SOURCES[self.equation][-1]
-        scalar, resolved[name] = self.reader.value(given.get(name, 0), f"source.{name}", True)
-        return (*force, scalar)
+        for key in self.equation.sources:
+            found, resolved[key] = self._values(key, given.get(key, 0), "source")
+            values += found
+        return values
+
+    def _values(self, key: str, raw: Any, table: str) -> tuple[tuple[Value, ...], Any]:
+        """(one value, or one for each axis; the entry in the resolved case)."""
+        dotted, is_source = f"{table}.{key}", table == "source"
+        if key in VECTOR_KEYS:
+            return self.reader.vector(raw, dotted, is_source)
+        value, entry = self.reader.value(raw, dotted, is_source)
+        return (value,), entry
 
     def _boundaries(self, layout: str) -> tuple[tuple[Boundary, Boundary], ...]:
         names = [[face_name(axis, side) for side in (0, 1)] for axis in range(self.reader.ndim)]
         given = self.section("boundary", ["default", *(name for pair in names for name in pair)])
-        given.setdefault("default", "no-slip" if self.equation == "stokes" else {"dirichlet": 0})
+        given.setdefault("default", self.equation.default_face)
         read = {}
         for name, raw in given.items():
             with self.reader.at(f"boundary.{name}"):
@@ -231,7 +219,7 @@ class _Schema:
 
     def _boundary(self, raw: Any, key: str, layout: str) -> tuple[Boundary, Any]:
         reader = self.reader
-        words, kinds = BOUNDARY_WORDS[self.equation], BOUNDARY_DATA[self.equation]
+        words, kinds = self.equation.face_words, self.equation.face_data
         forms = ", ".join(
             [*(f'"{word}"' for word in words), *(f"{{ {kind} = ... }}" for kind in kinds)]
         )
@@ -241,11 +229,7 @@ class _Schema:
             if len(entries) != 1:
                 raise InputError(f"expected exactly one of {forms}")
             ((kind, item),) = entries.items()
-            if kind == "velocity":
-                values, entry = reader.vector(item, f"{key}.{kind}")
-            else:
-                value, entry = reader.value(item, f"{key}.{kind}")
-                values = (value,)
+            values, entry = self._values(kind, item, key)
             boundary, entry = Boundary(kind, values), {kind: entry}
         else:
             entry = match(raw, words) if isinstance(raw, str) else None
@@ -253,25 +237,25 @@ class _Schema:
                 raise InputError(f"{shown(raw)} is not one of {forms}")
             no_slip = Boundary("velocity", reader.vector(0, key)[0])
             boundary = no_slip if entry == "no-slip" else Boundary(entry)
-        if layout != LAYOUTS[self.equation][0] and boundary.kind != kinds[0]:
+        if layout != self.equation.layouts[0] and boundary.kind != kinds[0]:
             raise InputError(
                 f"the {layout} layout has only prescribed values, not {boundary.kind}; "
-                f'use layout = "{LAYOUTS[self.equation][0]}"'
+                f'use layout = "{self.equation.layouts[0]}"'
             )
         return boundary, entry
 
     def _exact(self) -> dict[str, Value]:
-        given = self.section("exact", field_names(self.equation, self.reader.ndim))
+        given = self.section("exact", list(self.equation.fields(self.reader.ndim)))
         pairs = {name: self.reader.value(raw, f"exact.{name}") for name, raw in given.items()}
         self.resolved["exact"] = {name: entry for name, (_, entry) in pairs.items()}
         return {name: value for name, (value, _) in pairs.items()}
 
     def _solver(self, layout: str, shift: float) -> Settings:
         reader, given = self.reader, self.section("solver", SOLVER_KEYS)
-        method = METHODS[self.equation][0]
+        method = self.equation.methods[0]
         tolerance, iterations = DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS
         with reader.at("solver.method"):
-            method = reader.choice(given.get("method", method), METHODS[self.equation])
+            method = reader.choice(given.get("method", method), self.equation.methods)
             if method == "expsum" and layout == SEMI_STAGGERED and shift:
                 raise InputError('expsum needs shift = 0 on the semi-staggered layout; use "cross"')
         with reader.at("solver.tolerance"):

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.data import Data
+from mpilr.case.sampling.data import Data
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space, on_wall
 from mpilr.parallel.rows import own_rows, unit_vector

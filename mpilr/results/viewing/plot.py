@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mpilr.arrays import Array
-from mpilr.case.model import COMPONENTS
+from mpilr.case.equations import COMPONENTS
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
-from mpilr.results.accuracy import accuracy
 from mpilr.results.atomic import replacing
-from mpilr.results.reader import Result, shortfall
+from mpilr.results.reading.accuracy import accuracy
+from mpilr.results.reading.result import Result, shortfall
 
 PIXELS = 700
 DOTS_PER_INCH = 140

@@ -18,7 +18,7 @@ import scipy.special
 from mpilr.arrays import Array
 from mpilr.grid.space import Space
 from mpilr.parallel.rows import map_columns, own_indices, unit_vector
-from mpilr.solvers.node_walls import difference, fibre
+from mpilr.solvers.nodal.walls import difference, fibre
 from mpilr.tensor.slabs import Term, dot
 from mpilr.tensor.tucker import Tensor, dots, outer
 

@@ -1,4 +1,4 @@
-"""From the residual of the pressure equation to bounds on each field's error, and back to aims.
+"""From the pressure equation's residual to a bound on each field's error, and back to tolerances.
 
 A small residual is not a small error: a strong force that the pressure balances, or a long
 box, puts the two far apart. With `M` the preconditioner and `σ` the least eigenvalue of `M S`,
@@ -15,7 +15,7 @@ import operator
 from dataclasses import astuple, dataclass
 
 from mpilr.arrays import EPSILON
-from mpilr.case.model import SEMI_STAGGERED
+from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.solvers.run import PROMISE
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.spectrum import REGULARITY, slow_modes
@@ -25,18 +25,18 @@ from mpilr.tensor.slabs import quotient_size
 # No aim is set below this fraction of what the data could drive.
 ROUND_OFF = 16 * EPSILON
 # The part of the promise that the solve aims to use; the rest is for storing the fields.
-BUDGET = 0.7
+SOLVER_SHARE = 0.7
 
 
 @dataclass(frozen=True)
 class Residual:
     norm: float
     preconditioned: float  # |M r|
-    doubt: float  # the error of its own evaluation
+    uncertainty: float  # the error of its own evaluation
 
 
 @dataclass(frozen=True)
-class Aims:
+class Tolerances:
     """Absolute errors, in the 2-norm."""
 
     residual: float
@@ -60,20 +60,20 @@ class Sizes:
     velocity: float
 
 
-class Promise:
+class ErrorControl:
     """Collective on construction only. `sizes` starts as a guess, for the solver to update."""
 
     def __init__(self, problem: StokesProblem) -> None:
         case, components = problem.case, problem.components
         self.tolerance, self.must_move = case.solver.tolerance, problem.must_move
-        self.caution = 1.0  # The solver lowers this, to aim further below what is allowed.
+        self.safety_factor = 1.0  # The solver lowers this, to aim further below what is allowed.
         self.least = problem.least
         self.gain = 1 + sum(m.gain for m in slow_modes(problem.pressure_space, problem.wall_space))
         self.frequency = math.sqrt(min(c.space.smallest_eigenvalue() for c in components))
 
-        self.drive, flux = _drive(problem)
+        self.scales, flux = _scales(problem)
         self.floor = ROUND_OFF * flux
-        self.sizes = Sizes(0.7 * flux, 0.7 * flux, 0.7 * self.drive.velocity)
+        self.sizes = Sizes(0.7 * flux, 0.7 * flux, 0.7 * self.scales.velocity)
         self.from_data, self.gradient_from_data = self._effect_of_data_errors(problem)
 
     def _effect_of_data_errors(self, problem: StokesProblem) -> tuple[Sizes, float]:
@@ -92,26 +92,27 @@ class Promise:
         velocity += energy / self.frequency
         return Sizes(0.0, spread * (energy + pushed), velocity), energy + pushed
 
-    def aims(self) -> Aims:
+    def tolerances(self) -> Tolerances:
         allowed = self._allowed()
         pressure = allowed.pressure * self.least
         energy = allowed.velocity * self.frequency * math.sqrt(self.least)
         residual = min(allowed.rhs, pressure / self.gain, energy / math.sqrt(self.gain))
         # M undoes what S does to an error in the pressure, so |M S| ≤ 2 stands in for the gain.
         truncation = 0.4 * min(allowed.rhs, min(pressure, energy) / min(self.gain, 2))
-        return Aims(
-            max(self.caution * residual, self.floor), max(self.caution * truncation, self.floor / 4)
+        return Tolerances(
+            max(self.safety_factor * residual, self.floor),
+            max(self.safety_factor * truncation, self.floor / 4),
         )
 
     def errors(self, residual: Residual, velocity_error: float = 0.0) -> Sizes:
         """Bounds on the residual and on the errors of the fields."""
-        preconditioned = residual.preconditioned + self.gain * residual.doubt
+        preconditioned = residual.preconditioned + self.gain * residual.uncertainty
         energy = (
             math.sqrt(residual.norm * residual.preconditioned)
-            + math.sqrt(self.gain) * residual.doubt
+            + math.sqrt(self.gain) * residual.uncertainty
         )
         velocity = energy / (math.sqrt(self.least) * self.frequency) + velocity_error
-        return Sizes(residual.norm + residual.doubt, preconditioned / self.least, velocity)
+        return Sizes(residual.norm + residual.uncertainty, preconditioned / self.least, velocity)
 
     def holds(self, errors: Sizes) -> bool:
         return all(map(operator.le, astuple(errors), astuple(self._allowed())))
@@ -123,7 +124,7 @@ class Promise:
         """
         allowed, chosen = self._allowed(), {}
         for name, size in vars(self.sizes).items():
-            drive = getattr(self.drive, name)
+            drive = getattr(self.scales, name)
             error = getattr(errors, name) + getattr(self.from_data, name)
             vanishes = size <= self.tolerance * drive and error > getattr(allowed, name)
             chosen[name] = (
@@ -143,8 +144,8 @@ class Promise:
         limit, excess = 0.95 * PROMISE * self.tolerance, 0.0
         for name in ("pressure", "velocity"):
             whole = limit * getattr(self.sizes, name)
-            left = max(whole - getattr(errors, name), (1 - BUDGET) * whole / 2)
-            floor = ROUND_OFF * getattr(self.drive, name)
+            left = max(whole - getattr(errors, name), (1 - SOLVER_SHARE) * whole / 2)
+            floor = ROUND_OFF * getattr(self.scales, name)
             excess = max(excess, getattr(self.from_data, name) / max(left, floor))
         return excess
 
@@ -157,13 +158,13 @@ class Promise:
         )
 
     def _allowed(self) -> Sizes:
-        sizes, fields = self.sizes, BUDGET * PROMISE * self.tolerance
+        sizes, fields = self.sizes, SOLVER_SHARE * PROMISE * self.tolerance
         return Sizes(
             0.9 * self.tolerance * sizes.rhs, fields * sizes.pressure, fields * sizes.velocity
         )
 
 
-def _drive(problem: StokesProblem) -> tuple[Sizes, float]:
+def _scales(problem: StokesProblem) -> tuple[Sizes, float]:
     """(the sizes if nothing cancels, that of the terms in the right-hand side). Collective."""
     components, space = problem.components, problem.pressure_space
     fluxes = [quotient_size(c.flux_terms(), c.laplacian) for c in components]

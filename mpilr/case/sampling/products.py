@@ -10,8 +10,8 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array, Indices
-from mpilr.case.expression import Node, combine, evaluate
-from mpilr.case.separation import Product, addends, one_variable_parts, separate
+from mpilr.case.formulas.expression import Node, combine, evaluate
+from mpilr.case.formulas.separation import Product, addends, one_variable_parts, separate
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices

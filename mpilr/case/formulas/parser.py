@@ -10,7 +10,15 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from mpilr import limits
-from mpilr.case.expression import ALIASES, COMPARISONS, FUNCTIONS, Node, combine, number, variable
+from mpilr.case.formulas.expression import (
+    ALIASES,
+    COMPARISONS,
+    FUNCTIONS,
+    Node,
+    combine,
+    number,
+    variable,
+)
 from mpilr.case.spelling import suggestion
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES

@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 
 from mpilr import fileformat
-from mpilr.case.load import case_text, differences
+from mpilr.case.document.load import case_text, differences
 from mpilr.case.model import Case
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
-from mpilr.results.storing import HISTORY, store, write_history
+from mpilr.results.writing.tensors import HISTORY, store, write_history
 from mpilr.solvers.run import Iteration, State
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor

@@ -1,0 +1,70 @@
+"""What each equation has: its keys, faces, fields and methods. The other modules ask here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mpilr import limits
+from mpilr.grid.axis import AXIS_NAMES
+
+COMPONENTS = "uvw"
+SEMI_STAGGERED = "semi-staggered"
+
+
+class Coefficient(NamedTuple):
+    default: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The first layout and the first method are the defaults."""
+
+    name: str
+    coefficients: Mapping[str, Coefficient]  # the keys at the top of a case
+    sources: tuple[str, ...]  # the keys under [source]
+    face_words: tuple[str, ...]  # the kinds of face that take no data
+    face_data: tuple[str, ...]  # those that do; only the first is allowed on every layout
+    default_face: Any
+    layouts: tuple[str, ...]
+    methods: tuple[str, ...]
+    scalars: Mapping[str, str]  # the fields besides the velocity, with their meanings
+    is_flow: bool
+
+    def fields(self, ndim: int) -> dict[str, str]:
+        """The stored fields, with their meanings."""
+        axes = range(ndim if self.is_flow else 0)
+        return {COMPONENTS[a]: f"velocity along {AXIS_NAMES[a]}" for a in axes} | dict(self.scalars)
+
+
+# The keys whose value is a list, with a component for each axis.
+VECTOR_KEYS = ("force", "velocity")
+
+STOKES = Equation(
+    name="stokes",
+    coefficients={"viscosity": Coefficient(1.0, *limits.VISCOSITY)},
+    sources=("force", "divergence"),
+    face_words=("no-slip", "free-slip", "periodic"),
+    face_data=("velocity",),
+    default_face="no-slip",
+    layouts=("staggered", SEMI_STAGGERED),
+    methods=("subspace", "gmres", "full"),
+    scalars={"p": "pressure"},
+    is_flow=True,
+)
+POISSON = Equation(
+    name="poisson",
+    coefficients={"shift": Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1])},
+    sources=("f",),
+    face_words=("periodic",),
+    face_data=("dirichlet", "neumann"),
+    default_face={"dirichlet": 0},
+    layouts=("cell", "node", SEMI_STAGGERED),
+    methods=("cross", "expsum", "full"),
+    scalars={"u": "solution of shift u - Laplacian(u) = f"},
+    is_flow=False,
+)
+EQUATIONS = {equation.name: equation for equation in (STOKES, POISSON)}

@@ -1,0 +1,1 @@
+"""An open result and its fields, in one process and without MPI."""

@@ -1,0 +1,1 @@
+"""Results and checkpoints, written from all ranks through one writer."""

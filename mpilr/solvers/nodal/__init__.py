@@ -1,0 +1,1 @@
+"""What only the layouts with all points on nodes need: `node` and `semi-staggered`."""

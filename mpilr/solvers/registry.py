@@ -1,0 +1,90 @@
+"""The solver of each equation: how it starts, where its fields live, and what it costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpilr.case.equations import COMPONENTS, POISSON, STOKES
+from mpilr.case.model import Case, Value
+from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.grid.space import Space
+from mpilr.parallel.comm import Comm
+from mpilr.solvers.poisson import Poisson, poisson_space
+from mpilr.solvers.run import Outcome, Run
+from mpilr.solvers.stokes.problem import StokesProblem, pressure_space, velocity_space
+from mpilr.solvers.stokes.solver import StokesSolver
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A case whose data have been sampled and found sound."""
+
+    solve: Callable[[], Outcome]
+    sources: list[Data]
+    ranks: Callable[[], tuple[int, ...]]  # roughly, of what the data alone drive
+
+
+class Costs(NamedTuple):
+    """Times are in units of one cell of a dense Poisson solve; benchmarks/rough.py shows them."""
+
+    dense: float  # for each cell of the whole grid
+    factors: float  # in low rank, times `n r²` for each axis
+    core: float  # and times `r³`, in 3D `r⁴`
+    rough: float  # more, where a source is streamed into `k` columns: times `k²`, in 3D `k³`
+    grids: float  # arrays of the whole grid that the dense path holds at once
+
+
+class Solver(NamedTuple):
+    """`prepare` does everything that can find fault with the data. All is collective."""
+
+    prepare: Callable[[Case, Sampler, Run], Prepared]
+    spaces: Callable[[Comm, Case], dict[str, Space]]
+    costs: Callable[[Case], Costs]
+
+
+def solver_of(case: Case) -> Solver:
+    return _SOLVERS[case.equation.name]
+
+
+def prepare_poisson(poisson: Poisson, f: Value, sampler: Sampler, run: Run) -> Prepared:
+    """For an operator that is set up already. Collective."""
+    poisson = poisson.with_settings(sampler.settings)
+    source = sampler.source(f, poisson.damping)
+    terms = poisson.right_hand_side(source, run)
+    return Prepared(
+        lambda: poisson.solve(source, terms, run), [source], lambda: poisson.ranks(terms)
+    )
+
+
+def _prepare_stokes(case: Case, sampler: Sampler, run: Run) -> Prepared:
+    problem = StokesProblem(case, sampler, run)
+    return Prepared(
+        lambda: StokesSolver(problem, run).solve(), problem.sources, problem.driven_ranks
+    )
+
+
+def _stokes_spaces(comm: Comm, case: Case) -> dict[str, Space]:
+    velocity = {COMPONENTS[axis]: velocity_space(comm, case, axis) for axis in range(case.ndim)}
+    return {**velocity, "p": pressure_space(comm, case)}
+
+
+def _stokes_costs(case: Case) -> Costs:
+    grids = 10 + case.ndim + 2 * sum(not value.is_zero for value in case.sources)
+    if any(face.kind == "velocity" for pair in case.boundaries for face in pair):
+        return Costs(35 * (case.ndim - 1), 0.2, 4.0, 2000, grids)
+    return Costs(8 * (case.ndim - 1), 0.1, 2.0, 2000, grids)  # One iteration solves it.
+
+
+_SOLVERS = {
+    POISSON.name: Solver(
+        lambda case, sampler, run: prepare_poisson(
+            Poisson(case, sampler), case.sources[0], sampler, run
+        ),
+        lambda comm, case: {"u": poisson_space(comm, case)},
+        lambda _: Costs(1.0, 0.02, 0.25, 0.0, 2.2),
+    ),
+    STOKES.name: Solver(_prepare_stokes, _stokes_spaces, _stokes_costs),
+}
