@@ -203,8 +203,7 @@ def test_round_off_is_not_drawn_as_physics(call, folder):
     assert (
         np.ptp(pixels[height // 3 : height // 2, width // 3 : width // 2], axis=(0, 1)).max() == 0
     )
-    assert "note" not in call("plot cube.h5 --slice x=0.25").out + call("plot flat.h5").out
-    assert "note" not in call(f"plot {ROOT}/tests/data/result-v1.h5 -o old.png").out
+    assert "note" not in call(f"plot {ROOT}/tests/data/result-v1.h5 speed -o old.png").out
 
 
 @pytest.mark.parametrize(
@@ -216,7 +215,7 @@ def test_round_off_is_not_drawn_as_physics(call, folder):
     ],
 )
 def test_plots_have_content(call, folder, line):
-    call(f"plot {line} -o picture.png")
+    assert "note" not in call(f"plot {line} -o picture.png").out
     pixels = matplotlib.image.imread(folder / "picture.png")[..., :3]
     assert (np.ptp(pixels, axis=2) > 0.1).mean() > 0.1
 

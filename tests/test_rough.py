@@ -125,6 +125,32 @@ def test_a_disc_has_the_rank_of_its_answer(solved):
     assert result["u"].at(0.5, 0.5) == pytest.approx(0.04890, abs=1e-5)
 
 
+def test_a_ring_thinner_than_a_cell_is_not_missed():
+    x, y = np.ix_(*[(np.arange(2500) + 0.5) / 2500] * 2)
+    u = mpilr.solve(poisson("abs(hypot(x - 0.31, y - 0.57) - 0.1) < 1e-5", [2500, 2500]))["u"]
+    assert (
+        relative(u[:], by_transforms((abs(np.hypot(x - 0.31, y - 0.57) - 0.1) < 1e-5) * 1.0)) < 1e-7
+    )
+
+
+def test_a_shape_that_was_only_sampled_gets_a_note():
+    case = poisson("(x - 0.5)^2 + (y - 0.5)^2 < 1e-8", [32768, 32768], tolerance=1e-3)
+    assert "checked on a sample" in mpilr.solve(case).attrs["notes"]
+
+
+@pytest.mark.parametrize("f", ["cos(pi*x)", "sin(1e4*(x - 0.5)*y)"], ids=["low rank", "dense"])
+def test_a_rough_exact_field_is_compared_entry_by_entry(f):
+    case = poisson(f, [300, 280]) | {
+        "boundary": {"default": {"neumann": 0}},
+        "exact": {"u": "abs(x - y)"},
+    }
+    solution = mpilr.solve(case)
+    exact = abs(np.subtract.outer(*solution.coordinates("u")))
+    assert solution.errors["u"] == pytest.approx(
+        relative(solution["u"][:] + exact.mean(), exact), rel=1e-9
+    )
+
+
 def test_a_source_that_the_walls_cancel_is_streamed_again():
     """The solution is only the small, rough part of what the source drives."""
     n = 512

@@ -14,7 +14,7 @@ from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import explain
 from mpilr.cli.solve import solve
 from mpilr.errors import InputError, MpilrError
-from mpilr.parallel.comm import raised_on_every_rank
+from mpilr.parallel.comm import origin_of_shared, raised_on_every_rank
 from mpilr.parallel.launch import abort_job, communicator, launcher_place
 
 
@@ -42,7 +42,9 @@ def run_job(words: Sequence[str], interrupts: Interrupts) -> int:
         if comm.size > 1 and not (isinstance(error, MpilrError) or raised_on_every_rank(error)):
             abort_job(comm, explain(error, f" on rank {comm.rank}"), code)
         if comm.is_root:
-            print(explain(error), file=sys.stderr, flush=True)
+            origin = origin_of_shared(error)
+            where = "" if origin is None else f" on rank {origin}"
+            print(explain(error, where), file=sys.stderr, flush=True)
         comm.broadcast(None)  # No rank leaves, and has the job killed, before the root has spoken.
         return code
     finally:

@@ -91,7 +91,7 @@ class Comm:
                 error = caught
         result, copy = self.broadcast((result, _portable(error)))
         if copy is not None:
-            raise _marked_as_shared(error or copy)
+            raise _marked_as_shared(error or copy, 0)
         return result
 
     def dealt(self, task: Callable[..., T], jobs: Sequence[Sequence[Any]]) -> list[T]:
@@ -114,19 +114,25 @@ class Comm:
             error = caught
         for rank, copy in enumerate(self.allgather(_portable(error))):
             if copy is not None:
-                raise _marked_as_shared(error if error and rank == self.rank else copy)
+                raise _marked_as_shared(error if error and rank == self.rank else copy, rank)
 
 
 SERIAL = Comm()
 _unused_copies: list[Any] = []
 
 
+def origin_of_shared(error: BaseException) -> int | None:
+    """The rank on which an error began, if it has been raised on every rank."""
+    return getattr(error, "origin_rank", None)
+
+
 def raised_on_every_rank(error: BaseException) -> bool:
-    return getattr(error, "on_every_rank", False)
+    return origin_of_shared(error) is not None
 
 
-def _marked_as_shared(error: Exception) -> Exception:
-    error.on_every_rank = True  # type: ignore[attr-defined]
+def _marked_as_shared(error: Exception, rank: int) -> Exception:
+    if not raised_on_every_rank(error):
+        error.origin_rank = rank  # type: ignore[attr-defined]
     return error
 
 

@@ -14,7 +14,7 @@ from mpilr.solvers.registry import Prepared, solver_of
 from mpilr.solvers.run import Outcome, Run, SolvedField
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.slabs import Slabs
 from mpilr.tensor.tucker import constant
 
 # Solves with ever less left out of the sources, before the whole grid is tried.
@@ -36,15 +36,18 @@ def solve_case(plan: Plan, run: Run) -> Outcome:
     for name, data in exact.items():
         with run.phase("exact_errors"):
             field = outcome.fields[name]
-            outcome.fields[name] = replace(field, error=_error(field, data))
+            outcome.fields[name] = replace(
+                field, error=_error(Sampler(plan.comm, plan.first, run.note), field, data)
+            )
     return outcome
 
 
 def sample_exact(plan: Plan, run: Run) -> dict[str, Data]:
     """Collective."""
-    spaces = solver_of(plan.case).spaces(plan.comm, plan.case)
+    case, sampler = plan.case, Sampler(plan.comm, plan.first, run.note)
+    spaces = solver_of(case).spaces(plan.comm, case)
     return {
-        name: plan.sampled(value, spaces[name], run.note) for name, value in plan.case.exact.items()
+        name: sampler.reference(value, spaces[name].points) for name, value in case.exact.items()
     }
 
 
@@ -90,12 +93,16 @@ def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared])
     return attempt(plan.dense)[0]
 
 
-def _error(field: SolvedField, exact: Data) -> float:
+def _error(sampler: Sampler, field: SolvedField, exact: Data) -> float:
     """Relative in the 2-norm; the root mean square where the exact field is zero."""
     tensor, count = field.tensor, math.prod(field.tensor.shape)
-    terms: list[Term] = list(exact.terms)
-    if field.up_to_constant and terms:
+    level, size = [], exact.norm
+    if field.up_to_constant and size:
         ones = constant(tensor.comm, tensor.shape, 1.0)
-        terms.append(ones * (-slabs.dot(terms, ones) / count))
-    size = slabs.norm(terms)
-    return slabs.norm([-tensor, *terms]) / (size if size > 1e-13 * exact.norm else math.sqrt(count))
+        level = [
+            ones * ((exact.totals.net if exact.totals else slabs.dot(exact.terms, ones)) / count)
+        ]
+        size = sampler.distance(exact, level)
+    return sampler.distance(exact, [tensor, *level]) / (
+        size if size > 1e-13 * exact.norm else math.sqrt(count)
+    )

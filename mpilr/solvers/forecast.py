@@ -107,7 +107,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
     if streamed:
         copies = HIGH_RANK_COPIES + COLUMN_COPIES * COLUMNS_PER_RANK / len(joint)
     expected = low_rank_estimate(case, plan.processes, joint, copies)
-    if not all(map(is_sum_of_products, case.inputs)):
+    if not all(map(is_sum_of_products, [*case.inputs, *case.exact.values()])):
         expected = replace(expected, bytes_per_rank=expected.bytes_per_rank + TILE_BYTES)
     passes = tuple(
         (value.key, _pass_seconds(plan.comm, case, value, max(ranks))) for value in streamed

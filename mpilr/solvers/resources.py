@@ -16,7 +16,7 @@ BASE_BYTES, FILE_BYTES = 90e6, 25e3
 # What is alive at the peak, as benchmarks/memory.py measures it: copies of the solution's
 # factors, columns for transforms and eigenvalues, and copies of its core.
 FACTOR_COPIES = {"subspace": 1.7, "gmres": 5.7, "cross": 1.2, "expsum": 5.0}
-WHOLE_COLUMNS, OWN_VECTORS = 6, 4
+WHOLE_COLUMNS, OWN_VECTORS, DENSE_COLUMNS = 6, 4, 80
 CORE_COPIES = {"subspace": 60, "gmres": 60, "cross": 13, "expsum": 40}
 # Further copies of the factors: where the rank is high; and for each column of a streamed source,
 # which takes this many columns for each of the solution's.
@@ -55,6 +55,7 @@ def dense_estimate(case: Case, processes: int) -> Estimate:
     ranks = dict.fromkeys(case.fields, case.cells)
     grids = solver_of(case).costs(case).grids
     doubles = grids * math.ceil(points[0] / processes) * points[1:].prod()
+    doubles += DENSE_COLUMNS * points.max()
     file_bytes = len(ranks) * (FILE_BYTES + 8 * points.prod() + 20 * points.sum())
     return Estimate(ranks, BASE_BYTES + TILE_BYTES + 8 * doubles, file_bytes)
 

@@ -48,7 +48,8 @@ def compress(
             break
         if max(shape) > max_rank and previous / 2 < error < NOISE_FLOOR * totals.norm:
             break
-        rank, previous = min(2 * rank, max_rank), error
+        is_flat = error > 0.3 * previous and error > NOISE_FLOOR * totals.norm
+        rank, previous = min((4 if is_flat else 2) * rank, max_rank), error
     small = rounded([tensor], relative / 2, error, max_rank)
     return Approximation(small.tensor, totals.norm, math.hypot(error, small.error))
 

@@ -81,10 +81,34 @@ def test_named_dimensions_in_any_order_and_direction(read, engine, order):
 
 
 @pytest.mark.parametrize(
-    "names", [("lon", "lat"), ("X", "Y"), ("xc", "y_centres"), ("x", "z"), ("nx", "row")]
+    "names",
+    [
+        ("lon", "lat"),
+        ("X", "Y"),
+        ("xc", "y_centres"),
+        ("x", "z"),
+        ("nx", "row"),
+        ("i", "j"),
+        ("rlon", "rlat"),
+    ],
 )
 def test_dimensions_by_their_usual_names_without_coordinates(read, names):
     same(read("f.nc", netcdf(xarray.DataArray(F.T, dims=names[::-1], name="f")))[0], F)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("kind", ["vectors", "meshes", "standard names", "none"])
+def test_coordinates_name_the_dimensions_along_which_they_run(read, engine, kind):
+    c, dimensions = centres(8), ("row", "col")
+    coordinates = {
+        "vectors": {"x": ("col", c), "y": ("row", c)},
+        "meshes": {"x": (dimensions, X), "y": (dimensions, Y)},
+        "standard names": {"col": ("col", c, {"standard_name": "projection_x_coordinate"})},
+    }
+    array = xarray.DataArray(F.T, coordinates.get(kind), dimensions, "f")
+    found, notes = read("f.nc", netcdf(array, engine))
+    same(found, F.T if kind == "none" else F)
+    assert ("(row, col) name no axes" if kind == "none" else "put in the order") in notes
 
 
 def test_labels_and_axis_attributes_name_dimensions_too(read):

@@ -24,6 +24,7 @@ from mpilr.case.files.stored import (
     LazyArray,
     StoredArray,
     choose_dataset,
+    stated_axis,
     text_attribute,
     whole,
 )
@@ -123,10 +124,18 @@ def _classic_netcdf(path: Path, dataset: str | None, stack: ExitStack) -> Stored
         if scale is None or scale.dimensions != (name,) or scale.typecode() == "c":
             return Dimension(name)
         coordinates = Packing(vars(scale)).unpacked(whole(scale.data))
-        return Dimension(name, coordinates, text_attribute(vars(scale), "axis"))
+        return Dimension(name, coordinates, stated_axis(vars(scale)))
 
     attributes = {"_FillValue": NETCDF_FILLS.get(variable.typecode(), ())} | vars(variable)
-    return StoredArray(variable.data, list(map(dimension, variable.dimensions)), attributes)
+    others = {
+        n: v
+        for n, v in variables.items()
+        if n in COORDINATE_NAMES and n not in file.dimensions and v is not variable
+    }
+    beside = {name: other.data for name, other in others.items()}
+    along = {name: other.dimensions[0] for name, other in others.items() if len(other.shape) == 1}
+    dimensions = list(map(dimension, variable.dimensions))
+    return StoredArray(variable.data, dimensions, attributes, beside, along=along)
 
 
 def _matlab(path: Path, dataset: str | None) -> StoredArray:

@@ -21,6 +21,7 @@ from mpilr.case.files.stored import (
     LazyArray,
     StoredArray,
     choose_dataset,
+    stated_axis,
     text_attribute,
 )
 from mpilr.errors import InputError
@@ -81,7 +82,11 @@ def hdf5_array(file: h5py.File, wanted: str | None) -> StoredArray:
             raise InputError(f"{file.filename}: {dataset.name} is not a numeric array")
         return StoredArray(_values(dataset), beside=beside, notes=["read in MATLAB's order"])
     dimensions = [_dimension(dataset, axis) for axis in range(dataset.ndim)]
-    return StoredArray(_values(dataset), dimensions, attributes, beside)
+    vectors = {
+        name: dataset.parent[name] for name, array in beside.items() if len(array.shape) == 1
+    }
+    along = {name: _dimension(vector, 0).name for name, vector in vectors.items()}
+    return StoredArray(_values(dataset), dimensions, attributes, beside, along=along)
 
 
 def _attribute(dataset: h5py.Dataset, name: str) -> Any:
@@ -146,4 +151,4 @@ def _dimension(dataset: h5py.Dataset, axis: int) -> Dimension:
     if is_bare or scale.shape != (dataset.shape[axis],) or scale.dtype.kind not in "fiu":
         return Dimension(name)
     coordinates = Packing(scale.attrs).unpacked(_values(scale)[(slice(None),)])
-    return Dimension(name, coordinates, text_attribute(scale.attrs, "axis"))
+    return Dimension(name, coordinates, stated_axis(scale.attrs))

@@ -15,9 +15,9 @@ from mpilr.grid.axis import AXIS_NAMES, Points
 
 # Beside these words: x, x_centres, xc, nx, dim_x, x (m) and the like.
 AXIS_WORDS = {
-    "x": ("lon", "longitude", "easting", "west_east"),
-    "y": ("lat", "latitude", "northing", "south_north"),
-    "z": ("depth", "height", "altitude", "lev", "level", "bottom_top"),
+    "x": "xx i ni lon rlon longitude grid_longitude easting west_east xi_rho xi_u xi_v",
+    "y": "yy j nj lat rlat latitude grid_latitude northing south_north eta_rho eta_u eta_v",
+    "z": "zz k nk depth height altitude lev level bottom_top s_rho",
 }
 AXIS_PATTERN = re.compile(r"(?:^|[^a-z])n?([xyz])(?:[cfhmnpqstuvw]|dim|axis|coords?)?(?:$|[^a-z])")
 # Coordinates may be off by this fraction of a cell, as when they were printed with few digits.
@@ -57,7 +57,7 @@ def axis_letter(name: str) -> str:
     """The axis that a dimension or a column of this name runs along, or nothing."""
     name = name.strip().lower()
     for letter, words in AXIS_WORDS.items():
-        if name in words:
+        if name in words.split():
             return letter
     found = AXIS_PATTERN.search(name)
     return found[1] if found else ""
@@ -79,6 +79,9 @@ def orient(
     if order != sorted(order):
         names = ", ".join(described[d].name or "?" for d in sorted(long))
         notes.append(f"dimensions ({names}) put in the order [{_letters(axes)}]")
+    elif len(long) > 1 and all(described[d].name and not _letter(described[d]) for d in long):
+        names = ", ".join(described[d].name for d in long)
+        notes.append(f"dimensions ({names}) name no axes, and were taken as [{_letters(axes)}]")
     found = tuple(stored_shape[d] for d in long)
     if found != tuple(shape[axis] for axis in axes):
         raise _wrong_shape(origin, found, shape, axes)
@@ -96,28 +99,40 @@ def orient(
     return Orientation(tuple(dimensions), tuple(is_reversed), stored_shape, tuple(notes))
 
 
+def _letter(dimension: Dimension) -> str:
+    return axis_letter(dimension.axis) or axis_letter(dimension.name)
+
+
 def _letters(axes: Sequence[int]) -> str:
     return ", ".join(AXIS_NAMES[axis] for axis in axes)
 
 
 def _with_meshes(stored: StoredArray) -> list[Dimension]:
-    """The dimensions; an array from `meshgrid` describes the one along which it varies."""
+    """The dimensions; a vector or a mesh of coordinates describes the one along which it runs."""
     shape = tuple(stored.values.shape)
     dimensions = list(stored.dimensions or [Dimension()] * len(shape))
+    for place, dimension in enumerate(dimensions):
+        for name, vector in stored.beside.items():
+            if (
+                dimension.name
+                and stored.along.get(name) == dimension.name
+                and not _letter(dimension)
+            ):
+                dimensions[place] = Dimension(name, whole(vector))
     for name, mesh in stored.beside.items():
         if tuple(mesh.shape) == shape and sum(length > 1 for length in shape) > 1:
             corner = (slice(0, 1),) * len(shape)
             edges = [np.ravel(mesh[replaced(corner, d, slice(None))]) for d in range(len(shape))]
             varying = [d for d, edge in enumerate(edges) if (edge != edge[0]).any()]
             d = varying[0] if len(varying) == 1 else None
-            if d is not None and _is_monotonic(edges[d]) and not axis_letter(dimensions[d].name):
+            if d is not None and _is_monotonic(edges[d]) and not _letter(dimensions[d]):
                 dimensions[d] = Dimension(name, edges[d])
     return dimensions
 
 
 def _vector_beside(stored: StoredArray, letter: str, length: int) -> Array | None:
     for name, vector in stored.beside.items():
-        fits = name.lower() == letter and [n for n in vector.shape if n != 1] == [length]
+        fits = axis_letter(name) == letter and [n for n in vector.shape if n != 1] == [length]
         if fits and _is_monotonic(coordinates := whole(vector).ravel()):
             return coordinates
     return None
@@ -131,7 +146,7 @@ def _is_monotonic(vector: Array) -> bool:
 
 def _order(origin: object, dimensions: list[Dimension], axes: list[int], ndim: int) -> list[int]:
     """For each of `axes`, the place of its dimension. Nameless ones keep their order."""
-    letters = [axis_letter(d.axis) or axis_letter(d.name) for d in dimensions]
+    letters = list(map(_letter, dimensions))
     if ndim == 2 and "y" not in letters:  # A vertical section.
         letters = ["y" if letter == "z" else letter for letter in letters]
     wanted, named = [AXIS_NAMES[axis] for axis in axes], [letter for letter in letters if letter]

@@ -18,6 +18,8 @@ from mpilr.case.sampling.functions import checked
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 
+# In a table of points, these name a running number and not an axis.
+INDICES = ("i", "j", "k")
 STRENGTH = re.compile(r"(?:strength|charge|q|f|value|weight|source|mass|power|rate)(?![a-z])", re.I)
 
 
@@ -47,7 +49,10 @@ def _form(ndim: int) -> str:
 
 def _columns(table: Table, ndim: int) -> list[int]:
     """By the header's names if it names the axes, else in order."""
-    width, letters = len(table.rows[0]), [axis_letter(name) for name in table.header]
+    width, letters = (
+        len(table.rows[0]),
+        [axis_letter(name) * (name.lower() not in INDICES) for name in table.header],
+    )
     if ndim == 2 and "y" not in letters:  # A vertical section.
         letters = ["y" if letter == "z" else letter for letter in letters]
     if not any(letters):

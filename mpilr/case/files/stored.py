@@ -14,14 +14,14 @@ from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 
 # Names of arrays that give the coordinates of the others in their file.
-COORDINATE_NAMES = (*AXIS_NAMES, *AXIS_NAMES.upper())
+COORDINATE_NAMES = [n for a in (*AXIS_NAMES, *AXIS_NAMES.upper()) for n in (a, 2 * a)]
 
 
 @dataclass(frozen=True)
 class Dimension:
     name: str = ""
     coordinates: Array | None = None
-    axis: str = ""  # the `axis` attribute of the CF conventions
+    axis: str = ""  # what its coordinates say of it, by the CF conventions
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,10 @@ class StoredArray:
     values: Any
     dimensions: Sequence[Dimension] = ()
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    # Arrays named x, y or z in the same file, which nothing ties to `values`.
+    # Arrays named x, y or z in the same file.
     beside: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    along: Mapping[str, str] = field(default_factory=dict)  # the dimension of each such vector
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ def whole(array: Any) -> Array:
 def text_attribute(attributes: Mapping[str, Any], name: str) -> str:
     value = attributes.get(name, "")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def stated_axis(attributes: Mapping[str, Any]) -> str:
+    return text_attribute(attributes, "axis") or text_attribute(attributes, "standard_name")
 
 
 def choose_dataset(

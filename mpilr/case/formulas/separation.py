@@ -11,10 +11,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mpilr.case.formulas.expression import Node, combine, number
+from mpilr.case.formulas.expression import COMPARISONS, Node, combine, number
 
 MAX_PRODUCTS = 256
 MAX_EXPANDED_POWER = 8
+JUMPS = {*COMPARISONS, "sign", "floor", "ceil", "heaviside", "mod"}
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,13 @@ def addends(node: Node) -> list[Node]:
         constants = [operand for operand in node.operands if not operand.axes]
         return [combine("product", term, *constants) for term in addends(varying[0])]
     return [node]
+
+
+def has_curved_jump(node: Node) -> bool:
+    """Whether it jumps anywhere but across an axis. Such a shape may be thinner than any sample."""
+    if len(node.axes) <= 1:
+        return False
+    return node.operation in JUMPS or any(map(has_curved_jump, node.operands))
 
 
 def one_variable_parts(node: Node) -> Iterator[Node]:

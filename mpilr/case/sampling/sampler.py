@@ -8,27 +8,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from mpilr import limits
 from mpilr.arrays import replaced
 from mpilr.case.files.arrays import array_reader
+from mpilr.case.formulas.expression import Node
+from mpilr.case.formulas.separation import has_curved_jump
 from mpilr.case.model import DEFAULT_MAX_RANK, DataFile, PointSources, Settings, Value
 from mpilr.case.sampling.data import Data, refuse_extreme_scale
 from mpilr.case.sampling.deposition import Deposit
 from mpilr.case.sampling.earlier import earlier_field
 from mpilr.case.sampling.functions import function_stream, is_rough, sample_function, separated
+from mpilr.errors import InputError
 from mpilr.grid.axis import Points
 from mpilr.grid.damping import FIRST_COLUMNS, Damping
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.tensor import rounding
+from mpilr.tensor import rounding, slabs
 from mpilr.tensor.compress import ROUND_OFF, compress
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
-from mpilr.tensor.slabs import Slabs
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.stream import Stream, Totals
-from mpilr.tensor.tucker import Approximation, Tensor
+from mpilr.tensor.tucker import Approximation, Tensor, joined
 
 # A Poisson solve can magnify a weak low mode without bound, so data are kept to near round-off.
 DATA_ACCURACY = 2e-14
@@ -37,7 +40,10 @@ NEARLY_EXACT = 1e-12
 # Smaller data cannot be compressed. They are nothing beside any data within the limits.
 UNDERFLOW = 1e-120
 # Between these numbers of entries, to stream a rough function is quicker than to try a cross.
+# A formula that jumps is streamed on grids four times as large: a cross may miss a thin shape.
 SMALL_GRID, QUICKLY_STREAMED = 2**16, 2**26
+# About the columns that the first passes hold and transform, along each axis.
+SKETCH_COLUMNS = 600
 # By the number of axes: the cross of a sharp shape costs as much as streaming this many entries,
 # times its rank squared.
 CROSS_COST = {2: 8e3, 3: 1e5}
@@ -105,6 +111,34 @@ class Sampler:
             excess.key = value.key
             raise
 
+    def reference(self, value: Value, points: Sequence[Points]) -> Data:
+        """A field to compare with. If it is not of low rank, it has only its `totals`."""
+        blank = Data(value, tuple(points))
+        if value.is_zero:
+            return blank
+        with self._opened(value, points, None) as content:
+            with suppress(RankExceeded):
+                if found := self._of_low_rank(blank, content, None):
+                    return found
+            assert isinstance(content, Stream)
+            if math.prod(content.shape) > limits.STREAMED_ENTRIES * self.comm.size:
+                raise InputError(
+                    f"{value.key}: this is not of low rank, and has too many entries to read"
+                )
+            totals = content.cores()[1]
+        return replace(blank, norm=totals.norm, magnitude=totals.peak, totals=totals)
+
+    def distance(self, reference: Data, terms: Sequence[Term]) -> float:
+        """The 2-norm of the difference between what `reference` gave and a sum."""
+        if not reference.totals:
+            return slabs.norm([*reference.terms, *(-term for term in terms)])
+        with self._opened(reference.value, reference.points, None) as stream:
+            assert isinstance(stream, Stream)
+            if tensors := slabs.low_rank(terms):
+                return stream.distance(joined(tensors))
+            whole = slabs.expanded(terms)
+            return replace(stream, read=lambda t: stream.read(t) - whole.read(t)).cores()[1].norm
+
     @contextmanager
     def _opened(
         self, value: Value, points: Sequence[Points], space: Space | None
@@ -146,8 +180,9 @@ class Sampler:
         entries, most = math.prod(content.shape), self._exact_rank(points)
         can_stream = entries <= limits.STREAMED_ENTRIES * self.comm.size
         default = DEFAULT_MAX_RANK[len(points)]
-        if entries > SMALL_GRID and is_rough(self.comm, value, points):
-            if entries <= QUICKLY_STREAMED and can_stream:
+        jumps = isinstance(value.content, Node) and has_curved_jump(value.content)
+        if entries > SMALL_GRID and (jumps or is_rough(self.comm, value, points)):
+            if entries <= QUICKLY_STREAMED * (4 if jumps else 1):
                 return None
             affordable = math.sqrt(entries / CROSS_COST[len(points)])
             most = min(
@@ -165,6 +200,11 @@ class Sampler:
             if not damping and entries > QUICKLY_STREAMED:
                 raise
             return None
+        if jumps and entries > SMALL_GRID:
+            self.note(
+                f"{value.key}: to read every entry would be slow, so its shapes were checked on a "
+                "sample and along their edges; one that is not a cell thick could be missed"
+            )
         return replace(data, error=data.error * damping.largest()) if damping else data
 
     def _exact_rank(self, points: Sequence[Points]) -> int:
@@ -190,6 +230,11 @@ class Sampler:
         settings, key = self.settings, blank.value.key
         if blank.value.is_function and math.prod(content.shape) > self.most_entries:
             raise TooManyEntries
+        entries = math.prod(content.shape)
+        if settings.has_dense_path and QUICKLY_STREAMED / 16 < entries < SKETCH_COLUMNS * sum(
+            content.shape
+        ):
+            raise RankExceeded  # So thin a grid is smaller than its sketches would be.
         most = settings.max_columns or 2 * settings.max_rank  # A sketch needs about that.
         # A first sketch is always made, so that arrays of low rank are known for what they are.
         columns = max(most, FIRST_COLUMNS) if settings.has_dense_path else most
