@@ -8,6 +8,8 @@ PYTEST := $(BIN)/python -m pytest -q
 # Both MPICH and Open MPI end a job that outlives this many seconds.
 export MPIEXEC_TIMEOUT ?= 1200
 export MPIEXEC
+# The tests start hundreds of interpreters, which should not each compile the source.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-openmpi test-slurm test-vtk test-install lint bench clean
 
@@ -15,6 +17,9 @@ run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
 	$(BIN)/mpilr plot output/cavity.h5
 
+# More ranks than cores: have MPICH sleep while it waits, where it would spin.
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
 test: $(VENV)/.with-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(call on-ranks,2,-m many_ranks)

@@ -203,6 +203,6 @@ def large_table():
 
 
 def main():
-    poisson_table()
     stokes_table()
+    poisson_table()
     large_table()

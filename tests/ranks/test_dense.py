@@ -19,8 +19,6 @@ from mpilr.parallel import planes
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import stream
 
-pytestmark = pytest.mark.many_ranks
-
 
 def noise(*x):
     return np.sin(1e4 * x[0] * (x[1] + x[-1]))
@@ -30,6 +28,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize("shape", [(2, 9), (13, 11), (5, 9, 8)])
 def test_a_stream_reads_each_entry_once_and_only_on_its_own_rank(comm, random, monkeypatch, shape):
     monkeypatch.setattr(stream, "TILE_SIDE", {2: 4, 3: 4})
@@ -57,6 +56,7 @@ def test_a_stream_reads_each_entry_once_and_only_on_its_own_rank(comm, random, m
     close(totals, [array.sum(), abs(array).sum(), np.linalg.norm(array), abs(array).max()])
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize("shape", [(2, 3), (9, 40), (4, 7, 5)])
 def test_fibres_are_mapped_whole_along_any_axis(comm, random, monkeypatch, shape):
     monkeypatch.setattr(planes, "BATCH_DOUBLES", 8)
@@ -99,6 +99,7 @@ def test_many_point_sources(random, cells, method):
     assert distance(arrays(found), arrays(exact)) < 0.1
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize("cells", [(9, 6), (4, 5, 3)])
 @pytest.mark.parametrize("layout", ["staggered", "semi-staggered"])
 def test_stokes_on_the_whole_grid_of_a_long_box(random, layout, cells):
