@@ -74,7 +74,7 @@ def _stokes_spaces(comm: Comm, case: Case) -> dict[str, Space]:
 def _stokes_costs(case: Case) -> Costs:
     grids = 10 + case.ndim + 2 * sum(not value.is_zero for value in case.sources)
     if any(face.kind == "velocity" for pair in case.boundaries for face in pair):
-        return Costs(35 * (case.ndim - 1), 0.2, 4.0, 2000, grids)
+        return Costs(35 * (case.ndim - 1), 0.2, 4.0, 6000 if case.ndim == 2 else 2000, grids)
     return Costs(8 * (case.ndim - 1), 0.1, 2.0, 2000, grids)  # One iteration solves it.
 
 
