@@ -38,6 +38,12 @@ def measure(function, *arguments, ranks=1, repeats=1):
     return min(runs, key=lambda run: run.get("seconds", 0))
 
 
+def on_one_and_two(case, repeats):
+    """The quickest solve on one rank, and on two. They take turns, as the machine drifts."""
+    runs = [[measure(solve, case, ranks=ranks) for ranks in (1, 2)] for _ in range(repeats)]
+    return [min(column, key=lambda run: run["seconds"]) for column in zip(*runs, strict=True)]
+
+
 def peak_bytes():
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 

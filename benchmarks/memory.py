@@ -18,7 +18,7 @@ def stored(case):
     with tempfile.TemporaryDirectory() as folder:
         solution.save(Path(folder, "a.h5"))
         size = Path(folder, "a.h5").stat().st_size
-    return {"seconds": solution.attrs["solve_seconds"], "peak": peak_bytes(), "file": size}
+    return {"peak": peak_bytes(), "file": size}
 
 
 def expected(case):
@@ -71,6 +71,6 @@ def main():
     for label, case in CASES.items():
         run, told = measure(stored, case), measure(expected, case)
         sizes = (figure(found[key] / 1e6) for key in ("peak", "file") for found in (run, told))
-        rows.append([label, figure(run["seconds"]), *sizes])
-    header = ["case, on one rank", "seconds", "peak, MB", "forecast", "file, MB", "forecast"]
+        rows.append([label, *sizes])
+    header = ["case, on one rank", "peak, MB", "forecast", "file, MB", "forecast"]
     publish("memory", header, rows)

@@ -8,7 +8,7 @@ from scipy import fft
 
 import mpilr
 from benchmarks.baselines import ORTHO, conjugate_gradients
-from benchmarks.harness import figure, measure, publish, size, solve
+from benchmarks.harness import figure, measure, on_one_and_two, publish, size
 
 GRIDS = [(1024, 2), (4096, 2), (256, 3)]
 TOLERANCES = (1e-4, 1e-6, 1e-8)
@@ -180,11 +180,9 @@ def stokes_table():
 
 def large_table():
     rows = []
-    for name, n, ndim in [("disc", 32768, 2), ("ball", 1024, 3)]:
+    for name, n, ndim, repeats in [("disc", 32768, 2, 2), ("ball", 1024, 3, 1)]:
         case = {"equation": "poisson", "grid": {"cells": [n] * ndim}, "solver": {"tolerance": 1e-6}}
-        one, two = (
-            measure(solve, case | {"source": {"f": SHAPES[name][0]}}, ranks=r) for r in (1, 2)
-        )
+        one, two = on_one_and_two(case | {"source": {"f": SHAPES[name][0]}}, repeats)
         times = [figure(run["seconds"]) for run in (one, two)]
         peaks = [figure(max(run["peaks"]) / 1e6) for run in (one, two)]
         gain = figure(one["seconds"] / two["seconds"])

@@ -5,7 +5,16 @@ import time
 import numpy as np
 from scipy import fft
 
-from benchmarks.harness import cavity, figure, measure, publish, size, solve, unsymmetric
+from benchmarks.harness import (
+    cavity,
+    figure,
+    measure,
+    on_one_and_two,
+    publish,
+    size,
+    solve,
+    unsymmetric,
+)
 
 
 def transform_seconds(lengths):
@@ -27,7 +36,7 @@ def limit(case, run, ranks):
     return float(np.sum(list(run["ranks"].values()), axis=0) @ each) / ranks
 
 
-def main():
+def two_ranks_table():
     rows = []
     for label, case, repeats in [
         (f"cavity, {size(4096, 3)}", cavity(4096, 3), 5),
@@ -36,10 +45,12 @@ def main():
         ("no symmetry, 65,536 × 49,152 × 40,960", unsymmetric(65536, 3), 3),
         ("no symmetry, 262,144 × 196,608", unsymmetric(262144, 2), 3),
     ]:
-        one, two = (measure(solve, case, ranks=r, repeats=repeats)["seconds"] for r in (1, 2))
+        one, two = (run["seconds"] for run in on_one_and_two(case, repeats))
         rows.append([label, figure(one), figure(two), figure(one / two)])
     publish("two-ranks", ["case", "one rank, s", "two ranks, s", "speed-up"], rows)
 
+
+def limit_table():
     rows = []
     for label, case in [
         (f"cavity, {size(2**20)}", cavity(2**20)),
@@ -52,3 +63,8 @@ def main():
         rows.append([label, *map(figure, (run["seconds"], least, run["seconds"] / least, peak))])
     header = ["case, on two ranks", "seconds", "the limit, s", "over the limit", "GB on each rank"]
     publish("limit", header, rows)
+
+
+def main():
+    two_ranks_table()
+    limit_table()

@@ -63,10 +63,21 @@ class Comm:
         return total.reshape(np.shape(local))
 
     def exchange(
-        self, outgoing: Array, sent: Sequence[int], incoming: Array, received: Sequence[int]
+        self,
+        outgoing: Array,
+        sent: Sequence[int],
+        incoming: Array,
+        received: Sequence[int],
+        received_at: Sequence[int] | None = None,
+        sent_from: Sequence[int] | None = None,
     ) -> None:
-        """All-to-all between flat buffers, with the given number of doubles for each rank."""
-        self.mpi.Alltoallv([outgoing, list(sent)], [incoming, list(received)])
+        """All-to-all between flat buffers, with the given number of doubles for each rank.
+
+        The ranks' parts follow each other, unless their starts are given.
+        """
+        self.mpi.Alltoallv(
+            [outgoing, (list(sent), sent_from)], [incoming, (list(received), received_at)]
+        )
 
     def concatenate(self, part: Array, whole: Array, counts: Sequence[int]) -> None:
         """Fill `whole` with every rank's `part`, of the given numbers of doubles."""

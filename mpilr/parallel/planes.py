@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -39,7 +39,8 @@ def map_fibres(
     before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
     source = part.reshape(before, part.shape[axis], after)
     target = result.reshape(before, shape[axis], after)
-    batch = max(BATCH_DOUBLES // max(lengths), 1 if after == 1 else LEAST_COLUMNS)
+    # Not a power of two, at which the rows of a batch would share their place in the cache.
+    batch = max(BATCH_DOUBLES // max(lengths) - 8, 1 if after == 1 else LEAST_COLUMNS)
     if axis == 0 and comm.size > 1:
         for columns in spans(after, batch * comm.size):
             map_across(comm, source[0, :, columns], target[0, :, columns], lengths, operator)
@@ -66,29 +67,51 @@ def map_across(
     A rank gets the columns that `own_rows` names. The result is put in `target`, or added to it.
     """
     widths = part_sizes(source.shape[1], comm.size)
-    width, ends = widths[comm.rank], list(itertools.accumulate(widths, initial=0))
+    ends = list(itertools.accumulate(widths, initial=0))
     columns = list(itertools.starmap(slice, itertools.pairwise(ends)))
-    before, after = ([h * width for h in part_sizes(length, comm.size)] for length in lengths)
+    width, (old, new) = widths[comm.rank], (own_rows(comm, length) for length in lengths)
+    # This rank's own piece is copied directly, and takes no part in the messages.
+    others = [part for rank, part in enumerate(columns) if rank != comm.rank]
+    shares = [0 if rank == comm.rank else count for rank, count in enumerate(widths)]
+
+    def pieces(buffer: Array, height: int) -> Iterator[tuple[slice, Array]]:
+        parts = np.split(buffer, np.cumsum([height * (p.stop - p.start) for p in others])[:-1])
+        for part, piece in zip(others, parts, strict=False):
+            yield part, piece.reshape(height, part.stop - part.start)
+
     whole = source
     if comm.size > 1:
-        outgoing, whole = np.empty(source.size), np.empty((lengths[0], width))
-        for part, count in zip(columns, widths, strict=True):
-            outgoing[len(source) * part.start :][: len(source) * count].reshape(len(source), count)[
-                ...
-            ] = source[:, part]
-        comm.exchange(outgoing, [len(source) * w for w in widths], whole.ravel(), before)
-    incoming = mapped = operator(whole).ravel() if width else np.empty(0)
-    if comm.size > 1:
-        incoming = outgoing if outgoing.size == target.size else np.empty(target.size)
-        comm.exchange(mapped, after, incoming, [len(target) * w for w in widths])
-    for part, count in zip(columns, widths, strict=True):
-        piece = incoming[len(target) * part.start :][: len(target) * count].reshape(
-            len(target), count
+        outgoing, whole = np.empty(len(source) * sum(shares)), np.empty((lengths[0], width))
+        for part, piece in pieces(outgoing, len(source)):
+            piece[...] = source[:, part]
+        whole[old] = source[:, columns[comm.rank]]
+        comm.exchange(
+            outgoing,
+            [len(source) * w for w in shares],
+            whole.ravel(),
+            *_foreign_rows(comm, lengths[0], width),
         )
+    mapped = np.ascontiguousarray(operator(whole)) if width else np.empty((lengths[1], 0))
+    results = [(columns[comm.rank], mapped[new])]
+    if comm.size > 1:
+        incoming = np.empty(len(target) * sum(shares))
+        counts, starts = _foreign_rows(comm, lengths[1], width)
+        comm.exchange(
+            mapped.ravel(), counts, incoming, [len(target) * w for w in shares], None, starts
+        )
+        results += pieces(incoming, len(target))
+    for part, piece in results:
         if adds:
             target[:, part] += piece
         else:
             target[:, part] = piece
+
+
+def _foreign_rows(comm: Comm, length: int, width: int) -> tuple[list[int], list[int]]:
+    """(the doubles, where they start) of each other rank's rows in a matrix of that shape."""
+    counts = [height * width for height in part_sizes(length, comm.size)]
+    starts = list(itertools.accumulate(counts[:-1], initial=0))
+    return [0 if rank == comm.rank else count for rank, count in enumerate(counts)], starts
 
 
 def gathered(comm: Comm, part: Array) -> Array:

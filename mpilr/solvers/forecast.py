@@ -181,10 +181,8 @@ def pilot_ranks(case: Case) -> Ranks:
             outcome = solve_case(Plan(SERIAL, pilot, math.inf), Run())
         except InputError:
             return typical
-        if (
-            outcome.data_excess or outcome.settings.method == "full"
-        ):  # Its ranks follow no such law.
-            return typical
+        if outcome.data_excess or outcome.settings.method == "full":
+            return typical  # The ranks of rough data follow no such law.
         found.append({name: np.array(field.tensor.ranks) for name, field in outcome.fields.items()})
     small, large = PILOT_CELLS[case.ndim]
     steps = max(0.0, math.log(max(case.cells) / large) / math.log(large / small))

@@ -33,6 +33,8 @@ DENSE_SHARE = 0.9
 LEAST_RANK = {2: 128, 3: 64}
 # With more columns, a range finder takes longer than a dense Poisson solve on a grid of any size.
 MOST_COLUMNS = 256
+# A streamed source costs its passes as well as the solve, so it gets this share of the rank.
+STREAMED_SHARE = 0.7
 
 
 class Plan:
@@ -148,5 +150,5 @@ class Plan:
 
         dense = costs.dense * math.prod(case.cells)
         rank = max(bisect.bisect(range(limits.RANK), dense, key=cost), LEAST_RANK[case.ndim])
-        columns = (dense / costs.rough) ** (1 / case.ndim) if costs.rough else rank
+        columns = (dense / costs.rough) ** (1 / case.ndim) if costs.rough else STREAMED_SHARE * rank
         return rank, math.ceil(min(rank, columns, MOST_COLUMNS * max(costs.dense / 4, 1)))

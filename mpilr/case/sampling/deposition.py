@@ -72,9 +72,8 @@ class Deposit:
     def totals(self) -> Totals:
         indices, amounts = self._corners(self._neighbours)
         cells = np.zeros(len(amounts), int)
-        for index, length in zip(
-            indices, self.shape, strict=True
-        ):  # Numbered so as not to overflow.
+        # The cells are numbered anew after each axis, since their flat index could overflow.
+        for index, length in zip(indices, self.shape, strict=True):
             cells = np.unique(cells * length + index, return_inverse=True)[1]
         values = np.bincount(cells, amounts)
         sizes = np.abs(values)

@@ -211,9 +211,8 @@ class Sampler:
         """The rank allowed for data that are kept exactly: the solution may well need less."""
         if not self.settings.gives_up:
             return self.settings.max_rank
-        return max(
-            self.settings.max_rank, DEFAULT_MAX_RANK[sum(p.count > 1 for p in points) // 3 + 2]
-        )
+        axes = max(sum(p.count > 1 for p in points), 2)
+        return max(self.settings.max_rank, DEFAULT_MAX_RANK[axes])
 
     def _accepted(self, blank: Data, found: Approximation, relative: float) -> Data:
         if 0 < found.error < UNDERFLOW and found.norm < UNDERFLOW:
@@ -228,12 +227,10 @@ class Sampler:
 
     def _by_effect(self, blank: Data, content: Stream | Deposit, damping: Damping) -> Data:
         settings, key = self.settings, blank.value.key
-        if blank.value.is_function and math.prod(content.shape) > self.most_entries:
+        entries, sketches = math.prod(content.shape), SKETCH_COLUMNS * sum(content.shape)
+        if blank.value.is_function and entries > self.most_entries:
             raise TooManyEntries
-        entries = math.prod(content.shape)
-        if settings.has_dense_path and QUICKLY_STREAMED / 16 < entries < SKETCH_COLUMNS * sum(
-            content.shape
-        ):
+        if settings.has_dense_path and QUICKLY_STREAMED / 16 < entries < sketches:
             raise RankExceeded  # So thin a grid is smaller than its sketches would be.
         most = settings.max_columns or 2 * settings.max_rank  # A sketch needs about that.
         # A first sketch is always made, so that arrays of low rank are known for what they are.

@@ -43,12 +43,14 @@ def full_schur(problem: StokesProblem) -> DenseSchur:
 
 def _along(
     comm: Comm,
-    transform: Callable[[Array], Array],
+    transform: Callable[..., Array],
     cells: int,
     part: Array,
     axis: int,
     overwrite: bool,
 ) -> Array:
+    if axis:  # Along these, SciPy works in place, which is quicker.
+        return transform(part, axis, overwrite)
     return map_fibres(comm, part, axis, (cells, cells), transform, overwrite)
 
 

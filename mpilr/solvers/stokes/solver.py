@@ -82,9 +82,8 @@ class StokesSolver:
                 continue
             if is_coarse and tolerances.residual < 0.8 * used.residual:
                 continue  # The sizes were guessed too large, so measure again, more finely.
-            if (
-                has_stalled and control.safety_factor == 1
-            ):  # Perhaps the shares of the aim just added up.
+            if has_stalled and control.safety_factor == 1:
+                # Perhaps the shares of the tolerance just added up.
                 control.safety_factor, has_stalled = 0.25, False
                 tolerances = control.tolerances()
             if is_noise or (has_stalled and stage.is_last_resort) or self.iterations.is_at_limit:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpilr.arrays import Array, replaced
+from mpilr.arrays import EPSILON, Array, replaced
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.grid.space import Space
 from mpilr.parallel.rows import own_rows
@@ -30,6 +30,8 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant
 MOST_SEEDS, MOST_ENTRIES = 64, {2: 500**2, 3: 5 * 10**6}
 # The shares of the residual's aim that the walls' and the data's columns may miss.
 WALL_SHARE, DATA_SHARE = 0.7, 1e-4
+# Times the cells along an axis: about the least that the check can confirm.
+ROUND_OFF = 2 * EPSILON
 # The check is an estimate; this multiple of it is taken as the bound.
 CHECK_MARGIN = 1.5
 
@@ -48,7 +50,8 @@ class GalerkinStage:
         self.problem, self.run, self.iterations, self.comm = problem, run, iterations, problem.comm
         columns = sum(max(term.ranks) for data in problem.sources for term in data.terms)
         size = iterations.control.sizes.rhs
-        if problem.case.layout == SEMI_STAGGERED or columns > MOST_SEEDS or not size:
+        is_too_fine = problem.case.solver.tolerance < ROUND_OFF * max(problem.case.cells)
+        if problem.case.layout == SEMI_STAGGERED or columns > MOST_SEEDS or is_too_fine or not size:
             raise Unsuited
         self.inputs = list(inputs(problem))
         by_axis: list[list[Seeds]] = [[] for _ in problem.components]
@@ -142,10 +145,8 @@ class GalerkinStage:
 
     def measure(self, tolerances: Tolerances) -> Residual:
         norm, preconditioned = self.team.run(self._flow)
-        if (
-            self.is_zero and norm > 100 * tolerances.residual
-        ):  # Not the answer, so not worth a check.
-            return Residual(norm, preconditioned, 0.0)
+        if self.is_zero and norm > 100 * tolerances.residual:
+            return Residual(norm, preconditioned, 0.0)  # Not the answer, so not worth a check.
         flow = self.team.comm, self._pressure, self._velocity, self._residual
         defect = self.team.run(functools.partial(self._check.defect, *flow))
         return Residual(norm, preconditioned, CHECK_MARGIN * defect)
