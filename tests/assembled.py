@@ -130,11 +130,14 @@ def poisson(case):
 
 
 def wall_velocity(face, component):
-    return face["velocity"][component] if isinstance(face, dict) else 0
+    return face["velocity"][component] if "velocity" in face else 0
 
 
-def staggered_blocks(grid, force):
-    """For each component: (-Δ, right-hand side, divergence, known values, mask of unknowns)."""
+def staggered_blocks(grid, force, shift, stress):
+    """For each component: (shift - Δ, right-hand side, divergence, known values, mask of unknowns).
+
+    The equation of a node on a pressure face is that of its half cell.
+    """
     for c in range(grid.ndim):
         points = [grid.nodes[a] if a == c else grid.centres[a] for a in range(grid.ndim)]
         conditions = [
@@ -148,18 +151,21 @@ def staggered_blocks(grid, force):
         ]
         matrix, lift = grid.laplacian(points, conditions)
         known, inner = np.zeros(lift.shape), np.ones(lift.shape, bool)
+        along, weights = grid.difference(c), np.ones(lift.shape)
+        load = lift + force(c, points)
         for side in () if grid.periodic[c] else (0, 1):
+            if "pressure" in grid.faces[c][side]:
+                weights[layer(c, side)] = 0.5
+                load[layer(c, side)] += (1 - 2 * side) * 2 / grid.steps[c] * stress(c, side)
+                continue
             known[layer(c, side)] = grid.face(
                 wall_velocity(grid.faces[c][side], c), points, c, side
             )
             inner[layer(c, side)] = False
-        yield (
-            matrix,
-            lift + force(c, points),
-            grid.along(c, grid.difference(c), points),
-            known,
-            inner,
-        )
+        normal = grid.along(c, along.T @ along, points)
+        others = matrix - normal + shift * sparse.eye(lift.size)
+        matrix = normal + sparse.diags(weights.ravel()) @ others
+        yield matrix, weights * load, grid.along(c, along, points), known, inner
 
 
 def semi_staggered_blocks(grid, force, walls):
@@ -194,11 +200,18 @@ def stokes_system(case, walls=None):
     def force(c, points):
         return on(source.get("force", [0] * 3)[c], points) / viscosity
 
+    g = on(source.get("divergence", 0), grid.centres)
+
+    def stress(axis, side):
+        first, second = (g.take([i], axis) for i in [(0, 1), (-1, -2)][side])
+        pressure = grid.face(grid.faces[axis][side]["pressure"], grid.centres, axis, side)
+        return pressure / viscosity - (1.5 * first - 0.5 * second)
+
     if case["grid"].get("layout") == "semi-staggered":
         blocks = list(semi_staggered_blocks(grid, force, walls))
     else:
-        blocks = list(staggered_blocks(grid, force))
-    g = on(source.get("divergence", 0), grid.centres).ravel()
+        blocks = list(staggered_blocks(grid, force, case.get("shift", 0) / viscosity, stress))
+    g = g.ravel()
     laplacians, divergences, loads = [], [], []
     for matrix, load, divergence, known, inner in blocks:
         rows = matrix.tocsr()[inner.ravel()]
@@ -214,11 +227,16 @@ def stokes(case, walls=None):
     laplacians, divergence, loads, g, blocks = stokes_system(case, walls)
     cells, ends = case["grid"]["cells"], np.cumsum([0] + [len(load) for load in loads])
     matrix = sparse.bmat([[sparse.block_diag(laplacians), -divergence.T], [-divergence, None]])
-    g = g - g.mean()
     modes = pressure_kernel(cells, case["grid"].get("layout") == "semi-staggered")
+    if any("pressure" in face for face in case["boundary"].values()):
+        modes = []
+    else:
+        g = g - g.mean()
     kernel = [np.concatenate([np.zeros(ends[-1]), mode]) for mode in modes]
     for c, laplacian in enumerate(laplacians):
-        if abs(laplacian.sum(axis=1)).max() < 1e-13 * abs(laplacian).max():
+        if abs(laplacian.sum(axis=1)).max() < 1e-13 * abs(laplacian).max() and not case.get(
+            "shift"
+        ):
             kernel.append(np.zeros(matrix.shape[0]))
             kernel[-1][ends[c] : ends[c + 1]] = 1
     x = solve_modulo(matrix.tocsr(), np.concatenate([*loads, -g]), kernel)

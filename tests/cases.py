@@ -89,18 +89,20 @@ def random_poisson(random, cells, kinds, layout="cell", shift=0.0, box=None):
     }
 
 
-def random_stokes(random, cells, kinds, layout="staggered", box=None):
+def random_stokes(random, cells, kinds, layout="staggered", box=None, shift=0.0):
     """Every force, divergence and wall velocity is in play, with inflow and outflow."""
     box = box or [[-0.5, 1.0], [0.0, 0.8], [1.0, 2.2]][: len(cells)]
     axes = range(len(cells))
+    is_held = any("velocity" in pair for pair in kinds)
     boundary = {
         name: {"velocity": [random_function(random, box, c == axis) for c in axes]}
         if kind == "velocity"
+        else {"pressure": random_function(random, box, not is_held)}
+        if kind == "pressure"
         else kind
         for axis, pair in enumerate(kinds)
         for name, kind in zip(FACES[axis], pair, strict=True)
     }
-    is_held = any("velocity" in pair for pair in kinds)
     source = {
         "force": [random_function(random, box, not is_held) for _ in axes],
         "divergence": random_function(random, box, True),
@@ -109,14 +111,13 @@ def random_stokes(random, cells, kinds, layout="staggered", box=None):
     return {
         "equation": "stokes",
         "viscosity": 0.7,
+        "shift": shift,
         "grid": grid,
         "source": source,
         "boundary": boundary,
     }
 
 
-def axis_kinds(first, second):
+def axis_kinds(*kinds):
     """Every combination along one axis."""
-    return [(low, high) for low in (first, second) for high in (first, second)] + [
-        ("periodic",) * 2
-    ]
+    return [(low, high) for low in kinds for high in kinds] + [("periodic",) * 2]

@@ -43,12 +43,14 @@ class Equation:
 # The keys whose value is a list, with a component for each axis.
 VECTOR_KEYS = ("force", "velocity")
 
+SHIFT = Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1])
+
 STOKES = Equation(
     name="stokes",
-    coefficients={"viscosity": Coefficient(1.0, *limits.VISCOSITY)},
+    coefficients={"viscosity": Coefficient(1.0, *limits.VISCOSITY), "shift": SHIFT},
     sources=("force", "divergence"),
     face_words=("no-slip", "free-slip", "periodic"),
-    face_data=("velocity",),
+    face_data=("velocity", "pressure"),
     default_face="no-slip",
     layouts=("staggered", SEMI_STAGGERED),
     methods=("subspace", "gmres", "full"),
@@ -57,9 +59,9 @@ STOKES = Equation(
 )
 POISSON = Equation(
     name="poisson",
-    coefficients={"shift": Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1])},
+    coefficients={"shift": SHIFT},
     sources=("f",),
-    face_words=("periodic",),
+    face_words=("periodic", "unbounded"),
     face_data=("dirichlet", "neumann"),
     default_face={"dirichlet": 0},
     layouts=("cell", "node", SEMI_STAGGERED),

@@ -52,7 +52,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Boundary:
-    """`kind` is dirichlet, neumann, velocity, free-slip or periodic. No-slip is a zero velocity."""
+    """`kind` is one of its equation's kinds of face, but that no-slip is a zero `velocity`."""
 
     kind: str
     values: tuple[Value, ...] = ()

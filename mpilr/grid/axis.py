@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,20 +53,18 @@ class Points:
     axis: Axis
     offset: float
     count: int
-    skip_walls: bool = False
+    skipped: tuple[bool, bool] = (False, False)  # the ends whose node is moved one cell inward
 
     @property
     def has_walls(self) -> bool:
         """Whether the first and last points are boundary nodes."""
         return self.count > self.axis.cells
 
-    def interior(self) -> Points:
-        """The same with the boundary nodes moved inward: a source need not be finite on a wall."""
-        return replace(self, skip_walls=self.has_walls)
-
     def at(self, indices: Indices) -> Array:
         axis = self.axis
-        cells = (np.clip(indices, 1, self.count - 2) if self.skip_walls else indices) + self.offset
+        if any(self.skipped):
+            indices = np.clip(indices, int(self.skipped[0]), self.count - 1 - self.skipped[1])
+        cells = indices + self.offset
         return np.where(
             cells == axis.cells, axis.stop, axis.start + axis.length * cells / axis.cells
         )

@@ -77,14 +77,14 @@ class Damping:
         while True:
             done = ranges[0].shape[1]
             tests = [gaussian(comm, n, columns - done, [a, done]) for a, n in enumerate(modes)]
-            new = self._to_modes(data.ranges(self._to_values(_rows_times(tests, weights))))
+            new = self._to_modes(data.ranges(self._as_tests(_rows_times(tests, weights))))
             ranges = [
                 np.hstack(pair) for pair in zip(ranges, _rows_times(new, weights), strict=True)
             ]
             bases = range_bases(comm, modes, ranges)
-            projection = self._to_values(_rows_times(bases, weights))
+            projection = self._as_tests(_rows_times(bases, weights))
             if truth is None:
-                (core, truth), totals = data.cores(projection, self._to_values(probes))
+                (core, truth), totals = data.cores(projection, self._as_tests(probes))
             else:
                 (core,), totals = data.cores(projection)
             spectra = _rows_times(bases, [1 / weight for weight in weights])
@@ -128,7 +128,7 @@ class Damping:
         lowest, _ = space.ratio_range(self.shift)
         weights = []
         for axis, line in enumerate(space.lines):
-            modes, first = space.own_modes(axis), np.array([int(line.points.has_walls)])
+            modes, first = space.own_modes(axis), np.array([line.first_mode])
             # The least eigenvalue is shared out evenly, which also keeps a zero mode finite.
             share = 1 + ndim * np.maximum(line.ratio(modes) - line.ratio(first), 0.0) / lowest
             weights.append((line.mass(modes) * share ** (1 / ndim)) ** -self.power)
@@ -163,13 +163,20 @@ class Damping:
 
     def _to_values(self, spectra: Sequence[Array]) -> list[Array]:
         return [
-            map_columns(self.comm, part, line.axis.cells, line.inverse, line.points.count)
+            map_columns(self.comm, part, line.modes, line.inverse, line.points.count)
+            for part, line in zip(spectra, self.space.lines, strict=True)
+        ]
+
+    def _as_tests(self, spectra: Sequence[Array]) -> list[Array]:
+        """Vectors whose products with values are those of `spectra` with their modes."""
+        return [
+            map_columns(self.comm, part, line.modes, line.adjoint, line.points.count)
             for part, line in zip(spectra, self.space.lines, strict=True)
         ]
 
     def _to_modes(self, values: Sequence[Array]) -> list[Array]:
         return [
-            map_columns(self.comm, part, line.points.count, line.forward, line.axis.cells)
+            map_columns(self.comm, part, line.points.count, line.forward, line.modes)
             for part, line in zip(values, self.space.lines, strict=True)
         ]
 

@@ -1,7 +1,8 @@
 """The second difference along one axis, with the orthonormal transform that diagonalises it.
 
-An axis of n cells has n modes whatever its ends, so that all spectra are split over the ranks
-alike. On nodes between walls, where there are n - 1, mode 0 is left empty.
+All lines of one axis have equally many modes, so that their spectra are split over the ranks alike.
+That is n for n cells, or n + 1 where both boundary nodes are unknowns. A line that has one mode
+too few leaves mode 0 empty.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from enum import Enum
 import numpy as np
 import scipy.fft
 
-from mpilr.arrays import Array, Indices, along
+from mpilr.arrays import Array, Indices, along, replaced
 from mpilr.grid.axis import Axis, Points
 
 
@@ -21,6 +22,7 @@ class End(Enum):
     DIRICHLET = "dirichlet"
     NEUMANN = "neumann"
     PERIODIC = "periodic"
+    UNBOUNDED = "unbounded"
 
 
 D, N = End.DIRICHLET, End.NEUMANN
@@ -40,22 +42,48 @@ TRANSFORMS = {
 class Line:
     """`averaged` marks the semi-staggered layout, whose differences average along the other axes.
 
-    Modes on nodes are the differences of the Neumann (or periodic) modes on centres, so the
-    gradient takes mode k of the one to `-sqrt(stiffness[k])` times mode k of the other.
+    Modes on nodes are the differences of the modes on centres with the opposite ends, so the
+    gradient takes mode k of the one to `-sqrt(stiffness[k])` times mode k of the other. The node at
+    a Neumann end is an unknown, with half a cell's weight.
     """
 
     axis: Axis
     ends: tuple[End, End]
     on_nodes: bool = False
     averaged: bool = False
+    spare_mode: bool = False  # for sines on centres, whose axis has n + 1 modes on its nodes
 
     @property
     def points(self) -> Points:
         return self.axis.nodes if self.on_nodes else self.axis.centres
 
     @property
+    def source_points(self) -> Points:
+        """`points`, with nodes of given value moved inward: a source may be infinite there."""
+        low, high = (self.on_nodes and end is D for end in self.ends)
+        return replace(self.points, skipped=(low, high))
+
+    @property
+    def modes(self) -> int:
+        return self.axis.cells + (self.spare_mode or (self.on_nodes and self.ends == (N, N)))
+
+    @property
+    def first_mode(self) -> int:
+        """The lowest that is not empty."""
+        return int(self.spare_mode or self._between_walls)
+
+    @property
+    def first_stiffness(self) -> float:
+        """That of mode 0, which is zero if it is the constant, or empty."""
+        return float(self.stiffness(np.zeros(1, int))[0])
+
+    @property
     def _between_walls(self) -> bool:
-        return self.on_nodes and not self.axis.periodic
+        return self.on_nodes and self.ends == (D, D)
+
+    @property
+    def _has_open_node(self) -> bool:
+        return self.on_nodes and N in self.ends
 
     @property
     def _rolled(self) -> bool:
@@ -71,7 +99,7 @@ class Line:
         """Half-waves over the length of the axis."""
         if self.axis.periodic:
             return 2.0 * ((modes + 1) // 2)
-        if self.on_nodes:
+        if self.first_mode:
             return modes.astype(float)
         if self._rolled:
             return np.where(modes == 0, self.axis.cells, modes).astype(float)
@@ -116,24 +144,65 @@ class Line:
         return (dirichlet if self.ends[side] is D else 1 / step) * self.edge_row(side, modes)
 
     def forward(self, values: Array, axis: int = 0, overwrite: bool = False) -> Array:
-        """Values at `points` to modes. Values on boundary nodes are ignored."""
+        """Values at `points` to modes. Those on the node at a Dirichlet end are ignored."""
         if self.axis.periodic:
             return self._fourier(values, axis)
         if self._between_walls:
             return _node_sines(values, axis, slice(1, -1), self.axis.cells)
+        if self._has_open_node:
+            return self._open_forward(values, axis)
         transform, _, kind, _ = TRANSFORMS[self.ends]
         modes = transform(values, kind, axis=axis, norm="ortho", overwrite_x=overwrite)
+        if self.spare_mode:
+            return np.insert(modes, 0, 0.0, axis)
         return np.roll(modes, 1, axis) if self._rolled else modes
 
     def inverse(self, modes: Array, axis: int = 0, overwrite: bool = False) -> Array:
-        """Modes to values at `points`, with zeros on boundary nodes."""
+        """Modes to values at `points`, with zero on the node at a Dirichlet end."""
         if self.axis.periodic:
             return self._inverse_fourier(modes, axis)
         if self._between_walls:
             return _node_sines(modes, axis, slice(1, None), self.axis.cells + 1)
+        if self._has_open_node:
+            return self._open_inverse(modes, axis)
         _, transform, kind, _ = TRANSFORMS[self.ends]
         modes = np.roll(modes, -1, axis) if self._rolled else modes
+        modes = _part(modes, axis, slice(self.first_mode, None))
         return transform(modes, kind, axis=axis, norm="ortho", overwrite_x=overwrite)
+
+    def adjoint(self, modes: Array) -> Array:
+        """The transpose of `forward`, on columns."""
+        values = self.inverse(modes)
+        if self._has_open_node:
+            values[[0, -1]] /= 2
+        return values
+
+    def _open_forward(self, values: Array, axis: int) -> Array:
+        scale = (2 * self.axis.cells) ** -0.5
+        if self.ends == (D, N):
+            return scale * scipy.fft.dst(_part(values, axis, slice(1, None)), 3, axis=axis)
+        if self.ends == (N, D):
+            return -scale * scipy.fft.dct(_part(values, axis, slice(-1)), 3, axis=axis)
+        modes = _node_cosines(values, axis)
+        modes *= along(-scale * self._end_weights(math.sqrt(0.5)), axis, modes.ndim)
+        return modes
+
+    def _open_inverse(self, modes: Array, axis: int) -> Array:
+        scale = (2 * self.axis.cells) ** -0.5
+        if self.ends == (N, N):
+            weights = along(-scale * self._end_weights(math.sqrt(2)), axis, modes.ndim)
+            return _node_cosines(modes * weights, axis)
+        values = np.zeros(
+            replaced(modes.shape, axis, self.axis.cells + 1), order="C" if axis else "F"
+        )
+        if self.ends == (D, N):
+            _part(values, axis, slice(1, None))[...] = scipy.fft.dst(scale * modes, 2, axis=axis)
+        else:
+            _part(values, axis, slice(-1))[...] = scipy.fft.dct(-scale * modes, 2, axis=axis)
+        return values
+
+    def _end_weights(self, weight: float) -> Array:
+        return np.pad(np.ones(self.axis.cells - 1), 1, constant_values=weight)
 
     def _phases(self, ndim: int) -> Array:
         """What takes orthonormal real coefficients to those of `rfft`, along the last axis."""
@@ -171,6 +240,23 @@ def change_basis(source: Line, target: Line, modes: Array) -> Array:
         old, new = (Line(half, (line.ends[0], middle)) for line in (source, target))
         result[parity::2] = change_basis(old, new, modes[parity::2])
     return result
+
+
+def _part(array: Array, axis: int, chosen: slice) -> Array:
+    return array[(slice(None),) * axis + (chosen,)]
+
+
+def _node_cosines(array: Array, axis: int) -> Array:
+    """SciPy's DCT-I, split as in `_node_sines`."""
+    values = np.moveaxis(array, axis, -1)
+    result = target = np.empty(values.shape)
+    while values.shape[-1] % 2 and values.shape[-1] > SHORT_TRANSFORM:
+        half = values.shape[-1] // 2
+        left, right = values[..., : half + 1], values[..., half:][..., ::-1]
+        target[..., 1::2] = scipy.fft.dct((left - right)[..., :-1], 3, overwrite_x=True)
+        values, target = left + right, target[..., ::2]
+    target[...] = scipy.fft.dct(values, 1)
+    return np.moveaxis(result, -1, axis)
 
 
 def _node_sines(array: Array, axis: int, inner: slice, length: int) -> Array:

@@ -39,7 +39,7 @@ class Space:
     @property
     def modes(self) -> tuple[int, ...]:
         """The shape of a spectrum."""
-        return tuple(line.axis.cells for line in self.lines)
+        return tuple(line.modes for line in self.lines)
 
     @property
     def has_constant(self) -> bool:
@@ -58,7 +58,7 @@ class Space:
         for axis, line in enumerate(self.lines):
             if axis != skip:
                 is_spent = isinstance(values, Slabs) and values is not given
-                values = values.mapped(axis, line.forward, line.axis.cells, is_spent)
+                values = values.mapped(axis, line.forward, line.modes, is_spent)
         return values
 
     def inverse(self, spectrum: T) -> T:
@@ -110,10 +110,7 @@ class Space:
     def ratio_range(self, shift: float = 0.0) -> tuple[float, float]:
         """The least positive and the largest value of `shift` plus `sum_of_ratios`."""
         first, second, last = np.transpose(
-            [
-                line.ratio(np.array([_first_mode(line), 1, line.axis.cells - 1]))
-                for line in self.lines
-            ]
+            [line.ratio(np.array([line.first_mode, 1, line.modes - 1])) for line in self.lines]
         )
         return float(shift + first.sum() or second.min()), float(shift + last.sum())
 
@@ -125,17 +122,13 @@ class Space:
     def smallest_eigenvalue(self, shift: float = 0.0) -> float:
         """The least positive eigenvalue of `shift - Δ`."""
         # The symbol is linear in each axis's stiffness, so it is least at ends of their ranges.
-        candidates = [np.unique([_first_mode(line), 1, line.axis.cells - 1]) for line in self.lines]
+        candidates = [np.unique([line.first_mode, 1, line.modes - 1]) for line in self.lines]
         rows = self.laplacian(shift).at(candidates)
         values = [
             float(np.prod([part[i] for part, i in zip(rows, choice, strict=True)], axis=0).sum())
             for choice in itertools.product(*(range(len(modes)) for modes in candidates))
         ]
         return min((value for value in values if value > 0), default=math.inf)
-
-
-def _first_mode(line: Line) -> int:
-    return int(line.points.has_walls)
 
 
 def extruded(face: Tensor, axis: int, profile: Array, length: int) -> Tensor:

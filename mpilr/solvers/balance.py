@@ -24,6 +24,7 @@ from mpilr.parallel.rows import own_indices
 from mpilr.tensor import dense
 from mpilr.tensor.function import on_product
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
+from mpilr.tensor.slabs import Slabs
 from mpilr.tensor.tucker import Tensor
 
 # The net integral may be this fraction of the integral of the magnitudes.
@@ -81,11 +82,16 @@ def _added(
 def _on_grid(data: Data) -> Integral:
     if not data.terms:
         return Integral(0.0, 0.0, 0.0)
-    if data.totals:
+    term = data.terms[0]
+    if isinstance(term, Slabs):
+        weights = [_weights(term.comm, points)[:, None] for points in data.points]
+        sizes = replace(term, values=np.abs(term.values))
+        net, gross = (part.projected(weights).item() for part in (term, sizes))
+    elif data.totals and not any(points.has_walls for points in data.points):
         volume = math.prod(p.axis.step for p in data.points)
         net, gross = data.totals.net * volume, data.totals.gross * volume
     else:
-        net, gross, _ = _integrate(data.tensors[0], data.points)
+        net, gross, _ = _integrate(term, data.points)
     if isinstance(data.value.content, PointSources):
         return Integral(net, gross, 0.0)
     # An array is all that is known of its function, so allow it the midpoint rule's error.
@@ -107,13 +113,17 @@ def _quadrature(comm: Comm, data: Data) -> Integral:
         return _integrate_densely(comm, data, points)
 
 
+def _weights(comm: Comm, points: Points) -> Array:
+    """Own rows. A face has no extent along its own axis."""
+    mine = own_indices(comm, points.count)
+    return points.weights(mine) if points.count > 1 else np.ones(len(mine))
+
+
 def _integrate(tensor: Tensor, points: Sequence[Points]) -> Integral:
     """Half a cell times the total variation bounds the error at a jump."""
     sums = []
     for factor, p in zip(tensor.factors, points, strict=True):
-        weights = (
-            p.weights(own_indices(tensor.comm, p.count)) if p.count > 1 else np.ones(len(factor))
-        )
+        weights = _weights(tensor.comm, p)
         variation = np.abs(np.diff(factor, axis=0)).sum(axis=0) * p.axis.step / 2
         sums.append(
             tensor.comm.sum(np.array([weights @ factor, weights @ np.abs(factor), variation]))

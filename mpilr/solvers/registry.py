@@ -14,8 +14,9 @@ from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.solvers.poisson import Poisson, poisson_space
 from mpilr.solvers.run import Outcome, Run
-from mpilr.solvers.stokes.problem import StokesProblem, pressure_space, velocity_space
+from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.solver import StokesSolver
+from mpilr.solvers.stokes.spaces import pressure_space, velocity_space
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ def _stokes_spaces(comm: Comm, case: Case) -> dict[str, Space]:
 
 def _stokes_costs(case: Case) -> Costs:
     grids = 10 + case.ndim + 2 * sum(not value.is_zero for value in case.sources)
+    grids += 2 * bool(case.shift)
     if any(face.kind == "velocity" for pair in case.boundaries for face in pair):
         return Costs(35 * (case.ndim - 1), 0.2, 4.0, 6000 if case.ndim == 2 else 2000, grids)
     return Costs(8 * (case.ndim - 1), 0.1, 2.0, 2000, grids)  # One iteration solves it.

@@ -13,6 +13,7 @@ import tomli_w
 
 from mpilr.case.document.schema import validate
 from mpilr.case.document.text import apply_setting, parse_toml, read_document
+from mpilr.case.equations import EQUATIONS
 from mpilr.case.formulas.parser import find_name
 from mpilr.case.model import Case
 from mpilr.case.spelling import fold, shown
@@ -81,7 +82,9 @@ def _problem_entries(resolved: Mapping[str, Any], ignored: Sequence[str]) -> dic
             return {k: essence(inner) for k, inner in item.items() if k not in (*paths, *ignored)}
         return [essence(inner) for inner in item] if isinstance(item, list) else item
 
-    entries = {}
+    # A coefficient that an earlier release did not have was at its default.
+    coefficients = EQUATIONS[resolved["equation"]].coefficients
+    entries = {key: json.dumps(coefficient.default) for key, coefficient in coefficients.items()}
     for name, section in resolved.items():
         if name not in ("solver", "exact"):
             for key, item in section.items() if isinstance(section, Mapping) else [("", section)]:

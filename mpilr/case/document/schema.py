@@ -89,6 +89,10 @@ class _Schema:
                 self.resolved[key] = reader.number(self.top.get(key, default), low, high)
         viscosity, shift = self.resolved.get("viscosity", 1.0), self.resolved.get("shift", 0.0)
         layout = self._grid(grid)
+        if self.equation.is_flow and shift and layout != self.equation.layouts[0]:
+            reader.error(
+                "shift", f'a flow with a shift needs layout = "{self.equation.layouts[0]}"'
+            )
         self.resolved["parameters"] = parameters
         sources = self._sources()
         boundaries = self._boundaries(layout)
@@ -239,7 +243,7 @@ class _Schema:
             boundary = no_slip if entry == "no-slip" else Boundary(entry)
         if layout != self.equation.layouts[0] and boundary.kind != kinds[0]:
             raise InputError(
-                f"the {layout} layout has only prescribed values, not {boundary.kind}; "
+                f"the {layout} layout has only {kinds[0]} faces, not {boundary.kind}; "
                 f'use layout = "{self.equation.layouts[0]}"'
             )
         return boundary, entry

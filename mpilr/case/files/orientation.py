@@ -162,7 +162,7 @@ def _order(origin: object, dimensions: list[Dimension], axes: list[int], ndim: i
 def _require_match(
     origin: object, letter: str, coordinates: Array, points: Points, is_reversed: bool
 ) -> None:
-    expected = replace(points, skip_walls=False).coordinates()
+    expected = replace(points, skipped=(False, False)).coordinates()
     found = coordinates[::-1] if is_reversed else coordinates
     precision = np.finfo(found.dtype).eps if found.dtype.kind == "f" else 0.0
     slack = COORDINATE_SLACK * points.axis.step + 2 * precision * np.abs(expected).max()

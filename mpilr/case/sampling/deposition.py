@@ -135,4 +135,7 @@ def _neighbours(line: Line, coordinates: Array) -> tuple[Array, Array]:
         return indices % points.count, weights
     for end, outside in zip(line.ends, (indices < 0, indices >= points.count), strict=True):
         weights[outside] *= -1 if end is End.DIRICHLET else 1
+    for end, node in zip(line.ends, (0, points.count - 1), strict=True):
+        if line.on_nodes and end is End.NEUMANN:  # It has only half a cell.
+            weights[indices >= node if node else indices <= node] *= 2
     return np.clip(indices, 0, points.count - 1), weights

@@ -73,7 +73,7 @@ class Sampler:
         self.error_limits, self.most_entries = error_limits or {}, most_entries
 
     def source(self, value: Value, damping: Damping) -> Data:
-        points = [points.interior() for points in damping.space.points]
+        points = [line.source_points for line in damping.space.lines]
         return self.sample(value, points, damping.space, damping)
 
     def face(self, value: Value, points: Sequence[Points], axis: int, side: int) -> Data:

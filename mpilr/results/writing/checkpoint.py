@@ -16,6 +16,7 @@ from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.results.writing.tensors import HISTORY, store, write_history
+from mpilr.solvers.registry import solver_of
 from mpilr.solvers.run import Iteration, State
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor
@@ -68,7 +69,8 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
 
 def _read_spectrum(comm: Comm, group: h5py.Group, case: Case) -> Term:
     core, datasets = group["core"], [group[f"factor_{a}"] for a in AXIS_NAMES[: case.ndim]]
-    if [dataset.shape for dataset in datasets] != list(zip(case.cells, core.shape, strict=True)):
+    *_, space = solver_of(case).spaces(comm, case).values()
+    if [dataset.shape for dataset in datasets] != list(zip(space.modes, core.shape, strict=True)):
         raise ValueError("the factors have the wrong shape")
     if group.attrs.get("dense"):
         parts = [core[own_rows(comm, len(core))]]
@@ -77,5 +79,5 @@ def _read_spectrum(comm: Comm, group: h5py.Group, case: Case) -> Term:
     if not all(np.isfinite(part).all() for part in parts):
         raise ValueError("it holds NaN or infinite values")
     if group.attrs.get("dense"):
-        return Slabs(comm, case.cells, parts[0])
-    return Tensor(comm, case.cells, parts[0], tuple(parts[1:]))
+        return Slabs(comm, space.modes, parts[0])
+    return Tensor(comm, space.modes, parts[0], tuple(parts[1:]))

@@ -17,7 +17,7 @@ from scipy.linalg import blas
 from mpilr.arrays import Array, along
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
-from mpilr.solvers.stokes.spectrum import SlowModes, checkerboard_projectors, finite_ratios
+from mpilr.solvers.stokes.spectrum import Preconditioner, checkerboard_projectors, finite_ratios
 from mpilr.tensor import cores, dense
 
 # Takes an array and an axis, and may overwrite the array if the flag is set.
@@ -37,25 +37,24 @@ class Modes:
 class DenseAxis:
     pressure: Modes
     walls: Modes
-    constant: Array  # unit vectors, in the basis of the arrays
+    constant: Array | None  # unit vectors, in the basis of the arrays
     alternating: Array | None
 
 
 class DenseSchur:
-    """`S = Σ_c T_cᵀ diag(t_c / Σ t) T_c`, where `T_c` takes pressure modes along c only."""
+    """`S = Σ_c T_cᵀ diag(t_c / (shift + Σ t)) T_c`; `T_c` takes pressure modes along c only."""
 
-    def __init__(
-        self, comm: Comm, axes: Sequence[DenseAxis], slow_modes: Sequence[SlowModes]
-    ) -> None:
-        self.comm, self.axes, self.slow_modes = comm, axes, slow_modes
-        self.shape = tuple(len(axis.constant) for axis in axes)
+    def __init__(self, comm: Comm, axes: Sequence[DenseAxis], inverse: Preconditioner) -> None:
+        self.comm, self.axes = comm, axes
+        self.shift, self.slow_modes = inverse.shift, inverse.slow_modes
+        self.shape = tuple(len(axis.pressure.ratios) for axis in axes)
         self._rows = own_rows(comm, self.shape[0])
         self.own_shape = (self._rows.stop - self._rows.start, *self.shape[1:])
         self._symbols = [self._symbol(c) for c in range(len(axes))]
 
     def _symbol(self, component: int) -> Array:
         ratios = self.mesh(self.bases(component))
-        return _quotient(ratios[component], functools.reduce(np.add, ratios))
+        return _quotient(ratios[component], sum(ratios, np.array(self.shift)))
 
     def dot(self, first: Array, second: Array) -> float:
         return float(self.comm.sum(np.array(np.vdot(first, second))))
@@ -87,21 +86,37 @@ class DenseSchur:
         return transform(spectrum, [modes.inverse for modes in bases], overwrite=True)
 
     def without_kernel(self, pressure: Array) -> Array:
-        vectors = [self._own(axis.constant, a) for a, axis in enumerate(self.axes)]
+        vectors = [
+            self._own(x.constant, a) for a, x in enumerate(self.axes) if x.constant is not None
+        ]
+        if len(vectors) < len(self.axes):
+            return pressure.copy()
         constant = self._without_checkerboard(functools.reduce(np.multiply.outer, vectors))
         pressure = self._without_checkerboard(pressure)
         constant *= -self.dot(constant, pressure) / self.dot(constant, constant)
         return np.add(constant, pressure, out=constant)
 
-    def precondition(self, residual: Array) -> Array:
-        result = residual
+    @functools.cached_property
+    def _drag(self) -> Array:
+        ratios = functools.reduce(np.add, self.mesh([axis.pressure for axis in self.axes]))
+        return _quotient(np.array(self.shift), ratios)
+
+    def measured(self, residual: Array) -> tuple[float, Array]:
+        """(its norm as `Preconditioner` defines that, the preconditioner times it)."""
+        weighted = residual
+        if self.shift:
+            weighted = transform(residual, [axis.pressure.forward for axis in self.axes])
+            weighted *= self._drag
+            weighted = transform(weighted, [axis.pressure.inverse for axis in self.axes], True)
+            weighted += residual
+        norm = math.sqrt(max(self.dot(residual, weighted), 0.0))
+        return norm, self._plus_slow_modes(weighted, residual)
+
+    def _plus_slow_modes(self, result: Array, residual: Array) -> Array:
         for modes in self.slow_modes:
             axis = self.axes[modes.axis]
-            across = (
-                axis.alternating
-                if modes.mirrored and axis.alternating is not None
-                else axis.constant
-            )
+            across = axis.alternating if modes.mirrored else axis.constant
+            assert across is not None
             bases = [
                 replace(other.walls, ratios=finite_ratios(other.walls.ratios))
                 if modes.mirrored
@@ -122,13 +137,18 @@ class DenseSchur:
         )
 
     def iterate(self, solution: Array, residual: Array) -> Iterator[float]:
-        """Conjugate gradients: improve both arrays in place, and yield the residual's norm."""
-        direction, previous, squared = np.zeros(self.own_shape), 1.0, self.dot(residual, residual)
+        """Conjugate gradients: improve both arrays in place.
+
+        Yields the residual's norm, first as it was given and then after each step.
+        """
+        direction, previous = np.zeros(self.own_shape), 1.0
         while True:
-            preconditioned = self.precondition(residual)
-            product = squared if preconditioned is residual else self.dot(residual, preconditioned)
+            norm, preconditioned = self.measured(residual)
+            yield norm
+            product = self.dot(residual, preconditioned) if self.slow_modes else norm**2
             direction *= product / previous
             direction += preconditioned
+            del preconditioned
             image = self.apply(direction)
             curvature = self.dot(direction, image)
             if not curvature > 0:
@@ -136,8 +156,7 @@ class DenseSchur:
             if solution.size:
                 blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
                 blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
-            previous, squared = product, self.dot(residual, residual)
-            yield math.sqrt(squared)
+            previous = product
 
     def _own(self, vector: Array, axis: int) -> Array:
         """This rank's part of a vector along an axis. A single entry stands for a summed axis."""

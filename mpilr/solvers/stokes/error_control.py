@@ -5,7 +5,7 @@ box, puts the two far apart. With `M` the preconditioner and `σ` the least eige
 
     |δp| ≤ |M r| / σ        |δu| ≤ sqrt(|r| |M r| / (σ λ))
 
-where λ is the least eigenvalue of the velocity's Laplacian.
+where λ is the least eigenvalue of the velocity's `shift - Δ`, and `|r|` the preconditioner's norm.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from mpilr.arrays import EPSILON
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.solvers.run import PROMISE
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import REGULARITY, slow_modes
+from mpilr.solvers.stokes.spectrum import REGULARITY
 from mpilr.tensor import slabs
 from mpilr.tensor.slabs import quotient_size
 
@@ -37,14 +37,16 @@ class Residual:
 
 @dataclass(frozen=True)
 class Tolerances:
-    """Absolute errors, in the 2-norm."""
+    """Absolute errors."""
 
-    residual: float
-    truncation: float  # of the pressure
+    residual: float  # in the preconditioner's norm
+    truncation: float  # of the pressure, in the 2-norm
+    drag: float = 1.0  # the most by which the first norm exceeds the second
 
     @property
     def evaluation(self) -> float:
-        return 0.15 * self.residual
+        """Of the residual, in the 2-norm."""
+        return 0.15 * self.residual / self.drag
 
     def iteration(self, start: float) -> float:
         """Where an iteration that starts from a residual of `start` should end."""
@@ -68,51 +70,67 @@ class ErrorControl:
         self.tolerance, self.must_move = case.solver.tolerance, problem.must_move
         self.safety_factor = 1.0  # The solver lowers this, to aim further below what is allowed.
         self.least = problem.least
-        self.gain = 1 + sum(m.gain for m in slow_modes(problem.pressure_space, problem.wall_space))
-        self.frequency = math.sqrt(min(c.space.smallest_eigenvalue() for c in components))
+        self.gain, self.drag = problem.preconditioner.gain, problem.preconditioner.drag
+        shift, (_, highest) = problem.shift, problem.pressure_space.ratio_range()
+        self.frequency = math.sqrt(min(c.space.smallest_eigenvalue(shift) for c in components))
+        # The most residual that a unit error in the pressure can leave.
+        self.stiffness = math.sqrt(highest / (highest + shift))
 
-        self.scales, flux = _scales(problem)
-        self.floor = ROUND_OFF * flux
-        self.sizes = Sizes(0.7 * flux, 0.7 * flux, 0.7 * self.scales.velocity)
+        self.scales, self._flux = _scales(problem)
+        guess = 0.7 * self._flux
+        self.sizes = Sizes(guess, guess * self.drag, 0.7 * self.scales.velocity)
         self.from_data, self.gradient_from_data = self._effect_of_data_errors(problem)
+
+    @property
+    def floor(self) -> float:
+        """The residual that round-off leaves: in its terms, and under drag in the pressure."""
+        pressure = min(self.sizes.pressure, self.drag * self.sizes.rhs) if self.drag > 1 else 0.0
+        return ROUND_OFF * max(self._flux, self.stiffness * pressure)
 
     def _effect_of_data_errors(self, problem: StokesProblem) -> tuple[Sizes, float]:
         """(on the fields, on the velocity's gradient)."""
         case, spread = problem.case, math.sqrt(self.gain / self.least)
-        energy = spread * problem.source.error
+        energy = spread * self.drag * problem.source.error
         for component in problem.components:
             for (axis, _), data in component.faces.items():
-                energy += spread * 2 * data.error / case.axes[axis].step
+                energy += spread * self.drag * 2 * data.error / case.axes[axis].step
         forces = [component.force for component in problem.components]
         pushed = math.hypot(*(force.error for force in forces)) / case.viscosity
         velocity = pushed / self.frequency
-        if case.layout != SEMI_STAGGERED:  # What streaming leaves out is fine, and moves little.
+        if case.layout != SEMI_STAGGERED and not problem.shift:
+            # What streaming leaves out is fine, and moves little.
             smoothed = (min(f.smoothed_error, f.error / self.frequency) for f in forces)
             velocity = min(velocity, REGULARITY * math.hypot(*smoothed) / case.viscosity)
+        for (axis, _), data in problem.openings.faces.items():  # These reach across the box.
+            stress = data.error / case.viscosity + 2 * problem.source.error
+            energy += stress * math.sqrt(case.cells[axis])
         velocity += energy / self.frequency
-        return Sizes(0.0, spread * (energy + pushed), velocity), energy + pushed
+        return Sizes(0.0, spread * self.drag * (energy + pushed), velocity), energy + pushed
 
     def tolerances(self) -> Tolerances:
         allowed = self._allowed()
         pressure = allowed.pressure * self.least
         energy = allowed.velocity * self.frequency * math.sqrt(self.least)
-        residual = min(allowed.rhs, pressure / self.gain, energy / math.sqrt(self.gain))
+        residual = min(
+            allowed.rhs, pressure / (self.gain * self.drag), energy / math.sqrt(self.gain)
+        )
         # M undoes what S does to an error in the pressure, so |M S| ≤ 2 stands in for the gain.
-        truncation = 0.4 * min(allowed.rhs, min(pressure, energy) / min(self.gain, 2))
+        gain = min(self.gain * self.drag, 2)
+        truncation = 0.4 * min(min(allowed.rhs, energy / gain) / self.stiffness, pressure / gain)
         return Tolerances(
             max(self.safety_factor * residual, self.floor),
-            max(self.safety_factor * truncation, self.floor / 4),
+            max(self.safety_factor * truncation, self.floor / 4 / self.stiffness),
+            self.drag,
         )
 
     def errors(self, residual: Residual, velocity_error: float = 0.0) -> Sizes:
         """Bounds on the residual and on the errors of the fields."""
-        preconditioned = residual.preconditioned + self.gain * residual.uncertainty
-        energy = (
-            math.sqrt(residual.norm * residual.preconditioned)
-            + math.sqrt(self.gain) * residual.uncertainty
-        )
+        norm, uncertainty = residual.norm, residual.uncertainty
+        preconditioned = residual.preconditioned + self.gain * self.drag * uncertainty
+        energy = math.sqrt(norm * min(residual.preconditioned, self.gain * norm))
+        energy += math.sqrt(self.gain) * uncertainty
         velocity = energy / (math.sqrt(self.least) * self.frequency) + velocity_error
-        return Sizes(residual.norm + residual.uncertainty, preconditioned / self.least, velocity)
+        return Sizes(norm + uncertainty, preconditioned / self.least, velocity)
 
     def holds(self, errors: Sizes) -> bool:
         return all(map(operator.le, astuple(errors), astuple(self._allowed())))
@@ -174,5 +192,12 @@ def _scales(problem: StokesProblem) -> tuple[Sizes, float]:
     ]
     speeds = [quotient_size(c.velocity_terms(), c.laplacian) for c in components]
     speed = math.hypot(quotient_size(gradients, space.laplacian()), *speeds)
+    if shift := problem.shift:  # No drag stops what the walls pump in.
+        pumped = [
+            quotient_size([t.scaled(c.gradient) for t in c.outflow], c.flux_space.laplacian())
+            for c in components
+        ]
+        speed = math.hypot(speed, *pumped)
+        flux = math.hypot(flux, speed * math.sqrt(shift))
     stress = math.hypot(flux, speed * math.sqrt(min(c.space.ratio_range()[0] for c in components)))
-    return Sizes(stress, stress, speed), flux or stress
+    return Sizes(stress, stress * problem.preconditioner.drag, speed), flux or stress

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.error_control import Residual, Tolerances
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import slow_modes
 from mpilr.tensor.slabs import Slabs, expanded, quotient
 from mpilr.tensor.tucker import Approximation
 
@@ -34,11 +34,13 @@ def full_schur(problem: StokesProblem) -> DenseSchur:
         return Modes(line.ratio(np.arange(line.axis.cells)), forward, inverse)
 
     axes = []
-    for line, walls in zip(problem.pressure_space.lines, problem.wall_space.lines, strict=True):
+    for pair in zip(problem.pressure_space.lines, problem.wall_space.lines, strict=True):
+        line, walls = (replace(line, spare_mode=False) for line in pair)
         constant = np.full(line.axis.cells, line.axis.cells**-0.5)
         alternating = constant * (1 - 2 * (np.arange(len(constant)) % 2)) if line.averaged else None
-        axes.append(DenseAxis(modes(line), modes(walls), constant, alternating))
-    return DenseSchur(problem.comm, axes, slow_modes(problem.pressure_space, problem.wall_space))
+        kernel = constant if line.has_constant else None
+        axes.append(DenseAxis(modes(line), modes(walls), kernel, alternating))
+    return DenseSchur(problem.comm, axes, problem.preconditioner)
 
 
 def _along(
@@ -88,19 +90,19 @@ class FullGridStage:
             if self.is_zero
             else self.system.without_kernel(self.rhs - self.system.apply(self.pressure))
         )
-        preconditioned = self.system.norm(self.system.precondition(self._residual))
-        return Residual(
-            self.system.norm(self._residual), preconditioned, self.iterations.control.floor / 4
-        )
+        norm, preconditioned = self.system.measured(self._residual)
+        return Residual(norm, self.system.norm(preconditioned), self.iterations.control.floor / 4)
 
     def correct(self, tolerances: Tolerances) -> None:
-        aim = max(tolerances.iteration(self.system.norm(self._residual)), 0.7 * tolerances.residual)
         self.is_zero = False
         with self.run.phase("conjugate_gradients"):
-            for norm in self.system.iterate(self.pressure, self._residual):
+            norms = self.system.iterate(self.pressure, self._residual)
+            aim = max(tolerances.iteration(next(norms)), 0.7 * tolerances.residual)
+            for norm in norms:
                 if not self.iterations.record(norm, max(self.system.shape)) or norm <= aim:
                     break
                 self.run.safe_point(self.problem.comm, self.state)
+            del norms
         self.pressure = self.system.without_kernel(self.pressure)
 
     def velocity_space(self, axis: int) -> Space:
@@ -114,7 +116,9 @@ class FullGridStage:
 
     def spectrum(self, error: float) -> Approximation:
         control = self.iterations.control
-        error = error or 0.05 * control.tolerance * min(control.sizes.rhs, self.norm)
+        error = error or 0.05 * control.tolerance * min(
+            control.sizes.rhs / control.stiffness, self.norm
+        )
         return kept(self.space.forward(self._slabs()), self.problem.case.solver, absolute=error)
 
     def _slabs(self) -> Slabs:

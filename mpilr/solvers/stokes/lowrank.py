@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 
 from mpilr.grid.space import Space
@@ -15,8 +16,8 @@ from mpilr.solvers.stokes.schur import Schur
 from mpilr.solvers.stokes.subspace import Subspace
 from mpilr.tensor import dense, rounding
 from mpilr.tensor.rounding import Sum, rounded
-from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.tucker import Approximation, Tensor, constant
+from mpilr.tensor.skeleton import Accuracy, RankExceeded
+from mpilr.tensor.tucker import Approximation, Tensor, constant, dots
 
 SUBSPACE_PASSES = 8
 # GMRES takes over from a pass that missed its aim and gained less than this factor.
@@ -58,12 +59,18 @@ class GrowingStage:
             self._views = self.schur.views(self.pressure)
         terms, uncertainty = self.schur.residual(self._views, tolerances.evaluation)
         self._residual = whole = Sum(terms, tolerances.evaluation / 3)
-        preconditioned = whole.norm
-        if self.schur.slow_modes and whole.norm:
-            kept = whole.rounded(tolerances.evaluation / 3)
-            preconditioned = rounding.norm(self.schur.precondition(kept.tensor, 0.01 * whole.norm))
+        inverse, norm, preconditioned = self.schur.inverse, whole.norm, whole.norm
+        if not inverse.is_identity and whole.norm:
+            kept, dragged = whole.rounded(tolerances.evaluation / 3), None
+            if inverse.shift:
+                accuracy = Accuracy(0.01 / inverse.drag, 0.0, self.schur.max_rank)
+                dragged = self.schur.dragged(kept.tensor, accuracy)
+                norm = math.sqrt(norm**2 + abs(dots([kept.tensor], [dragged])[0]))
+            terms = self.schur.precondition(kept.tensor, 0.01 * whole.norm, dragged)
+            preconditioned = rounding.norm(terms)
             uncertainty += kept.error - whole.lost
-        return Residual(whole.norm, preconditioned, uncertainty + whole.lost)
+        self._measured = Residual(norm, preconditioned, inverse.drag * (uncertainty + whole.lost))
+        return self._measured
 
     def correct(self, tolerances: Tolerances) -> None:
         """Improve the pressure, from the residual that was measured last."""
@@ -71,12 +78,11 @@ class GrowingStage:
             self.measure(tolerances)
         assert self._residual is not None
         residual = self._residual.rounded(tolerances.evaluation, self.schur.max_rank)
-        self._residual, self._views = None, []
-        if residual.norm > self._expected:
+        self._residual, self._views, norm = None, [], self._measured.norm
+        if norm > self._expected:
             self.passes_left = 0
-        self._expected = max(
-            residual.norm / SUBSPACE_GAIN, 3 * tolerances.residual, 3 * tolerances.truncation
-        )
+        truncation = tolerances.truncation * self.iterations.control.stiffness
+        self._expected = max(norm / SUBSPACE_GAIN, 3 * tolerances.residual, 3 * truncation)
         self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, tolerances))
         if self.is_last_resort and residual.norm:
             self.subspace, self.passes_left = None, 0
@@ -87,7 +93,8 @@ class GrowingStage:
         self.passes_left -= 1
         with self.run.phase("subspace"):
             if self.subspace is None:
-                accuracy = min(tolerances.truncation / (residual.norm or 1.0), 1e-3)
+                size = self._measured.preconditioned if self.schur.inverse.shift else residual.norm
+                accuracy = min(tolerances.truncation / (size or 1.0), 1e-3)
                 self.subspace = Subspace(self.schur, max(accuracy, 1e-15))
             change = self.subspace.correction(residual.tensor, tolerances, self.iterations)
             # A plain basis is large, rarely needed again, and soon rebuilt.
@@ -104,7 +111,7 @@ class GrowingStage:
 
     def _gmres_cycle(self, residual: Approximation, tolerances: Tolerances) -> None:
         for estimate, rank, terms in gmres(
-            self.schur, residual, tolerances.iteration(residual.norm)
+            self.schur, residual, tolerances.iteration(self._measured.norm)
         ):
             if not self.iterations.record(estimate, rank):
                 break

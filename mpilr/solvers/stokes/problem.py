@@ -1,11 +1,13 @@
 """The discrete Stokes problem in frequency space.
 
-With `β` the symbol of a difference and `Λ = Σ β²` that of `-Δ`, component c obeys
+With `β` the symbol of a difference and `Λ = s + Σ β²` that of `s - Δ`, where `s` is the shift over
+the viscosity, component c obeys
 
     Λ u = load + β_c (p - outflow)
 
 and adds `β_c u + outflow` to the divergence. `outflow` is what the wall values add to the
 difference along c; `load` is the force, and the walls' pull through the other differences.
+A given pressure is a force on the nodes of its face, which are unknowns with half a cell each.
 """
 
 from __future__ import annotations
@@ -19,14 +21,14 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data, refuse_extreme_scale
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.damping import Damping
-from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space, on_wall
-from mpilr.parallel.comm import Comm
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.nodal import checkerboard
 from mpilr.solvers.nodal import walls as node_walls
 from mpilr.solvers.run import Run
-from mpilr.solvers.stokes.spectrum import least_eigenvalue
+from mpilr.solvers.stokes.openings import Openings
+from mpilr.solvers.stokes.spaces import pressure_space, velocity_space, wall_space
+from mpilr.solvers.stokes.spectrum import least_eigenvalue, preconditioner
 from mpilr.tensor.cross import sampled_ranks
 from mpilr.tensor.quotient import Quotient
 from mpilr.tensor.skeleton import Accuracy
@@ -36,38 +38,6 @@ from mpilr.tensor.tucker import Tensor, constant
 FINEST_VELOCITY = 1e-12
 # What the pressure may lose by the compression of a source, as a multiple of the tolerance.
 SOURCE_SHARE = 4.5
-TANGENTIAL_ENDS = {"velocity": End.DIRICHLET, "free-slip": End.NEUMANN, "periodic": End.PERIODIC}
-
-
-def pressure_space(comm: Comm, case: Case) -> Space:
-    ends = [End.PERIODIC if axis.periodic else End.NEUMANN for axis in case.axes]
-    averaged = case.layout == SEMI_STAGGERED
-    return Space(
-        comm, tuple(Line(a, (e, e), False, averaged) for a, e in zip(case.axes, ends, strict=True))
-    )
-
-
-def wall_space(comm: Comm, case: Case) -> Space:
-    """Along each axis, the line on centres of the components that slide along its walls."""
-    lines = (
-        Line(
-            axis,
-            (TANGENTIAL_ENDS[low.kind], TANGENTIAL_ENDS[high.kind]),
-            False,
-            case.layout == SEMI_STAGGERED,
-        )
-        for axis, (low, high) in zip(case.axes, case.boundaries, strict=True)
-    )
-    return Space(comm, tuple(lines))
-
-
-def velocity_space(comm: Comm, case: Case, component: int) -> Space:
-    lines = list(wall_space(comm, case).lines)
-    for a, (axis, line) in enumerate(zip(case.axes, lines, strict=True)):
-        if a == component or line.averaged:
-            end = End.PERIODIC if axis.periodic else End.DIRICHLET
-            lines[a] = Line(axis, (end, end), True, line.averaged)
-    return Space(comm, tuple(lines))
 
 
 @dataclass
@@ -77,12 +47,15 @@ class Component:
     flux_space: Space  # of its difference along `axis`; the modes are the same
     force: Data
     faces: dict[tuple[int, int], Data]
+    shift: float  # over the viscosity, as are `forces` and `load`
+    forces: list[Tensor] = field(default_factory=list)  # on the points, if they are of low rank
     load: list[Term] = field(default_factory=list)
     outflow: list[Tensor] = field(default_factory=list)
     walls: list[Tensor] = field(default_factory=list)  # values on the boundary nodes
 
     def __post_init__(self) -> None:
-        self.laplacian = self.flux_space.laplacian()
+        self.is_singular = self.space.has_constant and not self.shift
+        self.laplacian = self.flux_space.laplacian(self.shift)
         self.gradient = self.flux_space.derivative(self.axis)
         self.gradient_squared = self.flux_space.derivative(self.axis, 2)
 
@@ -96,6 +69,7 @@ class Component:
             self.flux_space.derivative(a, 2) for a in range(self.space.ndim) if a != self.axis
         ]
         spread = [term.scaled(symbol) for term in self.outflow for symbol in others]
+        spread += [term * self.shift for term in self.outflow if self.shift]
         return [*(term.scaled(self.gradient) for term in self.load), *spread]
 
 
@@ -106,28 +80,31 @@ class StokesProblem:
         self.case, self.comm = case, sampler.comm
         self.pressure_space = pressure_space(self.comm, case)
         self.wall_space = wall_space(self.comm, case)
+        self.shift = case.shift / case.viscosity
+        self.preconditioner = preconditioner(self.pressure_space, self.wall_space, self.shift)
         # The pressure magnifies an error in the force by the inverse root of this, at most.
-        self.least = least_eigenvalue(self.wall_space)
+        self.least = least_eigenvalue(self.pressure_space, self.wall_space)
         self.components = [self._sample(axis, sampler) for axis in range(case.ndim)]
         self.source = sampler.source(
             case.sources[-1], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
         )
-        refuse_extreme_scale(
-            [self.source, *(d for c in self.components for d in (c.force, *c.faces.values()))]
-        )
+        self.openings = Openings(case, sampler, self.pressure_space)
+        faces = [data for component in self.components for data in component.faces.values()]
+        refuse_extreme_scale([*self.sources, *faces, *self.openings.given.values()])
 
         self._volume = math.prod(axis.length for axis in case.axes)
         self._width = min(axis.length for axis in case.axes)
         self._speed = max(  # that the data could cause, to tell round-off by
             self.source.typical * self._width,
             *(c.force.typical * self._width**2 / case.viscosity for c in self.components),
-            *(data.typical for c in self.components for data in c.faces.values()),
+            *(data.typical for data in faces),
         )
         for component in self.components:
-            component.load = [
-                component.space.forward(t) * (1 / case.viscosity) for t in component.force.terms
-            ]
-            if component.space.has_constant:
+            forces = [term * (1 / case.viscosity) for term in component.force.terms]
+            forces += self.openings.forces(component.axis, component.space, self.source)
+            component.load = list(map(component.space.forward, forces))
+            component.forces = [term for term in forces if isinstance(term, Tensor)]
+            if component.is_singular:
                 self._balance_force(component, run)
         divergence = self._balanced_divergence(run)
         if case.layout == SEMI_STAGGERED:
@@ -181,20 +158,25 @@ class StokesProblem:
             (axis, side): sampler.face(boundary.values[component], space.points, axis, side)
             for axis, pair in enumerate(self.case.boundaries)
             for side, boundary in enumerate(pair)
-            if boundary.values
+            if boundary.kind == "velocity"
         }
-        force = sampler.source(
-            self.case.sources[component], Damping(space, 0.5, SOURCE_SHARE * self.least**0.5)
-        )
-        return Component(component, space, flux_space, force, faces)
+        damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift)
+        force = sampler.source(self.case.sources[component], damping)
+        return Component(component, space, flux_space, force, faces, self.shift)
 
     def _balance_force(self, component: Component, run: Run) -> None:
         """No wall holds this component back. Division drops the mean; judge and report it."""
         name = COMPONENTS[component.axis]
-        advice = f"No no-slip wall fixes the mean of {name}, so a net force has no steady flow."
+        advice = (
+            f"Neither a no-slip wall nor a shift fixes the mean of {name}, "
+            "so a net force has no steady flow."
+        )
         scale = self._volume * max(c.force.typical for c in self.components)
-        parts = [(1.0, component.force)]
-        if mean := require_balance(self.comm, parts, "the integral of the force", advice, scale):
+        pushes = self.openings.pushes(component.axis, self.source)
+        what = "the integral of the force" + " and of the pressure on the faces" * bool(pushes)
+        if mean := require_balance(
+            self.comm, [(1.0, component.force), *pushes], what, advice, scale
+        ):
             run.corrections[f"force_{name}"] = -mean
             run.note(
                 f"a uniform {-mean:.3g} was added to {component.force.value.key}, "
@@ -202,6 +184,8 @@ class StokesProblem:
             )
 
     def _balanced_divergence(self, run: Run) -> list[Term]:
+        if self.openings.faces:
+            return list(self.source.terms)
         parts = [(-1.0, self.source)] + [
             (2.0 * side - 1, data)
             for component in self.components
@@ -209,7 +193,7 @@ class StokesProblem:
             if axis == component.axis
         ]
         what = "the net flux out through the walls, less the integral of source.divergence,"
-        advice = "Inflow and outflow must balance; there are no open outlets."
+        advice = "Inflow and outflow must balance, unless a face is open, as with { pressure = 0 }."
         mean = require_balance(
             self.comm, parts, what, advice, self._speed * self._volume / self._width
         )

@@ -17,7 +17,7 @@ from mpilr.arrays import Array, replaced
 from mpilr.grid.line import Line, change_basis
 from mpilr.parallel.rows import map_columns, unit_vector
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import checkerboard_projectors, finite_ratios, slow_modes
+from mpilr.solvers.stokes.spectrum import checkerboard_projectors, finite_ratios
 from mpilr.tensor.cross import cross
 from mpilr.tensor.quotient import Divisor, Quotient
 from mpilr.tensor.skeleton import Accuracy
@@ -32,7 +32,7 @@ class Schur:
         # Intermediate tensors need a higher rank than the fields that come of them.
         self.max_rank = problem.case.solver.max_rank * 5 // 4 + 32
         self.insists = problem.case.solver.gives_up
-        self.slow_modes = slow_modes(space, problem.wall_space)
+        self.inverse = problem.preconditioner
         self.alternating = [
             self._alternating(a) for a, line in enumerate(space.lines) if line.averaged
         ]
@@ -70,13 +70,23 @@ class Schur:
 
     def without_kernel(self, terms: Sequence[Tensor]) -> list[Tensor]:
         """`terms`, and rank-one terms that cancel their part in the kernel."""
+        if not self.space.has_constant:
+            return list(terms)
         weight = -dots(terms, self._constant).sum() / self._constant_squared
         return self._without_checkerboard(terms) + [term * weight for term in self._constant]
 
-    def precondition(self, pressure: Tensor, error: float) -> list[Tensor]:
-        """The terms of the preconditioned `pressure`; its slow modes to an absolute error."""
+    def dragged(self, pressure: Tensor, accuracy: Accuracy) -> Tensor:
+        """`shift / Λ` times `pressure`."""
+        return self._divide([pressure * self.inverse.shift], self._ratios, accuracy).tensor
+
+    def precondition(
+        self, pressure: Tensor, error: float, dragged: Tensor | None = None
+    ) -> list[Tensor]:
+        """The terms of the preconditioned `pressure`, to an absolute error."""
         terms = [pressure]
-        for modes in self.slow_modes:
+        if self.inverse.shift:
+            terms.append(dragged or self.dragged(pressure, Accuracy(0.0, error, self.max_rank)))
+        for modes in self.inverse.slow_modes:
             axis, nothing = modes.axis, [None] * self.space.ndim
             across = (
                 self.alternating[axis]
@@ -95,7 +105,7 @@ class Schur:
             else:
                 accuracy = Accuracy(0.0, error, self.max_rank)
                 terms.append(self._divide([part], self._ratios, accuracy).tensor)
-        return self.without_kernel(terms) if self.slow_modes and self.alternating else terms
+        return self.without_kernel(terms) if self.inverse.slow_modes and self.alternating else terms
 
     @functools.cached_property
     def _ratios(self) -> Divisor:

@@ -18,7 +18,7 @@ from mpilr.solvers.run import Iteration
 from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.error_control import Tolerances
 from mpilr.solvers.stokes.iterations import IterationCount
-from mpilr.solvers.stokes.spectrum import SlowModes
+from mpilr.solvers.stokes.spectrum import Preconditioner
 from mpilr.tensor import cores
 
 # Past this many entries in the small problem, GMRES needs less memory.
@@ -45,7 +45,7 @@ def eigenpairs(root: Array, first_row: Array | None = None) -> tuple[Array, Arra
 class SmallAxis:
     """Arrays are in the eigenbasis of the walls' operator; `turn` takes them to the pressure's."""
 
-    pressure_values: Array  # the constant's first
+    pressure_values: Array  # that of mode 0 first
     wall_values: Array
     turn: Array
     alternating: Array | None = None
@@ -74,9 +74,7 @@ class SmallAxis:
 class SmallSchur(DenseSchur):
     """In the walls' eigenbases each component turns one axis only, and only the first talks."""
 
-    def __init__(
-        self, team: Comm, axes: Sequence[SmallAxis], slow_modes: Sequence[SlowModes]
-    ) -> None:
+    def __init__(self, team: Comm, axes: Sequence[SmallAxis], inverse: Preconditioner) -> None:
         keep_freed_blocks()
         self._axes = axes
 
@@ -88,11 +86,11 @@ class SmallSchur(DenseSchur):
             return DenseAxis(
                 Modes(axis.pressure_values, *turns),
                 Modes(axis.wall_values),
-                axis.turn[0],
+                None if axis.pressure_values[0] else axis.turn[0],
                 axis.alternating,
             )
 
-        super().__init__(team, list(map(dense_axis, axes)), slow_modes)
+        super().__init__(team, list(map(dense_axis, axes)), inverse)
 
     def _symbol(self, component: int) -> Array:
         """The first component's is for the whole fibres that this rank is dealt."""
@@ -102,7 +100,7 @@ class SmallSchur(DenseSchur):
             np.add.outer, [axis.wall_values for axis in self._axes[1:]]
         ).ravel()
         own = self._axes[0].pressure_values[:, None]
-        whole = own + others[own_rows(self.comm, len(others))]
+        whole = own + (self.shift + others[own_rows(self.comm, len(others))])
         return np.divide(own, whole, out=whole, where=whole > 0)
 
     def apply(self, pressure: Array) -> Array:
@@ -138,10 +136,12 @@ def improve(
 
     Collective over the system's ranks. Both arrays are spent.
     """
-    aim = tolerances.iteration(system.norm(residual))
-    for norm in system.iterate(pressure, residual):
+    norms = system.iterate(pressure, residual)
+    aim = tolerances.iteration(next(norms))
+    for norm in norms:
         if not iterations.record(norm, max(system.shape)) or norm <= aim:
             break
+    del norms
     pressure = system.without_kernel(pressure)
     core, kept, _ = cores.truncate(
         system.comm, pressure, tolerances.truncation, iterations.max_rank

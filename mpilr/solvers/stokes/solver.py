@@ -19,9 +19,10 @@ from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.lowrank import GrowingStage
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.weak import weak_component_notes
+from mpilr.tensor import slabs
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.slabs import Slabs, Term
-from mpilr.tensor.tucker import Approximation, Tensor
+from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 # A cycle that does not cut the residual to this fraction has met round-off or max_rank.
 STAGNATION = 0.7
@@ -32,12 +33,15 @@ class StokesSolver:
 
     def __init__(self, problem: StokesProblem, run: Run) -> None:
         self.problem, self.run, self.settings = problem, run, problem.case.solver
+        # The stages hold the pressure less this offset, whose 2-norm is `_level`.
+        self._offset = problem.openings.level / problem.case.viscosity
+        self._level = abs(self._offset) * math.sqrt(math.prod(problem.case.cells))
         with run.phase("residual"):
             self.control = ErrorControl(problem)
         self.iterations = IterationCount(run, self.control, self.settings)
         self.stage = self._first_stage()
         if not self.stage.is_zero:
-            self._learn(rhs=run.resumed.rhs_norm, pressure=self.stage.norm)
+            self._learn(rhs=run.resumed.rhs_norm, pressure=self._pressure_norm())
         self.velocity: list[Approximation] = []
 
     def _first_stage(self) -> FullGridStage | GalerkinStage | GrowingStage:
@@ -62,7 +66,9 @@ class StokesSolver:
             with self.run.phase("residual"):
                 residual = stage.measure(used)
             if stage.is_zero:
-                self._learn(rhs=residual.norm, pressure=residual.preconditioned)
+                self._learn(
+                    rhs=residual.norm, pressure=math.hypot(residual.preconditioned, self._level)
+                )
             if self._is_done(residual):
                 return self._outcome(residual)
 
@@ -90,11 +96,25 @@ class StokesSolver:
                 return self._outcome(residual)
             before, self.velocity = residual.norm, []
             stage.correct(tolerances)
-            self._learn(pressure=stage.norm)
+            self._learn(pressure=self._pressure_norm())
             self.run.safe_point(comm, stage.state)
 
     def _learn(self, **sizes: float) -> None:
         self.control.sizes = replace(self.control.sizes, **sizes)
+
+    def _pressure_norm(self) -> float:
+        """With the offset; no more than the true norm, and at least half of it."""
+        norm = self.stage.norm
+        if not self._level / 3 < norm < 3 * self._level:
+            return abs(norm - self._level)
+        return self._norm_with_offset(self.stage.state().spectrum, norm)
+
+    def _norm_with_offset(self, spectrum: Term | None, norm: float) -> float:
+        if not (spectrum and self._offset):
+            return math.hypot(norm, self._level)
+        offset = constant(self.problem.comm, self.problem.case.cells, self._offset)
+        overlap = slabs.dot([spectrum], self.problem.pressure_space.forward(offset))
+        return math.sqrt(max(norm**2 + 2 * overlap + self._level**2, 0.0))
 
     def _is_done(self, residual: Residual) -> bool:
         # The velocity is costly, so recover it only once it would pass at the size guessed for it.
@@ -132,20 +152,28 @@ class StokesSolver:
 
     def _outcome(self, residual: Residual) -> Outcome:
         control, problem = self.control, self.problem
-        self._learn(pressure=self.stage.norm)
+        self._learn(pressure=self._pressure_norm())
         errors = self._errors(residual)
         references = control.references(errors)
         # What the pressure's error does to the velocity: any component may have it all.
         inherited = control.errors(residual).velocity
         with self.run.phase("transforms"):
             spectrum = self._final_pressure(errors, references)
+            space, norm = (
+                problem.pressure_space,
+                self._norm_with_offset(spectrum.tensor, spectrum.norm),
+            )
             pressure, lost = finished(
-                spectrum, problem.pressure_space, [], self.settings.max_rank, True
+                spectrum, space, [], self.settings.max_rank, space.has_constant, self._offset
             )
             lost += spectrum.error
             vanishes = references.velocity > control.sizes.velocity
             fields, velocity_lost = self._final_velocity(errors.velocity * vanishes, inherited)
-        errors = Sizes(errors.rhs + lost, errors.pressure + lost, errors.velocity + velocity_lost)
+        errors = Sizes(
+            errors.rhs + lost * control.stiffness,
+            errors.pressure + lost,
+            errors.velocity + velocity_lost,
+        )
         relative = control.relative(errors, references)
         failure = (
             ""
@@ -159,10 +187,11 @@ class StokesSolver:
             for note in weak_component_notes(fields, self.settings.tolerance):
                 self.run.note(note)
 
-        space, viscosity = problem.pressure_space, problem.case.viscosity
+        viscosity = problem.case.viscosity
         error = errors.pressure + control.from_data.pressure + ROUND_OFF * spectrum.norm
-        bound = ErrorBound(error, error * space.steepest, spectrum.norm) * viscosity
-        fields["p"] = SolvedField(pressure * viscosity, space.points, bound, True)
+        error += 4 * EPSILON * self._level
+        bound = ErrorBound(error, error * space.steepest, norm) * viscosity
+        fields["p"] = SolvedField(pressure * viscosity, space.points, bound, space.has_constant)
         excess = (
             control.data_excess(errors)
             if any(data.is_streamed for data in problem.sources)
@@ -186,7 +215,7 @@ class StokesSolver:
                 space,
                 component.walls,
                 self.settings.max_rank,
-                component.space.has_constant,
+                component.is_singular,
             )
             lost += cut + capped
             truncation = (
@@ -196,7 +225,7 @@ class StokesSolver:
             error = inherited + control.from_data.velocity + truncation
             bound = ErrorBound(error, gradient + truncation * space.steepest, spectrum.norm)
             fields[COMPONENTS[component.axis]] = SolvedField(
-                values, space.points, bound, component.space.has_constant
+                values, space.points, bound, component.is_singular
             )
         return fields, lost
 
@@ -205,7 +234,11 @@ class StokesSolver:
         sizes = self.control.sizes
         if references.pressure > sizes.pressure:
             return self.stage.spectrum(errors.pressure)
-        spare = 0.05 * self.settings.tolerance * min(references.rhs, sizes.pressure)
+        spare = (
+            0.05
+            * self.settings.tolerance
+            * min(references.rhs / self.control.stiffness, sizes.pressure)
+        )
         return self.stage.spectrum(
             spare if spare > 10 * self.control.tolerances().truncation else 0.0
         )

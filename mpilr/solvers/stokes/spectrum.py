@@ -1,4 +1,4 @@
-"""The Schur complement's kernel, and its small eigenvalues in long boxes."""
+"""The Schur complement's kernel, and its small eigenvalues in long boxes or under drag."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpilr.arrays import Array
-from mpilr.grid.line import End, Line
+from mpilr.arrays import Array, without
+from mpilr.grid.line import Line
 from mpilr.grid.space import Space
 
 # A lower bound on the non-zero eigenvalues after preconditioning, by the number of axes.
@@ -21,9 +21,14 @@ REGULARITY = 3.0
 WORTH_PRECONDITIONING = 2.0
 
 
-def least_eigenvalue(walls: Space) -> float:
-    """With no wall that holds the flow back, the Schur complement is the identity."""
-    return 1.0 if walls.has_constant else LEAST_EIGENVALUE[walls.ndim]
+def no_slip_sides(pressure: Line, walls: Line) -> list[int]:
+    """The ends that hold a sliding flow back. At a pressure face the two lines agree."""
+    return [side for side in (0, 1) if walls.ends[side] is not pressure.ends[side]]
+
+
+def least_eigenvalue(pressure: Space, walls: Space) -> float:
+    """With no wall that holds the flow back, the preconditioner is the exact inverse."""
+    return 1.0 if pressure.lines == walls.lines else LEAST_EIGENVALUE[walls.ndim]
 
 
 def checkerboard_projectors(ndim: int) -> list[tuple[float, tuple[int, ...]]]:
@@ -50,15 +55,41 @@ class SlowModes:
     gain: float  # the most that the preconditioner magnifies any of them
 
 
-def slow_modes(pressure: Space, walls: Space) -> list[SlowModes]:
-    """The preconditioner is the identity plus the inverse of each of these."""
+@dataclass(frozen=True)
+class Preconditioner:
+    """`M = D + Σ (the inverse on each family of slow modes)`, with `D = 1 + shift / Λ`.
+
+    `Λ` is the pressure's own Laplacian (Cahouet and Chabard, 1988). Residuals are measured in the
+    norm `sqrt(r · D r)`, in which the velocity and the pressure are as sensitive as with no shift.
+    """
+
+    shift: float  # over the viscosity
+    slow_modes: list[SlowModes]
+    drag: float  # the root of the largest eigenvalue of D
+
+    @property
+    def gain(self) -> float:
+        """The most by which `M` exceeds `D`."""
+        return 1 + sum(modes.gain for modes in self.slow_modes)
+
+    @property
+    def is_identity(self) -> bool:
+        return not (self.shift or self.slow_modes)
+
+
+def preconditioner(pressure: Space, walls: Space, shift: float) -> Preconditioner:
+    drag = math.sqrt(1 + shift / pressure.ratio_range()[0])
+    return Preconditioner(shift, _slow_modes(pressure, walls, shift), drag)
+
+
+def _slow_modes(pressure: Space, walls: Space, shift: float) -> list[SlowModes]:
     found = []
-    for axis, line in enumerate(walls.lines):
-        others = [other for a, other in enumerate(pressure.lines) if a != axis]
-        no_slip = line.ends.count(End.DIRICHLET)
-        if no_slip:
+    for axis, (own, line) in enumerate(zip(pressure.lines, walls.lines, strict=True)):
+        others = without(pressure.lines, axis)
+        if own.has_constant and (no_slip := len(no_slip_sides(own, line))):
             weight = 3 * (no_slip / line.axis.length) ** 2
-            found.append(SlowModes(axis, weight, False, weight / min(_ratio(o, 1) for o in others)))
+            lowest, _ = Space(pressure.comm, others).ratio_range()
+            found.append(SlowModes(axis, weight, False, weight / (lowest + shift)))
         if line.averaged:
             weight = 3 * (line.axis.step / (2 * line.axis.cells)) ** 2
             gain = weight * math.fsum(_ratio(other, other.axis.cells - 1) for other in others)

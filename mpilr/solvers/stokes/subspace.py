@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from mpilr.arrays import Array, Indices
-from mpilr.grid.line import End, Line
+from mpilr.grid.line import Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import mix, own_indices
 from mpilr.parallel.tsqr import tsqr
@@ -25,6 +25,7 @@ from mpilr.solvers.stokes.error_control import Tolerances
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.schur import Schur
 from mpilr.solvers.stokes.small import MAX_ENTRIES, SmallAxis, SmallSchur, eigenpairs, improve
+from mpilr.solvers.stokes.spectrum import no_slip_sides
 from mpilr.tensor import cores, dense
 from mpilr.tensor.basis import extension, orthonormal
 from mpilr.tensor.rounding import rounded
@@ -38,22 +39,22 @@ CONSTRAINT = 1e30
 
 @dataclass(frozen=True, eq=False)
 class AxisBasis:
-    """Orthonormal `columns`, the constant first, and the operators' square roots in them."""
+    """Orthonormal `columns`, mode 0 first, and the operators' square roots in them."""
 
     columns: Array  # own rows
-    root: Array  # of T, without the constant's column; on the root rank only
+    root: Array  # of T, without that column; on the root rank only
     wall_rows: Array  # sqrt(γ) vᵀ columns, for each wall vector
 
 
 def shift_count(line: Line, accuracy: float) -> int:
     """Zolotarev's estimate of the shifts that it takes to cover the spectrum."""
-    low, high = line.ratio(np.array([1, line.axis.cells - 1]))
+    low, high = line.ratio(np.array([1, line.modes - 1]))
     return math.ceil(math.log(16 * high / low) * math.log(4 / accuracy) / math.pi**2)
 
 
 def wall_vectors(line: Line, walls: Line, modes: Indices) -> Iterator[tuple[slice, Array, float]]:
     """(positions among `modes`, v there, γ). Two walls split into even and odd modes."""
-    sides = [side for side, end in enumerate(walls.ends) if end is End.DIRICHLET]
+    sides = no_slip_sides(line, walls)
     step, cells = line.axis.step, line.axis.cells
     for parity in range(len(sides)):
         rows = slice((parity - int(modes[:1].sum())) % len(sides), None, len(sides))
@@ -82,10 +83,12 @@ class Subspace:
     ) -> Tensor | None:
         """The pressure that `residual` drives, or None if the subspace has grown too large."""
         negligible, axes = BASIS_SHARE * tolerances.truncation, range(residual.ndim)
-        if self.schur.slow_modes:  # The answer is then far more like M r than like r.
+        if not self.schur.inverse.is_identity:  # The answer is then far more like M r than like r.
             guess = rounded(self.schur.precondition(residual, negligible), absolute=negligible)
             for axis in axes:
                 self._enrich(axis, guess.tensor, negligible)
+        if self.schur.inverse.shift:
+            negligible = min(negligible, tolerances.evaluation)
         coordinates = [self._enrich(axis, residual, negligible) for axis in axes]
         if math.prod(map(len, coordinates)) > MAX_ENTRIES:
             return None
@@ -95,7 +98,10 @@ class Subspace:
         ]
         team = cores.Team(self.comm, list(map(len, coordinates)))
         roots = self.comm.broadcast([basis.root for basis in self.bases])
-        distinct = {id(b): (root, b.wall_rows) for b, root in zip(self.bases, roots, strict=True)}
+        distinct = {
+            id(basis): (line.first_stiffness, root, basis.wall_rows)
+            for basis, root, (line, _) in zip(self.bases, roots, self.lines, strict=True)
+        }
         found = dict(
             zip(distinct, self.comm.dealt(_eigenbases, list(distinct.values())), strict=True)
         )
@@ -107,7 +113,7 @@ class Subspace:
                 replace(axis, alternating=alternating[a] @ rotation) if alternating else axis
                 for a, (rotation, axis) in enumerate(eigenbases)
             ]
-            system = SmallSchur(team.comm, axes, self.schur.slow_modes)
+            system = SmallSchur(team.comm, axes, self.schur.inverse)
             matrices = [r.T @ part for r, part in zip(rotations, coordinates, strict=True)]
             rhs = system.without_kernel(cores.expand(team.comm, residual.core, matrices))
             return improve(system, np.zeros(system.own_shape), rhs, tolerances, iterations)
@@ -129,7 +135,7 @@ class Subspace:
         if new.shape[1]:
             self.is_enriched = True
             columns = np.concatenate([basis.columns.T, new.T]).T
-            modes = own_indices(self.comm, line.axis.cells)
+            modes = own_indices(self.comm, line.modes)
             root = tsqr(self.comm, [columns[:, 1:]], np.sqrt(line.ratio(modes)))
             self.bases[axis] = AxisBasis(columns, root, _wall_rows(self.comm, line, walls, columns))
         return coordinates
@@ -142,9 +148,9 @@ def _at_origin(lines: tuple[Line, Line]) -> list[Line]:
 
 
 def _wall_basis(comm: Comm, accuracy: float, line: Line, walls: Line) -> AxisBasis:
-    modes = own_indices(comm, line.axis.cells)
+    modes = own_indices(comm, line.modes)
     ratios = line.ratio(modes)
-    low, high = line.ratio(np.array([1, line.axis.cells - 1]))
+    low, high = line.ratio(np.array([1, line.modes - 1]))
     shifts = np.geomspace(low / 2, 2 * high, shift_count(line, accuracy))
     parts, roots = [], [np.empty((0, 0))]
     for rows, vector, _ in wall_vectors(line, walls, modes):
@@ -169,19 +175,20 @@ def _wall_basis(comm: Comm, accuracy: float, line: Line, walls: Line) -> AxisBas
 
 
 def _wall_rows(comm: Comm, line: Line, walls: Line, columns: Array) -> Array:
-    vectors = np.zeros((walls.ends.count(End.DIRICHLET), len(columns)))
+    vectors = np.zeros((len(no_slip_sides(line, walls)), len(columns)))
     for row, (rows, vector, penalty) in zip(
-        vectors, wall_vectors(line, walls, own_indices(comm, line.axis.cells)), strict=True
+        vectors, wall_vectors(line, walls, own_indices(comm, line.modes)), strict=True
     ):
         row[rows] = math.sqrt(penalty) * vector
     return comm.sum(vectors @ columns)
 
 
-def _eigenbases(root: Array, wall_rows: Array) -> tuple[Array, SmallAxis]:
+def _eigenbases(first: float, root: Array, wall_rows: Array) -> tuple[Array, SmallAxis]:
     """(the eigenvectors of the walls' operator, in which the small problem is posed; the axis)."""
     values, vectors = eigenpairs(root)
-    rotation, pressure = scipy.linalg.block_diag([[1.0]], vectors), np.concatenate([[0.0], values])
+    rotation, pressure = scipy.linalg.block_diag([[1.0]], vectors), np.append(first, values)
     if not len(wall_rows):
         return rotation, SmallAxis(pressure, pressure, np.eye(len(pressure)))
-    walls, turn = eigenpairs(np.vstack([wall_rows @ rotation, np.diag(np.sqrt(pressure))[1:]]))
+    roots = np.diag(np.sqrt(pressure))[pressure > 0]
+    walls, turn = eigenpairs(np.vstack([wall_rows @ rotation, roots]))
     return rotation @ turn, SmallAxis(pressure, walls, turn)

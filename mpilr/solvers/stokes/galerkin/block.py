@@ -12,11 +12,12 @@ import numpy as np
 from scipy.linalg import blas
 
 from mpilr.arrays import Array, Indices, spans
-from mpilr.grid.line import End, Line
+from mpilr.grid.line import Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import BLOCK_ROWS, own_indices
 from mpilr.parallel.tsqr import local_triangle, merged
 from mpilr.solvers.stokes.galerkin.inputs import Seeds
+from mpilr.solvers.stokes.spectrum import no_slip_sides
 from mpilr.tensor.tucker import summed
 
 
@@ -41,23 +42,24 @@ class Projections(NamedTuple):
     wall: Array  # vᵀQ
     wall_constant: float | None  # mode 0 of v, if the block has that mode
     penalty: float  # γ, or zero with no wall
+    first_value: float  # λ of mode 0
 
 
 class Block:
     """The even or the odd modes between two no-slip walls; on any other axis, all modes."""
 
     def __init__(self, comm: Comm, line: Line, walls: Line, parity: int) -> None:
-        sides = [side for side, end in enumerate(walls.ends) if end is End.DIRICHLET]
+        sides = no_slip_sides(line, walls)
         self.comm, self.line, self.parity, self.stride = comm, line, parity, max(len(sides), 1)
         # A row for the wall's vector, if there is one: its parts of the two sides' own vectors.
         self.sides = np.zeros((min(len(sides), 1), 2))
         self.sides[:, sides] = np.array([1.0, 1 - 2 * parity])[: len(sides)] / self.stride**0.5
         self.penalty = 2 / line.axis.step**2 * len(self.sides)
-        modes = own_indices(comm, line.axis.cells)
+        modes = own_indices(comm, line.modes)
         self.rows = slice((parity - int(modes[:1].sum())) % self.stride, None, self.stride)
         self.modes = modes[self.rows]
-        self.count = len(range(parity, line.axis.cells, self.stride))
-        self.columns = np.empty((len(self.modes), 0))  # own rows; the constant is not among them
+        self.count = len(range(parity, line.modes, self.stride))
+        self.columns = np.empty((len(self.modes), 0))  # own rows; mode 0 is not among them
 
     @functools.cached_property
     def eigenvalues(self) -> Array:
@@ -69,8 +71,8 @@ class Block:
 
     @functools.cached_property
     def inverse_roots(self) -> Array:
-        """`1/β`, which takes a column to the node modes whose difference it is; one for mode 0."""
-        return 1 / np.sqrt(np.where(self.modes > 0, self.eigenvalues, 1.0))
+        """`1/β`, which takes a column to the node modes whose difference it is; one where β = 0."""
+        return 1 / np.sqrt(np.where(self.eigenvalues > 0, self.eigenvalues, 1.0))
 
     def wall_at(self, modes: Indices) -> Array:
         if not self.sides.size:
@@ -81,7 +83,7 @@ class Block:
         """Evaluate the columns. Collective."""
         roots, varies = np.sqrt(self.eigenvalues), self.modes > 0
         vectors = [(self.wall, varies)] + [
-            (column, roots if seed.on_nodes else varies)
+            (column, roots * varies if seed.on_nodes else varies)
             for seed in seeds
             for column in seed.vectors[self.rows].T
         ]
@@ -101,4 +103,6 @@ class Block:
         gram, wall = summed(self.comm, [gram, self.wall @ self.columns])
         stiff, soft = merged(self.comm, triangles)
         constant = None if self.parity else float(self.wall_at(np.zeros(1, int))[0])
-        return Projections(gram, stiff, soft, wall, constant, self.penalty)
+        return Projections(
+            gram, stiff, soft, wall, constant, self.penalty, self.line.first_stiffness
+        )

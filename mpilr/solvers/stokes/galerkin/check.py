@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from mpilr.arrays import Array, along, replaced, without
+from mpilr.arrays import Array, replaced, without
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.stokes.galerkin.inputs import Input
@@ -30,15 +30,16 @@ class AxisSketch:
 
     def __init__(self, space: AxisSpace, ndim: int, data: Sequence[Array]) -> None:
         comm, growth = space.blocks[0].comm, CHECK_GROWTH[ndim] * len(space.blocks)
+        first = space.blocks[0].line.first_stiffness
         powers, middles, walls, traces, of_data = [], [], [], [], []
         for block in space.blocks:
             edges = graded_strata(block.count, growth, far_end=False)
             cuts = edges - int(block.modes[:1].sum()) // block.stride
             signs = random_signs(np.random.default_rng([block.parity, comm.rank]), len(block.modes))
+            # Mode 0 is a stratum of its own, with a sign of one, and its column's only entry.
+            signs[block.modes == 0] = 1.0
             roots = np.sqrt(block.eigenvalues)
             weights = np.array([block.inverse_roots, np.ones_like(roots), roots, roots**2]) * signs
-            # Mode 0 is a stratum of its own, with a sign of one, and the constant's only entry.
-            weights[:2, block.modes == 0] = 1.0
             parts = [
                 stratum_sums(block.columns, weights, cuts),
                 stratum_sums(block.wall[:, None], weights[1:3], cuts),
@@ -51,7 +52,8 @@ class AxisSketch:
                     np.pad(columns, ((0, 0), (0, 0), (1, 0))),
                     np.pad(trace, ((0, 0), (1, 0))),
                 )
-                columns[:2, 0, 0], trace[0, 0] = 1.0, block.wall_at(np.zeros(1, int))[0]
+                columns[:, 0, 0] = space.first_inverse_root, 1.0, math.sqrt(first), first
+                trace[0, 0] = block.wall_at(np.zeros(1, int))[0]
             powers.append(columns)
             walls.append(wall[..., : len(block.sides)])
             traces.append(trace[: len(block.sides)])
@@ -67,7 +69,7 @@ class AxisSketch:
         self.gradient = stiff @ bases.sliding
         self.sliding, self.sliding_laplacian = plain @ bases.sliding, stiffer @ bases.sliding
         self.nodes, self.node_laplacian = soft @ nodes, stiff @ nodes
-        self.node_divergence = plain[:, 1:] @ nodes[1:]
+        self.node_divergence = plain @ nodes if first else plain[:, 1:] @ nodes[1:]
         self.walls, self.wall_gradient = (
             scipy.linalg.block_diag(*parts) for parts in zip(*walls, strict=True)
         )
@@ -81,10 +83,14 @@ class Check:
     """Collective on construction, which reads the long columns. `defect` is for the team."""
 
     def __init__(
-        self, spaces: Sequence[AxisSpace], inputs: Sequence[Input], least: Sequence[float]
+        self,
+        spaces: Sequence[AxisSpace],
+        inputs: Sequence[Input],
+        least: Sequence[float],
+        shift: float,
     ) -> None:
         """`least` has each component's least eigenvalue, which is zero if it has a kernel."""
-        self.spaces, self.inputs, self.least = spaces, inputs, least
+        self.spaces, self.inputs, self.least, self.shift = spaces, inputs, least, shift
         self.axes, self._data = [], [[np.empty(0)] * len(spaces) for _ in inputs]
         for axis, space in enumerate(spaces):
             places = [k for k, given in enumerate(inputs) if axis in given.axes]
@@ -116,6 +122,9 @@ class Check:
         for given, rows in zip(self.inputs, self._data, strict=True):
             if given.component is None:
                 divergence -= cores.expand(team, given.spectrum.core, rows)
+        if self.shift:  # Then residuals are measured in the preconditioner's norm.
+            symbol = self._symbol(team)
+            divergence *= np.sqrt(1 + self.shift / np.where(symbol > 0, symbol, np.inf))
         return math.sqrt(squares) + cores.norm(team, divergence)
 
     def _walled(self, c: int) -> list[int]:
@@ -127,6 +136,7 @@ class Check:
         axes = self.axes
         plain = [axis.nodes if a == c else axis.sliding for a, axis in enumerate(axes)]
         second = [x.node_laplacian if a == c else x.sliding_laplacian for a, x in enumerate(axes)]
+        second[0] = second[0] + self.shift * plain[0]
         # Axis by axis, so that the terms of the Laplacian share their products.
         value, momentum = u, cores.multiply(team, u, second[-1], u.ndim - 1)
         for a in reversed(range(u.ndim - 1)):
@@ -162,6 +172,11 @@ class Check:
             momentum += cores.multiply(team, slip, pull, a)
         return momentum, flux
 
+    def _symbol(self, team: Comm) -> Array:
+        """Own rows of the Laplacian's symbol without walls, on the strata."""
+        first, *others = (axis.eigenvalues for axis in self.axes)
+        return functools.reduce(np.add.outer, others, first[own_rows(team, len(first))])
+
     def _energy(self, team: Comm, c: int, momentum: Array) -> float:
         """The square of a bound on the gradient of the flow that `momentum` would drive.
 
@@ -170,15 +185,9 @@ class Check:
         """
         own, ndim = own_rows(team, len(self.axes[0].eigenvalues)), len(self.axes)
         rows = [own if a == 0 else slice(None) for a in range(ndim)]
-        symbol = functools.reduce(
-            np.add,
-            [
-                along(x.eigenvalues[r], a, ndim)
-                for a, (x, r) in enumerate(zip(self.axes, rows, strict=True))
-            ],
-        )
+        symbol = self._symbol(team)
         # The Laplacian exceeds both the symbol and its own least eigenvalue, so their mean too.
-        symbol = (symbol + self.least[c]) / 2 if self.least[c] else symbol
+        symbol = self.shift + ((symbol + self.least[c]) / 2 if self.least[c] else symbol)
         yielding = np.divide(1.0, symbol, out=np.zeros_like(symbol), where=symbol > 0)
         on_walls = np.zeros(1)
         for a in self._walled(c):
@@ -188,7 +197,7 @@ class Check:
                 for x, w in ((yielding * momentum, wall), (yielding, wall**2))
             ]
             top, bottom = summed(team, sums) if a == 0 else sums
-            pull = top / bottom
+            pull = top / (bottom + 2 / self.spaces[a].penalty)  # The split that bounds best.
             momentum -= dense.multiply_axis(pull, wall, a)
             on_walls += np.vdot(pull, pull) / self.spaces[a].penalty / (team.size if a == 0 else 1)
         return float(team.sum(on_walls * 2 + np.vdot(momentum, yielding * momentum))[0])

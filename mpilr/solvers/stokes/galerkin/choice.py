@@ -78,13 +78,17 @@ def _pivots(places: Indices, scaled: Array) -> tuple[Array, Indices]:
 
 
 def choose(
-    comm: Comm, blocks: Sequence[tuple[Block, list[Seeds]]], accuracy: float, aim: float
+    comm: Comm,
+    blocks: Sequence[tuple[Block, list[Seeds]]],
+    accuracy: float,
+    aim: float,
+    shift: float,
 ) -> list[Choice]:
     """For each block: the wall's part to a relative `accuracy`, the data's to `aim`. Collective."""
     found: dict[int, Choice] = {}
     for growth in SAMPLE_GROWTHS:
         pending = [k for k in range(len(blocks)) if k not in found]
-        samples = [_candidates(*blocks[k], growth, accuracy) for k in pending]
+        samples = [_candidates(*blocks[k], growth, accuracy, shift) for k in pending]
         choices = comm.dealt(_Candidates.chosen, [(sample, aim) for sample in samples])
         for k, sample, choice in zip(pending, samples, choices, strict=True):
             rows = len(sample.weights)
@@ -95,12 +99,18 @@ def choose(
     raise Unsuited
 
 
-def _candidates(block: Block, seeds: list[Seeds], growth: float, accuracy: float) -> _Candidates:
-    comm, line, cells = block.comm, block.line, block.line.axis.cells
+def _candidates(
+    block: Block, seeds: list[Seeds], growth: float, accuracy: float, shift: float
+) -> _Candidates:
+    comm, line, cells = block.comm, block.line, block.line.modes
     low, high = line.ratio(np.array([1, cells - 1]))
     # The shifts leave a ripple in every mode, so the error grows as the root of the modes' number.
     count = shift_count(line, max(accuracy / math.sqrt(cells), 1e-16))
-    shifts = np.append(np.geomspace(low / 2, 2 * high, count), np.inf)
+    # The equation's own shift moves the spectrum, perhaps to beyond the last of those.
+    moved = shift + high * np.array([0.0, 0.5, 1.5]) if shift else np.empty(0)
+    shifts = np.concatenate(
+        [np.geomspace(low / 2, 2 * high, count), moved[moved > 2.2 * high], [np.inf]]
+    )
     vectors = [seed.vectors for seed in seeds]
     peaks = column_peaks(comm, vectors, cells) // block.stride if seeds else np.empty(0, int)
     edges = graded_strata(block.count, growth, far_end=False)
@@ -108,5 +118,5 @@ def _candidates(block: Block, seeds: list[Seeds], growth: float, accuracy: float
     modes = block.parity + block.stride * sample.indices
     rows = take_rows(comm, [(vector, cells, modes) for vector in vectors])
     sampled = [replace(seed, vectors=part) for seed, part in zip(seeds, rows, strict=True)]
-    weights = sample.weights * (modes > 0)  # The constant is a column of its own.
+    weights = sample.weights * (modes > 0)  # Mode 0 is a column of its own.
     return _Candidates(line.stiffness(modes), weights, shifts, block.wall_at(modes), sampled)

@@ -59,9 +59,8 @@ def inputs(problem: StokesProblem) -> Iterator[Input]:
     """Collective."""
     yield from (Input(term) for term in problem.divergence if isinstance(term, Tensor))
     for component in problem.components:
-        space, viscosity = cosine_space(problem, component.axis), problem.case.viscosity
-        for term in component.force.tensors:
-            yield Input(space.forward(term) * (1 / viscosity), component.axis)
+        space = cosine_space(problem, component.axis)
+        yield from (Input(space.forward(term), component.axis) for term in component.forces)
         for face, data in component.faces.items():
             for term in data.tensors:
                 # Every rank gets the face's one row, by way of the core.
@@ -84,6 +83,8 @@ def seeds(problem: StokesProblem, given: Input) -> dict[int, Seeds]:
     scale, power = 1.0, 0.0 if given.component is None else -0.5
     if given.face:  # A wave along a wall reaches one wavelength into the fluid.
         scale, power = 1 / math.sqrt(problem.case.axes[given.face[0]].step), 0.25
+    if given.component is None or (given.face and given.face[0] == given.component):
+        scale *= problem.preconditioner.drag
     return {
         axis: Seeds(
             spectrum.factors[axis],

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.linalg
 
 from mpilr.arrays import Array, spans
-from mpilr.grid.line import End, Line
+from mpilr.grid.line import Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import BLOCK_ROWS
 from mpilr.solvers.stokes.galerkin.block import Block, Choice, Projections
 from mpilr.solvers.stokes.galerkin.choice import choose
 from mpilr.solvers.stokes.galerkin.inputs import Seeds, Unsuited
 from mpilr.solvers.stokes.small import eigenpairs
+from mpilr.solvers.stokes.spectrum import no_slip_sides
 from mpilr.tensor.tucker import summed
 
 
@@ -48,18 +49,23 @@ def block_eigenbases(block: Projections) -> Eigenbases:
     values = 1 / softness
     if not block.penalty:
         sliding_values, sliding = eigenpairs(stiff)
-        sliding_values, sliding = np.append(0.0, sliding_values), _with_constant(sliding)
+        sliding_values, sliding = (
+            np.append(block.first_value, sliding_values),
+            _with_constant(sliding),
+        )
         wall_values = np.empty((0, len(sliding)))
     if block.wall_constant is not None:
         inverse, pressure, values = (
             _with_constant(inverse),
             _with_constant(pressure),
-            np.append(0.0, values),
+            np.append(block.first_value, values),
         )
         stiff, wall = (
             np.pad(stiff, ((0, 0), (1, 0))),
             np.insert(wall, 0, root * block.wall_constant, 1),
         )
+        if block.first_value:
+            stiff = np.vstack([stiff, math.sqrt(block.first_value) * np.eye(1, len(values))])
     if block.penalty:
         wall_values = np.empty_like(wall)
         sliding_values, sliding = eigenpairs(np.vstack([wall, stiff]), wall_values[0])
@@ -76,7 +82,7 @@ def _with_constant(matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class AxisSpace:
-    """Its columns are the constant, then those of each block. All methods are collective."""
+    """Its columns are mode 0, then those of each block. All methods are collective."""
 
     blocks: Sequence[Block]
     bases: Eigenbases
@@ -89,6 +95,10 @@ class AxisSpace:
     @property
     def penalty(self) -> float:
         return self.blocks[0].penalty
+
+    @property
+    def first_inverse_root(self) -> float:
+        return float((self.bases.pressure_values[0] or 1.0) ** -0.5)
 
     @property
     def node_basis(self) -> Array:
@@ -105,7 +115,8 @@ class AxisSpace:
     def coordinates(self, vectors: Array, on_nodes: bool) -> Array:
         """The products of the columns, or of their node modes, with own rows of `vectors`."""
         first = self.blocks[0]
-        parts = [vectors[first.rows][first.modes == 0].sum(axis=0, keepdims=True)]
+        row = vectors[first.rows][first.modes == 0].sum(axis=0, keepdims=True)
+        parts = [row * self.first_inverse_root**on_nodes]
         for block in self.blocks:
             part = vectors[block.rows]
             parts.append(
@@ -128,7 +139,9 @@ class AxisSpace:
                 product = part.T @ block.columns[own].T
                 mixed[:, block.rows] = product * block.inverse_roots[own] if on_nodes else product
             result[rows] = mixed.T
-        result[self.blocks[0].rows][self.blocks[0].modes == 0] = weights[0]
+        result[self.blocks[0].rows][self.blocks[0].modes == 0] = (
+            weights[0] * self.first_inverse_root**on_nodes
+        )
         return result
 
 
@@ -138,21 +151,23 @@ def axis_spaces(
     seeds: Sequence[list[Seeds]],
     accuracy: float,
     aim: float,
+    shift: float,
     most: int,
 ) -> list[AxisSpace]:
     """For each axis's (pressure line, wall line), with at most `most` entries in their product."""
     blocks = [
         (axis, Block(comm, line, walls, parity))
         for axis, (line, walls) in enumerate(lines)
-        for parity in range(max(walls.ends.count(End.DIRICHLET), 1))
+        for parity in range(max(len(no_slip_sides(line, walls)), 1))
     ]
-    choices = choose(comm, [(block, seeds[axis]) for axis, block in blocks], accuracy, aim)
+    choices = choose(comm, [(block, seeds[axis]) for axis, block in blocks], accuracy, aim, shift)
     keys: list[list[Hashable]] = [[] for _ in lines]
     distinct: dict[Hashable, tuple[Block, Choice, list[Seeds]]] = {}
     for (axis, block), choice in zip(blocks, choices, strict=True):
         # Axes that are alike, as in a square, share their work unless the data tell them apart.
         line, walls = lines[axis]
-        likeness = axis if choice.seeds.any() else (line.axis.cells, line.axis.length, walls.ends)
+        kind = line.axis.cells, line.axis.length, line.ends, walls.ends
+        likeness = axis if choice.seeds.any() else kind
         keys[axis].append((likeness, block.parity))
         distinct.setdefault(keys[axis][-1], (block, choice, seeds[axis]))
     if math.prod(1 + sum(len(distinct[key][1].seeds) for key in axis) for axis in keys) > most:

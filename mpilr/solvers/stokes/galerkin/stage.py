@@ -20,7 +20,6 @@ from mpilr.solvers.stokes.galerkin.space import axis_spaces
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.small import SmallAxis, SmallSchur, improve
-from mpilr.solvers.stokes.spectrum import slow_modes
 from mpilr.tensor import cores, dense
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import Approximation, Tensor, constant
@@ -66,6 +65,7 @@ class GalerkinStage:
             by_axis,
             accuracy,
             DATA_SHARE * tolerances.residual,
+            problem.shift,
             MOST_ENTRIES[len(lines)],
         )
         self.shape = tuple(len(space.bases.turn) for space in self.spaces)
@@ -105,15 +105,13 @@ class GalerkinStage:
             SmallAxis(s.bases.pressure_values, s.bases.sliding_values, s.bases.turn)
             for s in self.spaces
         ]
-        return SmallSchur(
-            self.team.comm, axes, slow_modes(self.problem.pressure_space, self.problem.wall_space)
-        )
+        return SmallSchur(self.team.comm, axes, self.problem.preconditioner)
 
     @functools.cached_property
     def _check(self) -> Check:
         spaces = [component.space for component in self.problem.components]
         least = [0.0 if space.has_constant else space.smallest_eigenvalue() for space in spaces]
-        return Check(self.spaces, self.inputs, least)
+        return Check(self.spaces, self.inputs, least, self.problem.shift)
 
     def _flow(self) -> tuple[float, float]:
         """Find the velocity that the pressure drives, and the residual: (`|r|`, `|M r|`)."""
@@ -135,13 +133,14 @@ class GalerkinStage:
                     if given.face and given.face[0] == c:
                         outflow, part = outflow + part, -gradient * part
                     load += part
-            symbol = functools.reduce(np.add, values)
+            symbol = sum(values, np.array(system.shift))
             self._velocity.append(np.divide(load, symbol, out=symbol, where=symbol > 0))
             flux = np.multiply(gradient, self._velocity[c], out=load)
             flux += outflow
             residual -= cores.multiply(team, flux, space.bases.turn.T, c)
-        self._residual, residual = residual, system.without_kernel(residual)
-        return system.norm(residual), system.norm(system.precondition(residual))
+        self._residual = residual
+        norm, preconditioned = system.measured(system.without_kernel(residual))
+        return norm, system.norm(preconditioned)
 
     def measure(self, tolerances: Tolerances) -> Residual:
         norm, preconditioned = self.team.run(self._flow)
@@ -205,7 +204,7 @@ class GalerkinStage:
             raise RankExceeded
 
     def _zero(self) -> Tensor:
-        return constant(self.comm, self.problem.case.cells, 0.0)
+        return constant(self.comm, self.problem.pressure_space.modes, 0.0)
 
     def _tensor(
         self, core: Array, bases: Sequence[Array], kept: Sequence[Array], node_axis: int | None
@@ -214,4 +213,4 @@ class GalerkinStage:
             space.combined(basis @ part, a == node_axis)
             for a, (space, basis, part) in enumerate(zip(self.spaces, bases, kept, strict=True))
         )
-        return Tensor(self.comm, self.problem.case.cells, core, tuple(factors))
+        return Tensor(self.comm, self.problem.pressure_space.modes, core, tuple(factors))
