@@ -114,7 +114,7 @@ class StoredFactor:
     points: Points
 
     def rows(self, indices: Indices) -> Array:
-        _require_open(self.dataset)
+        require_open(self.dataset)
         wanted, places = np.unique(indices, return_inverse=True)
         with reading(self.dataset.file.filename):
             if len(wanted) == 0:
@@ -151,7 +151,7 @@ class StoredGrid:
         It gets the axis, and a function that gives rows of the unfolding along it. It returns
         `lengths[axis]` rows.
         """
-        _require_open(self.dataset)
+        require_open(self.dataset)
         offset, path = self.dataset.id.get_offset(), self.dataset.file.filename
         with reading(path):  # HDF5 is slow to pick planes across its own order.
             array = (
@@ -170,23 +170,31 @@ def _unfolded_rows(array: Array, indices: Indices) -> Array:
     return array[indices].reshape(len(indices), math.prod(array.shape[1:]))
 
 
-def _require_open(dataset: h5py.Dataset) -> None:
-    if not dataset.id.valid:
+def require_open(item: h5py.HLObject) -> None:
+    if not item.id.valid:
         raise InputError("the result is closed; use its fields inside the `with` block")
 
 
 def read_field(file: h5py.File, name: str) -> tuple[Array | StoredGrid, list[StoredFactor]]:
     """The core and the factors of a stored field."""
     with reading(file.filename):
-        group, factors = file["fields"][name], []
-        stored = group["core"]
-        core = StoredGrid(stored) if group.attrs.get("dense") else _finite(stored[()], stored)
+        group, points = file["fields"][name], []
         for a, cells in enumerate(file.attrs["cells"]):
             low, high = file.attrs["box"][a]
             axis = Axis(float(low), float(high), int(cells), bool(file.attrs["periodic"][a]))
-            points = axis.nodes if group.attrs["on_nodes"][a] else axis.centres
-            dataset = group[f"factor_{AXIS_NAMES[a]}"]
-            if dataset.shape != (points.count, core.shape[a]):
-                raise ValueError(f"{dataset.name} has the wrong shape")
-            factors.append(StoredFactor(dataset, points))
+            points.append(axis.nodes if group.attrs["on_nodes"][a] else axis.centres)
+        return read_tensor(group, points)
+
+
+def read_tensor(
+    group: h5py.Group, points: Sequence[Points]
+) -> tuple[Array | StoredGrid, list[StoredFactor]]:
+    """Call it inside `reading`."""
+    stored, factors = group["core"], []
+    core = StoredGrid(stored) if group.attrs.get("dense") else _finite(stored[()], stored)
+    for letter, line, rank in zip(AXIS_NAMES[: len(points)], points, core.shape, strict=True):
+        dataset = group[f"factor_{letter}"]
+        if dataset.shape != (line.count, rank):
+            raise ValueError(f"{dataset.name} has the wrong shape")
+        factors.append(StoredFactor(dataset, line))
     return core, factors

@@ -1,6 +1,7 @@
 """Cases and comparisons that several test files use."""
 
 import assembled
+import lattice
 import numpy as np
 from assembled import FACES
 
@@ -40,7 +41,8 @@ def distance(fields, reference):
 def assembled_distance(case, solution=None):
     fields = arrays(solution or mpilr.solve(case))
     if case["equation"] == "poisson":
-        return distance(fields, assembled.poisson(case))
+        reference = lattice if "unbounded" in case["boundary"].values() else assembled
+        return distance(fields, reference.poisson(case))
     walls = [fields[name] for name in fields if name != "p"]
     return distance(fields, assembled.stokes(case, walls))
 
@@ -72,9 +74,11 @@ def random_function(random, box, zero_mean=False):
 def random_poisson(random, cells, kinds, layout="cell", shift=0.0, box=None):
     """`kinds` has a pair of words for each axis."""
     box = box or [[-0.5, 1.0], [0.0, 0.8], [1.0, 2.2]][: len(cells)]
-    balanced = not shift and not any("dirichlet" in pair for pair in kinds)
+    balanced = not shift and not any({"dirichlet", "unbounded"} & set(pair) for pair in kinds)
     boundary = {
-        name: kind if kind == "periodic" else {kind: random_function(random, box, balanced)}
+        name: kind
+        if kind in ("periodic", "unbounded")
+        else {kind: random_function(random, box, balanced)}
         for names, pair in zip(FACES, kinds, strict=False)
         for name, kind in zip(names, pair, strict=True)
     }

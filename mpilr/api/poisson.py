@@ -15,8 +15,7 @@ from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.reading.result import shortfall
 from mpilr.solvers.driver import solve_by_plan
 from mpilr.solvers.forecast import plan_within_memory
-from mpilr.solvers.poisson import Poisson
-from mpilr.solvers.registry import prepare_poisson
+from mpilr.solvers.registry import poisson_operator, prepare_poisson
 from mpilr.solvers.run import Run
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import constant
@@ -52,7 +51,9 @@ class PoissonSolver:
         with numerical_work(self._comm):
             self._plan = plan = plan_within_memory(self._comm, self._case)
             try:
-                self._poisson = Poisson(self._case, Sampler(self._comm, plan.first, Run().note))
+                self._poisson = poisson_operator(
+                    self._case, Sampler(self._comm, plan.first, Run().note)
+                )
             except RankExceeded as excess:
                 raise plan.refusal(excess) from None
 

@@ -108,3 +108,8 @@ class Case:
 
 def face_name(axis: int, side: int) -> str:
     return AXIS_NAMES[axis] + ("min", "max")[side]
+
+
+def faces_of(ndim: int) -> dict[str, tuple[int, int]]:
+    """The (axis, side) of each face, by name."""
+    return {face_name(axis, side): (axis, side) for axis in range(ndim) for side in (0, 1)}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mpilr.case.model import faces_of
 from mpilr.case.spelling import match, suggestion
 from mpilr.cli.messages import counted
 from mpilr.errors import InputError
@@ -59,7 +60,13 @@ def info(options: argparse.Namespace) -> None:
     with _opened(options.result) as result:
         if options.json:
             text = json.dumps(
-                {**result.attrs, "fields": result.stored, "case": result.case}, indent=2
+                {
+                    **result.attrs,
+                    "fields": result.stored,
+                    "fluxes": _fluxes(result),
+                    "case": result.case,
+                },
+                indent=2,
             )
             # JSON has no infinity, but every reader takes this number for it.
             print(re.sub(r"(?m)(?<=: )Infinity(?=,?$)", "1e999", text))
@@ -95,6 +102,12 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
         error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
         yield f"field {name}", f"{figures}, {bound_text(result, name)}{error}"
     yield "derived", ", ".join(name for name in result if name not in result.stored)
+    fluxes = _fluxes(result)
+    yield "flux out", ", ".join(f"{face} {flux:.9g}" for face, flux in fluxes.items())
+
+
+def _fluxes(result: Result) -> dict[str, float]:
+    return {face: result.flux(face) for face in faces_of(len(result.box))}
 
 
 def probe(options: argparse.Namespace) -> None:

@@ -48,18 +48,20 @@ class Compressed:
 
 
 class Damping:
-    """The operator `(shift - Δ) ** -power` on a space. All methods are collective.
+    """The operator `gain * (shift - Δ) ** -power` on a space. All methods are collective.
 
     `share` times the tolerance is how much of a source's effect a solve can expect to do without.
     """
 
-    def __init__(self, space: Space, power: float, share: float, shift: float = 0.0) -> None:
+    def __init__(
+        self, space: Space, power: float, share: float, shift: float = 0.0, gain: float = 1.0
+    ) -> None:
         self.space, self.comm = space, space.comm
-        self.power, self.share, self.shift = power, share, shift
+        self.power, self.share, self.shift, self.gain = power, share, shift, gain
 
     def largest(self) -> float:
         """The most that it makes of an error of norm one."""
-        return self.space.smallest_eigenvalue(self.shift) ** -self.power
+        return self.gain * self.space.smallest_eigenvalue(self.shift) ** -self.power
 
     def compress(
         self, data: Sketchable, relative: float, absolute: float, most: int, is_hasty: bool
@@ -91,7 +93,7 @@ class Damping:
             sketches = summed(comm, [p.T @ s for p, s in zip(probes, spectra, strict=True)])
             size, half, error = comm.on_root(self._errors, truth, middles, core, sketches)
             noise = ROUND_OFF * constant * comm.broadcast(dense.norm(core))
-            allowed = max(min(relative * size, absolute), noise)
+            allowed = max(min(relative * size, absolute) / self.gain, noise)
             if error <= allowed or columns >= max(modes):
                 break
             decay = float(np.clip(math.log2(half / error), SLOWEST_DECAY, FASTEST_DECAY))
@@ -120,7 +122,7 @@ class Damping:
         core, kept, effect, smoothed = comm.on_root(truncated)
         factors = self._to_values([mix([s], k) for s, k in zip(spectra, kept, strict=True)])
         tensor = Tensor(comm, data.shape, core, tuple(factors))
-        return Compressed(tensor, effect * (effect > noise), smoothed, totals)
+        return Compressed(tensor, self.gain * effect * (effect > noise), smoothed, totals)
 
     def _weights(self) -> tuple[list[Array], float]:
         """(own rows of a weight for each axis, a constant): their product bounds the symbol."""

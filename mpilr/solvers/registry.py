@@ -12,7 +12,8 @@ from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.solvers.poisson import Poisson, poisson_space
+from mpilr.solvers.poisson.solver import Poisson, poisson_space
+from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 from mpilr.solvers.run import Outcome, Run
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.solver import StokesSolver
@@ -36,6 +37,7 @@ class Costs(NamedTuple):
     core: float  # and times `r³`, in 3D `r⁴`
     rough: float  # more, where a source is streamed into `k` columns: times `k²`, in 3D `k³`
     grids: float  # arrays of the whole grid that the dense path holds at once
+    copies: float = 0.0  # of the factors, beyond those that the method usually holds
 
 
 class Solver(NamedTuple):
@@ -48,6 +50,21 @@ class Solver(NamedTuple):
 
 def solver_of(case: Case) -> Solver:
     return _SOLVERS[case.equation.name]
+
+
+def poisson_operator(case: Case, sampler: Sampler) -> Poisson:
+    """Collective."""
+    return (UnboundedPoisson if _unbounded_axes(case) else Poisson)(case, sampler)
+
+
+def _unbounded_axes(case: Case) -> int:
+    return sum("unbounded" in (low.kind, high.kind) for low, high in case.boundaries)
+
+
+def _poisson_costs(case: Case) -> Costs:
+    if padding := 2 ** _unbounded_axes(case) - 1:
+        return Costs(1.0 + 1.5 * padding, 0.06, 0.5, 0.0, 3.2 + 1.5 * padding, 4.5)
+    return Costs(1.0, 0.02, 0.25, 0.0, 2.2)
 
 
 def prepare_poisson(poisson: Poisson, f: Value, sampler: Sampler, run: Run) -> Prepared:
@@ -83,10 +100,10 @@ def _stokes_costs(case: Case) -> Costs:
 _SOLVERS = {
     POISSON.name: Solver(
         lambda case, sampler, run: prepare_poisson(
-            Poisson(case, sampler), case.sources[0], sampler, run
+            poisson_operator(case, sampler), case.sources[0], sampler, run
         ),
         lambda comm, case: {"u": poisson_space(comm, case)},
-        lambda _: Costs(1.0, 0.02, 0.25, 0.0, 2.2),
+        _poisson_costs,
     ),
     STOKES.name: Solver(_prepare_stokes, _stokes_spaces, _stokes_costs),
 }

@@ -42,7 +42,7 @@ def low_rank_estimate(
     file_bytes = FILE_BYTES * len(ranks) + 8 * stored
     if method == "full":
         return Estimate(ranks, dense_estimate(case, processes).bytes_per_rank, file_bytes)
-    copies = FACTOR_COPIES[method] + more_copies
+    copies = FACTOR_COPIES[method] + solver_of(case).costs(case).copies + more_copies
     long = copies * stored + OWN_VECTORS * len(ranks) * cells.sum()
     sides = np.max(list(ranks.values()), axis=0)
     doubles = long / processes + WHOLE_COLUMNS * cells.max() + CORE_COPIES[method] * sides.prod()

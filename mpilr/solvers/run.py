@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
@@ -70,6 +71,15 @@ class SolvedField:
 
 
 @dataclass(frozen=True)
+class SolvedFace:
+    """The outward derivative of `u` is `data`, plus the nearest cells times `weights`."""
+
+    weights: Array
+    data: Term | None
+    flux: float  # the total, outward
+
+
+@dataclass(frozen=True)
 class Outcome:
     fields: dict[str, SolvedField]
     residual: float
@@ -77,6 +87,8 @@ class Outcome:
     settings: Settings  # as they were in force
     # By how much the sources' compression exceeds its share of the promise; zero if it is exact.
     data_excess: float = 0.0
+    # By (axis, side). Collective, and called only if they are wanted.
+    faces: Callable[[], dict[tuple[int, int], SolvedFace]] = dict
 
 
 @dataclass

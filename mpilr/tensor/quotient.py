@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -26,11 +27,10 @@ NARROW_STRATUM = 32
 
 
 @dataclass(frozen=True)
-class Divisor:
-    """`sum_k prod_a profiles[a](i_a)[k]`: not negative, and smooth on a logarithmic scale.
+class Symbol(ABC):
+    """`sum_k prod_a profiles[a](i_a)[k]`, whose size is smooth on a logarithmic scale.
 
-    `profiles[a]` maps indices to one row each; `own[a]` holds its values on this rank's rows.
-    Where the divisor is zero, the quotient is defined to be zero.
+    `profiles[a]` maps indices to one row each.
     """
 
     comm: Comm
@@ -43,21 +43,49 @@ class Divisor:
             return graded_strata(self.shape[axis], 1.5 * growth)
         return graded_strata(self.shape[axis], growth, far_end=False)
 
+    def at(self, indices: Sequence[Indices]) -> list[Array]:
+        return [profile(chosen) for profile, chosen in zip(self.profiles, indices, strict=True)]
+
+    def applied(self, block: Array, rows: Sequence[Array]) -> Array:
+        """Act on `block` in place, with the given profile rows."""
+        return self.combined(block, _expanded(rows, block.shape))
+
+    @abstractmethod
+    def combined(self, values: Array, symbol: Array) -> Array:
+        """Act on `values` in place, given the symbol's entries there, which are spent."""
+
+    @abstractmethod
+    def own_rows(self, axis: int, rows: slice) -> Array:
+        """The profile on some of this rank's rows."""
+
+
+@dataclass(frozen=True)
+class Divisor(Symbol):
+    """It is not negative. Where it is zero, the quotient is defined to be zero."""
+
     @functools.cached_property
     def own(self) -> list[Array]:
+        """Each profile on this rank's rows."""
         rows = [own_rows(self.comm, length) for length in self.shape]
         return [p(np.arange(r.start, r.stop)) for p, r in zip(self.profiles, rows, strict=True)]
 
-    def at(self, indices: Sequence[Indices]) -> list[Array]:
-        return [profile(chosen) for profile, chosen in zip(self.profiles, indices, strict=True)]
+    def combined(self, values: Array, symbol: Array) -> Array:
+        return _divide_or_zero(values, symbol)
+
+    def own_rows(self, axis: int, rows: slice) -> Array:
+        return self.own[axis][rows]
 
 
 def divide(block: Array, rows: Sequence[Array]) -> Array:
     """Divide `block` in place by the divisor with the given profile rows."""
+    return _divide_or_zero(block, _expanded(rows, block.shape))
+
+
+def _expanded(rows: Sequence[Array], shape: tuple[int, ...]) -> Array:
     leading = rows[0]
     for middle in rows[1:-1]:
         leading = (leading[:, None] * middle).reshape(len(leading) * len(middle), middle.shape[1])
-    return _divide_or_zero(block, (leading @ rows[-1].T).reshape(block.shape))
+    return (leading @ rows[-1].T).reshape(shape)
 
 
 def random_signs(random: np.random.Generator, count: int) -> Array:
@@ -74,33 +102,61 @@ def _divide_or_zero(values: Array, divisor: Array) -> Array:
     return values
 
 
-class Quotient:
-    """The entries of `sum(terms) / divisor`. The terms are never added up before the division."""
+class Filtered:
+    """The entries of a sum of terms under a symbol. The terms are never added up beforehand."""
 
-    def __init__(self, terms: Sequence[Tensor], divisor: Divisor) -> None:
-        self.terms, self.divisor = terms, divisor
-        self.comm, self.shape = divisor.comm, divisor.shape
+    def __init__(self, terms: Sequence[Tensor], symbol: Symbol) -> None:
+        self.terms, self.symbol = terms, symbol
+        self.comm, self.shape = symbol.comm, symbol.shape
 
     def strata(self, axis: int) -> Indices:
-        return self.divisor.strata(axis, SAMPLE_GROWTH)
+        return self.symbol.strata(axis, SAMPLE_GROWTH)
 
     def seeds(self, axis: int) -> Indices:
         return column_peaks(self.comm, self._factors(axis), self.shape[axis])
 
     def restrict(self, indices: Sequence[Indices]) -> _Entries:
         rows = gather_rows(self.terms, indices)
-        return _Entries(self.terms, rows, self.divisor, self.divisor.at(indices))
+        return _Entries(self.terms, rows, self.symbol, self.symbol.at(indices))
 
     def term_sizes(self) -> list[float]:
-        """The 2-norm of each term's own quotient, to within some tens of per cent. Collective."""
+        """The 2-norm of each term's own result, to within some tens of per cent. Collective."""
         rows, middles, _ = self._sketch(None, np.random.default_rng(0))
         team = cores.Team(self.comm, list(map(len, middles)))
 
         def size(core: Array, sketches: list[Array]) -> float:
             part = cores.expand(team.comm, core, sketches)
-            return cores.norm(team.comm, divide(part, _own(team.comm, middles)))
+            return cores.norm(team.comm, self.symbol.applied(part, own_part(team.comm, middles)))
 
         return team.run(lambda: list(map(size, [term.core for term in self.terms], rows)))
+
+    def _factors(self, axis: int) -> list[Array]:
+        return [term.factors[axis] for term in self.terms]
+
+    def _sketch(
+        self, tensor: Tensor | None, random: np.random.Generator
+    ) -> tuple[list[list[Array]], list[Array], list[list[Array]]]:
+        """(sketched factors of each term, the symbol's rows, the same of symbol * tensor)."""
+        own_random = np.random.default_rng([int(random.integers(2**62)), self.comm.rank])
+        per_axis, middles = [], []
+        for axis in range(len(self.shape)):
+            edges = self.symbol.strata(axis, CHECK_GROWTH[len(self.shape)])
+            signs = random_signs(own_random, len(self.terms[0].factors[axis]))
+            cuts = edges - own_rows(self.comm, self.shape[axis]).start
+            sums = [stratum_sums(block, signs[None], cuts) for block in self._factors(axis)]
+            if tensor:
+                weights = self.symbol.own_rows(axis, slice(0, len(signs))).T * signs
+                sums.append(stratum_sums(tensor.factors[axis], weights, cuts))
+            per_axis.append([part for parts in summed(self.comm, sums) for part in parts])
+            middles.append(self.symbol.profiles[axis]((edges[:-1] + edges[1:] - 1) // 2))
+        sketches = [list(rows) for rows in zip(*per_axis, strict=True)]
+        return sketches[: len(self.terms)], middles, sketches[len(self.terms) :]
+
+
+class Quotient(Filtered):
+    """`sum(terms) / divisor`."""
+
+    symbol: Divisor
 
     def check(
         self, tensor: Tensor, allowed: float, random: np.random.Generator
@@ -118,19 +174,19 @@ class Quotient:
         )
 
         def measure() -> tuple[float, list[tuple[Indices, ...]]]:
-            own = [_own(team.comm, sketches) for sketches in rows + products]
-            errors = divide(_sum_of_blocks(all_cores, own), _own(team.comm, middles))
+            own = [own_part(team.comm, sketches) for sketches in rows + products]
+            errors = divide(sum_of_blocks(all_cores, own), own_part(team.comm, middles))
             if (error := cores.norm(team.comm, errors)) <= allowed:
                 return error, []
-            return error, team.comm.on_root(_worst_fibres, gathered(team.comm, errors), count)
+            return error, team.comm.on_root(worst_fibres, gathered(team.comm, errors), count)
 
         error, worst = team.run(measure)
         if not worst:
             return error, []
         defect = [*self.terms] + [
-            -tensor.scaled([own[:, k] for own in self.divisor.own]) for k in range(len(products))
+            -tensor.scaled([own[:, k] for own in self.symbol.own]) for k in range(len(products))
         ]
-        entries = _Entries(defect, rows + products, self.divisor, middles)
+        entries = _Entries(defect, rows + products, self.symbol, middles)
         return error, [
             collective_maxvol(
                 self.comm,
@@ -139,29 +195,6 @@ class Quotient:
             )
             for axis, through in enumerate(worst)
         ]
-
-    def _factors(self, axis: int) -> list[Array]:
-        return [term.factors[axis] for term in self.terms]
-
-    def _sketch(
-        self, tensor: Tensor | None, random: np.random.Generator
-    ) -> tuple[list[list[Array]], list[Array], list[list[Array]]]:
-        """(sketched factors of each term, the divisor's rows, the same of divisor * tensor)."""
-        own_random = np.random.default_rng([int(random.integers(2**62)), self.comm.rank])
-        per_axis, middles = [], []
-        for axis in range(len(self.shape)):
-            edges = self.divisor.strata(axis, CHECK_GROWTH[len(self.shape)])
-            signs = random_signs(own_random, len(self.divisor.own[axis]))
-            cuts = edges - own_rows(self.comm, self.shape[axis]).start
-            sums = [stratum_sums(block, signs[None], cuts) for block in self._factors(axis)]
-            if tensor:
-                sums.append(
-                    stratum_sums(tensor.factors[axis], self.divisor.own[axis].T * signs, cuts)
-                )
-            per_axis.append([part for parts in summed(self.comm, sums) for part in parts])
-            middles.append(self.divisor.profiles[axis]((edges[:-1] + edges[1:] - 1) // 2))
-        sketches = [list(rows) for rows in zip(*per_axis, strict=True)]
-        return sketches[: len(self.terms)], middles, sketches[len(self.terms) :]
 
 
 def stratum_sums(block: Array, weights: Array, edges: Indices) -> Array:
@@ -186,12 +219,12 @@ def stratum_sums(block: Array, weights: Array, edges: Indices) -> Array:
     return sums
 
 
-def _own(comm: Comm, rows: Sequence[Array]) -> list[Array]:
+def own_part(comm: Comm, rows: Sequence[Array]) -> list[Array]:
     """The same matrices, with this rank's share of the first."""
     return [rows[0][own_rows(comm, len(rows[0]))], *rows[1:]]
 
 
-def _worst_fibres(errors: Array, count: int) -> list[tuple[Indices, ...]]:
+def worst_fibres(errors: Array, count: int) -> list[tuple[Indices, ...]]:
     found = []
     for axis in range(errors.ndim):
         sizes = np.linalg.norm(errors, axis=axis)
@@ -199,7 +232,7 @@ def _worst_fibres(errors: Array, count: int) -> list[tuple[Indices, ...]]:
     return found
 
 
-def _sum_of_blocks(parts: Sequence[Array], rows: Sequence[Sequence[Array]]) -> Array:
+def sum_of_blocks(parts: Sequence[Array], rows: Sequence[Sequence[Array]]) -> Array:
     """The sum of small Tucker tensors, with one product for the last axis of them all."""
     partial = [dense.multiply_axes(c, [*r[:-1], None]) for c, r in zip(parts, rows, strict=True)]
     return dense.multiply_axis(
@@ -211,18 +244,21 @@ def _sum_of_blocks(parts: Sequence[Array], rows: Sequence[Sequence[Array]]) -> A
 class _Entries:
     terms: Sequence[Tensor]
     rows: list[list[Array]]  # of each term's factors, on the sample
-    divisor: Divisor
-    divisor_rows: list[Array]
+    symbol: Symbol
+    symbol_rows: list[Array]
 
     def block(self, positions: Sequence[Indices]) -> Array:
         rows = [_chosen(term_rows, positions) for term_rows in self.rows]
-        numerator = _sum_of_blocks([term.core for term in self.terms], rows)
-        return divide(numerator, _chosen(self.divisor_rows, positions))
+        numerator = sum_of_blocks([term.core for term in self.terms], rows)
+        return self.symbol.applied(numerator, _chosen(self.symbol_rows, positions))
 
     def magnitudes(self, positions: Sequence[Indices]) -> Array:
         rows = [[part**2 for part in _chosen(term_rows, positions)] for term_rows in self.rows]
-        squares = _sum_of_blocks([term.core**2 for term in self.terms], rows)
-        return divide(np.sqrt(squares, out=squares), _chosen(self.divisor_rows, positions))
+        squares = sum_of_blocks([term.core**2 for term in self.terms], rows)
+        sizes = self.symbol.applied(
+            np.sqrt(squares, out=squares), _chosen(self.symbol_rows, positions)
+        )
+        return np.abs(sizes, out=sizes)
 
     def fibres(self, axis: int, through: Sequence[Indices], weights: Array) -> Array:
         coefficients = np.concatenate(
@@ -231,12 +267,12 @@ class _Entries:
                 for term, rows in zip(self.terms, self.rows, strict=True)
             ]
         ).T
-        others = np.prod(_chosen(without(self.divisor_rows, axis), through), axis=0)
-        profile = self.divisor.own[axis]
-        result = np.empty((len(profile), weights.shape[1]), order="F")
+        others = np.prod(_chosen(without(self.symbol_rows, axis), through), axis=0)
         blocks = [term.factors[axis] for term in self.terms]
+        result = np.empty((len(blocks[0]), weights.shape[1]), order="F")
         for rows, numerator in side_by_side(blocks, BLOCK_ROWS // 2):
-            fibres = _divide_or_zero(coefficients @ numerator.T, others @ profile[rows].T)
+            symbol = others @ self.symbol.own_rows(axis, rows).T
+            fibres = self.symbol.combined(coefficients @ numerator.T, symbol)
             np.matmul(weights.T, fibres, out=result[rows].T)
         return result
 

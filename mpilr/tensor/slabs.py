@@ -16,7 +16,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import BATCH_DOUBLES, gathered, map_fibres
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, dense, rounding, tucker
-from mpilr.tensor.quotient import Divisor, Quotient, divide
+from mpilr.tensor.quotient import Filtered, Symbol
 from mpilr.tensor.tucker import Tensor
 
 
@@ -124,20 +124,21 @@ def expanded(terms: Sequence[Term], overwrite: bool = False) -> Slabs:
     return Slabs(first.comm, first.shape, total)
 
 
-def quotient(terms: Sequence[Term], divisor: Divisor, overwrite: bool = False) -> Slabs:
-    """`sum(terms) / divisor` on the whole grid. Collective."""
+def filtered(terms: Sequence[Term], symbol: Symbol, overwrite: bool = False) -> Slabs:
+    """What `symbol` makes of `sum(terms)`, on the whole grid. Collective."""
     whole = expanded(terms, overwrite)
-    others = divisor.at([np.arange(length) for length in divisor.shape])[1:]
+    first, *others = symbol.at([np.arange(length) for length in symbol.shape])
+    first = first[own_rows(whole.comm, len(first))]
     for rows in _batches(whole.values):
-        divide(whole.values[rows], [divisor.own[0][rows], *others])
+        symbol.applied(whole.values[rows], [first[rows], *others])
     return whole
 
 
-def quotient_size(terms: Sequence[Term], divisor: Divisor) -> float:
-    """The norm of `sum(terms) / divisor` if the terms did not cancel, roughly. Collective."""
+def filtered_size(terms: Sequence[Term], symbol: Symbol) -> float:
+    """The norm of `filtered` if the terms did not cancel, roughly. Collective."""
     tensors = [term for term in terms if isinstance(term, Tensor)]
-    sizes = Quotient(tensors, divisor).term_sizes() if tensors else []
-    sizes += [quotient([term], divisor).norm() for term in terms if isinstance(term, Slabs)]
+    sizes = Filtered(tensors, symbol).term_sizes() if tensors else []
+    sizes += [filtered([term], symbol).norm() for term in terms if isinstance(term, Slabs)]
     return math.hypot(*sizes)
 
 

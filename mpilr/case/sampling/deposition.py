@@ -125,7 +125,10 @@ class Deposit:
 
 
 def _neighbours(line: Line, coordinates: Array) -> tuple[Array, Array]:
-    """Two rows of indices and weights. A share beyond a wall is reflected as the field would be."""
+    """Two rows of indices and weights. A share beyond a wall is reflected as the field would be.
+
+    One beyond an unbounded face stays in the last cell, so that no strength is lost.
+    """
     points = line.points
     position = points.position(coordinates)
     lower = np.floor(position).astype(int)

@@ -22,6 +22,8 @@ def accuracy(result: Result, name: str, width: float = 0.0) -> float:
     velocity = [component for component in COMPONENTS if component in result.stored]
     if name in result.stored:
         return _bounds(result, name)[0]
+    if name.startswith("gradient"):
+        return _bounds(result, "u")[1]
     values, gradient = np.linalg.norm([_bounds(result, c) for c in velocity], axis=0).tolist()
     return {"speed": values, "streamfunction": values * width}.get(name, 2 * gradient)
 

@@ -1,4 +1,4 @@
-"""Fields that follow from a stored velocity."""
+"""Fields that follow from the stored ones."""
 
 from __future__ import annotations
 
@@ -10,24 +10,26 @@ import numpy as np
 
 from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import AXIS_NAMES
+from mpilr.results.reading.faces import Faces
 from mpilr.results.reading.factors import Derivative, Given, Integral, moved
 from mpilr.results.reading.values import Magnitude, StoredTerm, TermSum, Values
 
 Velocity = Sequence[StoredTerm]
 
 
-def derived_fields(ndim: int) -> dict[str, Callable[[Velocity], Values]]:
+def scalar_fields(faces: Faces, ndim: int) -> dict[str, Callable[[], Values]]:
+    parts = {f"gradient_{AXIS_NAMES[a]}": functools.partial(faces.gradient, a) for a in range(ndim)}
+    return {**parts, "gradient": lambda: Magnitude([part() for part in parts.values()])}
+
+
+def flow_fields(velocity: Velocity) -> dict[str, Callable[[], Values]]:
     fields: dict[str, Callable[[Velocity], Values]] = {"speed": speed, "divergence": divergence}
-    if ndim == 2:
-        return fields | {
-            "vorticity": functools.partial(curl, 0, 1),
-            "streamfunction": streamfunction,
-        }
-    curls = {
-        f"vorticity_{AXIS_NAMES[a]}": functools.partial(curl, (a + 1) % 3, (a + 2) % 3)
-        for a in range(3)
-    }
-    return fields | curls
+    if len(velocity) == 2:
+        fields |= {"vorticity": functools.partial(curl, 0, 1), "streamfunction": streamfunction}
+    else:
+        for a, letter in enumerate(AXIS_NAMES):
+            fields[f"vorticity_{letter}"] = functools.partial(curl, (a + 1) % 3, (a + 2) % 3)
+    return {name: functools.partial(field, velocity) for name, field in fields.items()}
 
 
 def speed(velocity: Velocity) -> Values:

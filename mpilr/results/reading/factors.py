@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from mpilr.arrays import Array, Indices, spans
+from mpilr.grid import stencils
 from mpilr.grid.axis import Points
 
 STREAM_ROWS = 2**14
@@ -35,7 +36,7 @@ def moved(factor: Factor, points: Points) -> Factor:
 
 def rebased(factor: Factor, rows: Callable[[Indices], Array]) -> Factor:
     """The same operations, on other `rows` than those of the stored factor."""
-    if isinstance(factor, _Moved | Derivative | Integral):
+    if isinstance(factor, _Moved | Derivative | Integral | OnWall):
         return replace(factor, source=rebased(factor.source, rows))
     return Given(rows, factor.points)
 
@@ -60,9 +61,14 @@ class _Moved:
 
 @dataclass(frozen=True)
 class Derivative:
-    """Central differences: from nodes to centres, or from centres to nodes."""
+    """Central differences: from nodes to centres, or from centres to nodes.
+
+    A wall node has no centre beyond it. `walls` has, for each end, the weights of the nearest
+    centres in the outward derivative; by default they extrapolate.
+    """
 
     source: Factor
+    walls: Sequence[Array] = ()
 
     @property
     def points(self) -> Points:
@@ -72,13 +78,13 @@ class Derivative:
     def rows(self, indices: Indices) -> Array:
         if not self.points.has_walls:
             return self._central(indices)
-        # A wall node has no centre beyond it, so extrapolate from the two nodes inside.
-        last = self.points.count - 2
-        inner = np.clip(indices, 1, last)
-        result = self._central(inner)
-        if (on_wall := inner != indices).any():
-            further = np.clip(2 * inner[on_wall] - indices[on_wall], 1, last)
-            result[on_wall] = 2 * result[on_wall] - self._central(further)
+        axis = self.points.axis
+        result = self._central(np.clip(indices, 1, axis.cells - 1))
+        for side, weights in enumerate(self.walls or [stencils.extrapolated(axis)] * 2):
+            if (on_wall := indices == side * axis.cells).any():
+                nearest = np.arange(len(weights))
+                rows = self.source.rows(axis.cells - 1 - nearest if side else nearest)
+                result[on_wall] = (2 * side - 1) * weights @ rows
         return result
 
     def _central(self, indices: Indices) -> Array:
@@ -88,6 +94,22 @@ class Derivative:
             self.source.rows(np.concatenate([lower, lower + 1]) % source.count), 2
         )
         return (above - below) / source.axis.step
+
+
+@dataclass(frozen=True)
+class OnWall:
+    """The one row of a face's factor, on that end of the nodes; zero on the others."""
+
+    source: Factor
+    side: int
+
+    @property
+    def points(self) -> Points:
+        return self.source.points.axis.nodes
+
+    def rows(self, indices: Indices) -> Array:
+        is_wall = indices == self.side * self.points.axis.cells
+        return is_wall[:, None] * self.source.rows(np.zeros(1, int))
 
 
 @dataclass(frozen=True)

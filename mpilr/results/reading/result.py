@@ -13,10 +13,12 @@ import numpy as np
 
 from mpilr import fileformat
 from mpilr.arrays import Array
-from mpilr.case.equations import EQUATIONS
+from mpilr.case.equations import COMPONENTS, EQUATIONS
+from mpilr.case.model import faces_of
 from mpilr.case.spelling import match, suggestion
 from mpilr.errors import InputError
-from mpilr.results.reading.derived import derived_fields
+from mpilr.results.reading.derived import flow_fields, scalar_fields
+from mpilr.results.reading.faces import Faces
 from mpilr.results.reading.field import Field
 from mpilr.results.reading.values import StoredTerm, TermSum
 
@@ -46,7 +48,11 @@ class Result:
                 for name in equation.fields(len(self.box)):
                     core, factors = fileformat.read_field(file, name)
                     self._stored[name] = StoredTerm(core, tuple(factors))
-                self._derived = derived_fields(len(self.box)) if equation.is_flow else {}
+                terms, ndim = list(self._stored.values()), len(self.box)
+                self._faces = None if equation.is_flow else Faces(file, terms[0])
+                self._derived = (
+                    scalar_fields(self._faces, ndim) if self._faces else flow_fields(terms[:ndim])
+                )
                 if not self.attrs["divergence_free"]:
                     self._derived.pop("streamfunction", None)
         except InputError:
@@ -80,14 +86,23 @@ class Result:
                 f"unknown field {typed!r}: {self.path} has {', '.join(self.keys())}{hint}"
             )
         if name not in self._fields:
-            velocity = [term for stored, term in self._stored.items() if stored != "p"]
             values = (
-                TermSum([self._stored[name]])
-                if name in self._stored
-                else self._derived[name](velocity)
+                TermSum([self._stored[name]]) if name in self._stored else self._derived[name]()
             )
             self._fields[name] = Field(name, values)
         return self._fields[name]
+
+    def flux(self, face: str) -> float:
+        """The total out through a face, such as "xmax": of `u·n` in a flow, else of `-∂u/∂n`."""
+        places = faces_of(len(self.box))
+        if (name := match(face, places)) is None:
+            raise InputError(f"unknown face {face!r}{suggestion(face, places)}")
+        axis, side = places[name]
+        fileformat.require_open(self._file)
+        if self._faces:
+            return self._faces.flux(axis, side) + 0.0  # Never minus zero.
+        normal = TermSum([self._stored[COMPONENTS[axis]]])
+        return (2 * side - 1) * normal.integral((axis, side)) + 0.0
 
     @property
     def stored(self) -> dict[str, dict[str, Any]]:

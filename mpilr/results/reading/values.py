@@ -132,8 +132,13 @@ class TermSum:
             result += block[tuple(i for i, _ in corner)] * math.prod(w for _, w in corner)
         return result
 
-    def integral(self) -> float:
-        def summed(factor: Factor, _axis: int) -> Array:
+    def integral(self, face: tuple[int, int] | None = None) -> float:
+        """Over the box, or over the face at (axis, side)."""
+
+        def summed(factor: Factor, axis: int) -> Array:
+            if face and face[0] == axis:
+                wall = factor.points.axis.face(face[1]).coordinates()
+                return factor.points.interpolate(factor.rows, wall)
             step = DENSE_ROWS if self.is_dense else STREAM_ROWS
             parts = [
                 factor.points.weights(i) @ factor.rows(i) for i in blocks(factor.points.count, step)

@@ -14,6 +14,7 @@ from mpilr.arrays import spans
 from mpilr.case.equations import COMPONENTS
 from mpilr.errors import InputError
 from mpilr.fileformat import open_hdf5
+from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import replacing
 from mpilr.results.reading.result import Result
@@ -94,7 +95,8 @@ def _default_counts(result: Result, window: Window) -> list[int]:
 def _arrays(result: Result) -> dict[str, list[str]]:
     """The fields behind each component of each array; an empty name stands for zero."""
     if "p" not in result.keys():
-        return {"u": ["u"]}
+        gradient = [f"gradient_{letter}" for letter in AXIS_NAMES]
+        return {"u": ["u"], "gradient": [name * (name in result.keys()) for name in gradient]}
     velocity = [name if name in result.keys() else "" for name in COMPONENTS]
     return {
         "velocity": velocity,

@@ -16,7 +16,7 @@ import numpy as np
 
 from mpilr import __version__, fileformat, limits
 from mpilr.case.document.load import case_text
-from mpilr.case.model import Case
+from mpilr.case.model import Case, face_name
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
@@ -28,6 +28,10 @@ DESCRIPTION = (
     "A solution by mpilr. Each group in /fields is a Tucker tensor: in 2D the field is "
     "factor_x @ core @ factor_y.T, indexed [x, y]; "
     "in 3D the core is multiplied by a factor on each axis."
+)
+FACE = (
+    "the outward derivative of u is the tensor here, if there is one, "
+    "plus the nearest cells times `weights`; `flux` is the integral of minus that"
 )
 
 
@@ -80,6 +84,7 @@ def write_result(
     overwrite: bool,
 ) -> None:
     """Collective."""
+    faces = {f"faces/{face_name(*place)}": face for place, face in outcome.faces().items()}
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(attributes | _provenance())
@@ -88,8 +93,12 @@ def write_result(
         write_history(file, run.history)
         for name, field in outcome.fields.items():
             _describe_field(file["fields"][name], field, case.fields[name])
+        for name, face in faces.items():
+            attributes_of_face = {"description": FACE, "weights": face.weights, "flux": face.flux}
+            file.require_group(name).attrs.update(attributes_of_face)
 
     tensors = {f"fields/{name}": field.tensor for name, field in outcome.fields.items()}
+    tensors |= {name: face.data for name, face in faces.items() if face.data}
     store(comm, path, tensors, describe, overwrite)
 
 

@@ -20,7 +20,7 @@ from mpilr.solvers.run import PROMISE
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.spectrum import REGULARITY
 from mpilr.tensor import slabs
-from mpilr.tensor.slabs import quotient_size
+from mpilr.tensor.slabs import filtered_size
 
 # No aim is set below this fraction of what the data could drive.
 ROUND_OFF = 16 * EPSILON
@@ -185,16 +185,16 @@ class ErrorControl:
 def _scales(problem: StokesProblem) -> tuple[Sizes, float]:
     """(the sizes if nothing cancels, that of the terms in the right-hand side). Collective."""
     components, space = problem.components, problem.pressure_space
-    fluxes = [quotient_size(c.flux_terms(), c.laplacian) for c in components]
+    fluxes = [filtered_size(c.flux_terms(), c.laplacian) for c in components]
     flux = math.hypot(slabs.norm(problem.divergence), *fluxes)
     gradients = [
         t.scaled(space.derivative(a)) for t in problem.divergence for a in range(space.ndim)
     ]
-    speeds = [quotient_size(c.velocity_terms(), c.laplacian) for c in components]
-    speed = math.hypot(quotient_size(gradients, space.laplacian()), *speeds)
+    speeds = [filtered_size(c.velocity_terms(), c.laplacian) for c in components]
+    speed = math.hypot(filtered_size(gradients, space.laplacian()), *speeds)
     if shift := problem.shift:  # No drag stops what the walls pump in.
         pumped = [
-            quotient_size([t.scaled(c.gradient) for t in c.outflow], c.flux_space.laplacian())
+            filtered_size([t.scaled(c.gradient) for t in c.outflow], c.flux_space.laplacian())
             for c in components
         ]
         speed = math.hypot(speed, *pumped)

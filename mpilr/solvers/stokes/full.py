@@ -19,7 +19,7 @@ from mpilr.solvers.stokes.dense import DenseAxis, DenseSchur, Modes
 from mpilr.solvers.stokes.error_control import Residual, Tolerances
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.tensor.slabs import Slabs, expanded, quotient
+from mpilr.tensor.slabs import Slabs, expanded, filtered
 from mpilr.tensor.tucker import Approximation
 
 
@@ -72,7 +72,7 @@ class FullGridStage:
             rhs += self.space.inverse(expanded(problem.divergence)).values
         for component in problem.components:
             if terms := component.flux_terms():
-                flux = quotient(terms, component.laplacian, overwrite=True)
+                flux = filtered(terms, component.laplacian, overwrite=True)
                 rhs -= component.flux_space.inverse(flux).values
         self.rhs = self._residual = self.system.without_kernel(rhs)
 
@@ -111,7 +111,7 @@ class FullGridStage:
     def velocity(self, axis: int, error: float) -> Approximation:
         component = self.problem.components[axis]
         pushed = component.flux_space.forward(self._slabs()).scaled(component.gradient)
-        spectrum = quotient([pushed, *component.velocity_terms()], component.laplacian, True)
+        spectrum = filtered([pushed, *component.velocity_terms()], component.laplacian, True)
         return kept(spectrum, self.problem.case.solver, absolute=error)
 
     def spectrum(self, error: float) -> Approximation:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -40,14 +41,28 @@ def divide_by_sum(
     inverse_masses = [1 / line.mass(space.own_modes(a)) for a, line in enumerate(space.lines)]
     rates, weights = exponential_sum(*space.ratio_range(shift), relative / 2)
 
+    def diagonals(rate: float, weight: float) -> list[Array]:
+        first, *others = (
+            np.exp(-rate * r) * m for r, m in zip(ratios, inverse_masses, strict=True)
+        )
+        return [first * (weight * math.exp(-rate * shift)), *others]
+
+    return scaled_sum(terms, map(diagonals, rates, weights), len(rates), relative, size, max_rank)
+
+
+def scaled_sum(
+    terms: Sequence[Tensor],
+    products: Iterator[Sequence[Array]],
+    count: int,
+    relative: float,
+    size: float,
+    max_rank: int,
+) -> Approximation:
+    """`sum(terms)` times a sum of `count` rank-one `products`, given by own rows. Collective."""
     # Each batch is rounded into the total at once, so that the products never exist all together.
     batch = max(1, 96 // sum(max(term.ranks) for term in terms))
     total: list[Tensor] = []
-    for first in range(0, len(rates), batch):
-        for rate, weight in zip(
-            rates[first : first + batch], weights[first : first + batch], strict=True
-        ):
-            diagonals = [np.exp(-rate * r) * m for r, m in zip(ratios, inverse_masses, strict=True)]
-            total += [term.scaled(diagonals) * (weight * math.exp(-rate * shift)) for term in terms]
-        total = [rounded(total, absolute=relative * size * batch / (4 * len(rates))).tensor]
+    for _ in range(0, count, batch):
+        total += [t.scaled(rows) for rows in itertools.islice(products, batch) for t in terms]
+        total = [rounded(total, absolute=relative * size * batch / (4 * count)).tensor]
     return rounded(total, relative / 2, max_rank=max_rank)

@@ -6,7 +6,7 @@ import copy
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,14 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space
+from mpilr.grid.unbounded import UnboundedLine
 from mpilr.parallel.comm import Comm
 from mpilr.solvers.balance import require_balance
-from mpilr.solvers.expsum import divide_by_sum
 from mpilr.solvers.finishing import finished
 from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.nodal import walls as node_walls
+from mpilr.solvers.poisson.expsum import divide_by_sum
+from mpilr.solvers.poisson.faces import solved_faces
 from mpilr.solvers.run import (
     CHECK_MARGIN,
     PROMISE,
@@ -35,9 +37,10 @@ from mpilr.solvers.run import (
 )
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.cross import cross, sampled_ranks
-from mpilr.tensor.quotient import Quotient
+from mpilr.tensor.product import Product
+from mpilr.tensor.quotient import Quotient, Symbol
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 # The share of the tolerance that the division aims for.
@@ -53,16 +56,29 @@ OFFSET_ROUND_OFF = 3 * EPSILON
 
 
 def poisson_space(comm: Comm, case: Case) -> Space:
-    lines = (
-        Line(
-            axis,
-            (End(low.kind), End(high.kind)),
-            case.layout != "cell",
-            case.layout == SEMI_STAGGERED,
-        )
-        for axis, (low, high) in zip(case.axes, case.boundaries, strict=True)
-    )
+    lines = []
+    for axis, (low, high) in zip(case.axes, case.boundaries, strict=True):
+        ends = End(low.kind), End(high.kind)
+        kind = UnboundedLine if End.UNBOUNDED in ends else Line
+        lines.append(kind(axis, ends, case.layout != "cell", case.layout == SEMI_STAGGERED))
     return Space(comm, tuple(lines))
+
+
+@dataclass(frozen=True)
+class Found:
+    """A solution on its points, before it is judged. Sizes and errors are in the 2-norm."""
+
+    problem: Poisson  # the one that was solved last, which may be for `u` less a constant
+    values: Term
+    wide: Term  # with a cell beyond each unbounded face; then it may lack a constant
+    size: float  # its norm; if that is zero, what the data could drive
+    norm: float
+    variation: float  # the norm of `u` less its mean, or zero where cancellation hides it
+    level: float  # the constant that was kept apart from the variation, if any
+    error: float  # as it was checked in frequency space
+    lost: float  # by rounding afterwards
+    round_off: float = 0.0
+    source: Data | None = None  # of `problem`
 
 
 class Poisson:
@@ -71,7 +87,10 @@ class Poisson:
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
         self.space = space = poisson_space(self.comm, case)
+        self.with_margin = space  # with a cell beyond each unbounded face
         self.divisor = space.laplacian(case.shift)
+        self.symbol: Symbol = self.divisor  # what takes the right-hand side to the solution
+        self._relative = AIM * case.solver.tolerance
         # Where nothing cancels, u less its mean is about half of what the source drives.
         self.damping = Damping(space, 1.0, 0.45 * DATA_SHARE * PROMISE, case.shift)
         self.is_singular = space.has_constant and case.shift == 0
@@ -108,7 +127,7 @@ class Poisson:
     def right_hand_side(self, source: Data, run: Run) -> list[Term]:
         """Its spectrum, as terms: rounding a lift and the source together erases the source."""
         refuse_extreme_scale([source, *self.faces.values()])
-        terms = self._spectra(source)
+        terms = self.spectra(source)
         if self.is_singular and terms:
             parts = [(1.0, data) for data in (source, *self.faces.values())]
             advice = (
@@ -122,7 +141,8 @@ class Poisson:
             terms.append(mode * -slabs.dot(terms, mode))
         return terms
 
-    def _spectra(self, source: Data) -> list[Term]:
+    def spectra(self, source: Data) -> list[Term]:
+        """Those of the source and of the boundary data."""
         return [*map(self.space.forward, source.terms), *self.lifts]
 
     def solve(self, source: Data, terms: list[Term], run: Run) -> Outcome:
@@ -130,63 +150,86 @@ class Poisson:
         settings = self.case.solver
         run.safe_point(self.comm, lambda: run.state(run.resumed.spectrum), progressed=False)
         with run.phase("division"):
-            offset = self._level(terms)
-            found = self._resumed(terms, run)
-            is_new = found is None and not (settings.method == "full" and run.resumed.spectrum)
-            found = found or self.divide(terms)
-            size = found.norm or slabs.quotient_size(terms, self.divisor) or 1.0
+            level = self._level(terms)
+            resumed = self._resumed(terms, run)
+            is_new = resumed is None and not (settings.method == "full" and run.resumed.spectrum)
+            spectra = [resumed or self.divide(terms)]  # In a list, so that it can be let go of.
+            size = spectra[0].norm or slabs.filtered_size(terms, self.symbol) or 1.0
+            del resumed
             terms.clear()
         if is_new:
-            run.record(found.error / size, max(found.tensor.ranks))
-            run.safe_point(self.comm, functools.partial(run.state, found.tensor))
+            run.record(spectra[0].error / size, max(spectra[0].tensor.ranks))
+            run.safe_point(self.comm, functools.partial(run.state, spectra[0].tensor))
+        return self._judged(self._finished(spectra, size, level, source, run), source, run)
 
-        # The promise holds for u less its mean too, which a large constant would swamp.
-        problem, limit = self, PROMISE * settings.tolerance
-        variation = self._variation(found)
-        if found.error + self._data_effect(source) > limit * variation < limit * found.norm / 2:
+    def _finished(
+        self, spectra: list[Approximation], size: float, level: float, source: Data, run: Run
+    ) -> Found:
+        """The promise holds for u less its mean too, which a large `level` would swamp."""
+        settings, problem, spectrum = self.case.solver, self, spectra.pop()
+        limit, variation = PROMISE * settings.tolerance, self._variation(spectrum)
+        if (
+            spectrum.error + self._data_effect(source)
+            > limit * variation
+            < limit * spectrum.norm / 2
+        ):
             with run.phase("division"):
-                problem, source = (
-                    self._less(offset),
-                    source.less(self.comm, self.case.shift * offset),
-                )
-                del found
-                found = problem.divide(problem._spectra(source))
-                variation = self._variation(found)
-        offset *= problem is not self
+                problem, source = self._less(level), source.less(self.comm, self.case.shift * level)
+                del spectrum
+                spectrum = problem.divide(problem.spectra(source))
+                variation = self._variation(spectrum)
+        level *= problem is not self
         with run.phase("transforms"):
             values, lost = finished(
-                found, self.space, problem.walls, settings.max_rank, self.is_singular, offset
+                spectrum, self.space, problem.walls, settings.max_rank, self.is_singular, level
             )
+        round_off = problem._data_effect(replace(source, error=0.0))
+        round_off += OFFSET_ROUND_OFF * size * bool(level)
+        norm, errors = size if level else spectrum.norm, (spectrum.error, lost, round_off)
+        return Found(problem, values, values, size, norm, variation, level, *errors, source)
 
-        truncation = found.error + lost
-        round_off = problem._data_effect(
-            replace(source, error=0.0)
-        ) + OFFSET_ROUND_OFF * size * bool(offset)
-        error, residual, failure = truncation + source.error + round_off, found.error / size, ""
-        if max(values.ranks) >= settings.max_rank and (
+    def _judged(self, found: Found, source: Data, run: Run) -> Outcome:
+        settings, variation, round_off = self.case.solver, found.variation, found.round_off
+        limit, truncation = PROMISE * settings.tolerance, found.error + found.lost
+        error, residual, failure = (
+            truncation + source.error + round_off,
+            found.error / found.size,
+            "",
+        )
+        if max(found.values.ranks) >= settings.max_rank and (
             residual > settings.tolerance or truncation > max(limit * variation, round_off)
         ):
             failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
         elif not residual <= settings.tolerance:
             failure = "round-off prevents it"
-        elif not error <= limit * size:
+        elif not error <= limit * found.size:
             failure = "the solve magnifies round-off or compression in the data too much"
-        elif offset and error > limit * variation:
-            run.note(_offset_note(offset, variation, error, self._unknowns))
-        allowed = max(DATA_SHARE * limit * min(variation, size), round_off)
+        elif found.level and error > limit * variation:
+            run.note(_offset_note(found.level, variation, error, self._unknowns))
+        allowed = max(DATA_SHARE * limit * min(variation, found.size), round_off)
         excess = source.error / allowed if source.is_streamed else 0.0
 
-        norm = size if offset else found.norm
-        error += (CHECK_MARGIN - 1) * found.error + ROUND_OFF * norm
-        bound = ErrorBound(error, error * self.space.steepest, norm)
-        field = SolvedField(values, self.space.points, bound, self.is_singular)
-        return Outcome({"u": field}, residual, failure, settings, excess)
+        error += (CHECK_MARGIN - 1) * found.error + ROUND_OFF * found.norm
+        bound = ErrorBound(error, error * self.space.steepest, found.norm)
+        field = SolvedField(found.values, self.space.points, bound, self.is_singular)
+        outcome = Outcome({"u": field}, residual, failure, settings, excess)
+        if self.case.layout != "cell":
+            return outcome
+        if slabs.low_rank([*source.terms, found.wide]) is None:
+            found = replace(found, source=None)
+        return replace(outcome, faces=functools.partial(solved_faces, self, found, error))
 
     def ranks(self, terms: Sequence[Term]) -> tuple[int, ...]:
         """About those of the solution."""
         if not (tensors := slabs.low_rank(terms)):
             return (1,) * self.case.ndim
-        return sampled_ranks(Quotient(tensors, self.divisor), self._accuracy())
+        return sampled_ranks(self._entries(tensors), self._accuracy())
+
+    def without_margin(self, wide: Term, skip: int | None = None) -> Term:
+        return wide
+
+    def _entries(self, terms: Sequence[Tensor]) -> Quotient | Product:
+        return Quotient(terms, self.divisor)
 
     def _variation(self, spectrum: Approximation) -> float:
         """The norm of a field less its mean, or zero where cancellation hides it."""
@@ -214,7 +257,7 @@ class Poisson:
         return problem
 
     def _checked(self, terms: Sequence[Tensor], tensor: Tensor, norm: float) -> Approximation:
-        error, _ = Quotient(terms, self.divisor).check(tensor, math.inf, np.random.default_rng(0))
+        error, _ = self._entries(terms).check(tensor, math.inf, np.random.default_rng(0))
         return Approximation(tensor, norm, error)
 
     def _resumed(self, terms: Sequence[Term], run: Run) -> Approximation | None:
@@ -226,7 +269,16 @@ class Poisson:
 
     def _accuracy(self) -> Accuracy:
         settings = self.case.solver
-        return Accuracy(AIM * settings.tolerance, 0.0, settings.max_rank, insists=settings.gives_up)
+        return Accuracy(self._relative, 0.0, settings.max_rank, insists=settings.gives_up)
+
+    def _kept(self, spectrum: Slabs) -> Approximation:
+        return kept(spectrum, self.case.solver, self._relative)
+
+    def _by_exponentials(self, terms: Sequence[Tensor], size: float) -> Approximation:
+        case = self.case
+        return divide_by_sum(
+            terms, self.space, case.shift, self._relative, size, case.solver.max_rank
+        )
 
     def divide(self, terms: Sequence[Term]) -> Approximation:
         """The spectrum of the solution, by the method of the case, with its checked error.
@@ -237,27 +289,24 @@ class Poisson:
         if not terms:
             return Approximation(constant(self.comm, self.space.modes, 0.0), 0.0, 0.0)
         if settings.method == "full" or tensors is None:
-            whole = slabs.quotient(terms, self.divisor, overwrite=True)
-            return kept(whole, settings, accuracy.relative)
+            return self._kept(slabs.filtered(terms, self.symbol, overwrite=True))
         rank = sum(max(term.ranks) for term in tensors)
         if settings.gives_up and self.case.ndim == 3 and RANK_GROWTH * rank > settings.max_rank:
             self.ranks(tensors)  # It raises long before the cross would.
         if settings.method == "cross":
-            return cross(Quotient(tensors, self.divisor), accuracy)
-        size, shift = slabs.quotient_size(tensors, self.divisor), self.case.shift
+            return cross(self._entries(tensors), accuracy)
+        size = slabs.filtered_size(tensors, self.symbol)
         while True:
-            found = divide_by_sum(
-                tensors, self.space, shift, accuracy.relative, size, settings.max_rank
-            )
+            found = self._by_exponentials(tensors, size)
             if not 0 < 2 * found.norm < size:
                 return self._checked(tensors, found.tensor, found.norm)
             size = found.norm  # The terms cancel, so the sums on the way were rounded too coarsely.
 
     def _data_effect(self, source: Data) -> float:
         """A bound on what errors in the data do to the solution, in the 2-norm."""
-        space, shift, effect = self.space, self.case.shift, source.error
+        space, effect, gain = self.space, source.error, self.damping.gain
         # A transform spreads round-off over all modes, the least damped one too.
-        lowest, _ = space.ratio_range(shift)
+        lowest = space.ratio_range(self.damping.shift)[0] / gain
         effect += EPSILON * source.norm / (lowest * math.sqrt(min(space.modes)))
         for (axis, side), data in self.faces.items():
             line = space.lines[axis]

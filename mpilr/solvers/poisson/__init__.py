@@ -1,0 +1,1 @@
+"""`shift u - Δu = f` with constant coefficients, which transforms diagonalise."""
