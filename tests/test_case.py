@@ -97,8 +97,8 @@ def test_all_errors_come_at_once_with_their_keys(load):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ("boundary.xmin=free-slip", "boundary.xmin: the semi-staggered layout has only prescribed"),
-        ("boundary.xmin={dirichlet=0}", "boundary.xmin.dirichlet: unknown key"),
+        ("boundary.xmin=free-slip", "boundary.xmin: the semi-staggered layout has only velocity"),
+        ("boundary.xmin={dirichlet=0}", "boundary.xmin: dirichlet faces are only for .*poisson"),
         ("grid.cells=[2.5,4]", "grid.cells: must be a whole number"),
         ("grid.cells=[2^28,4]", "grid.cells: .*limit of 134217728"),
         ("grid.cells=[true,4]", "grid.cells: expected a number"),
@@ -106,7 +106,7 @@ def test_all_errors_come_at_once_with_their_keys(load):
         ("viscosity=0", "viscosity: must be from"),
         ("viscosity=x", "viscosity: must be a constant"),
         ("viscosity=nan", "viscosity: nan is not a finite"),
-        ("shift=1", 'shift: .*only for equation = "poisson"'),
+        ("shift=-1", "shift: must be from"),
         ("solver.method=cross", "solver.method: 'cross' is not one of subspace, gmres, full"),
         ("solver.max_rank=1e9", "solver.max_rank: .*limit"),
         ("source.force=[0]", "source.force: expected a list of 2"),

@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import tomllib
 
 import assembled
 import psutil
@@ -108,6 +109,19 @@ def test_every_method_stops_and_resumes(tmp_path, answer, method, name):
     assert f"stopped by {name}" in run(*words, prelude=signal_after(5, name), code=75).stderr
     assert "iteration   5" not in run(*words, ranks=2).stderr
     assert distance(stored(tmp_path / "a.h5"), answer) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("example", "counts"), [("duct", (12, 7, 6)), ("free-space", (20, 18, 17))], ids=str
+)
+def test_open_faces_stop_and_resume(tmp_path, example, counts):
+    """Their spectra have more modes than the grid has cells."""
+    words = ["solve", ROOT / f"input/{example}.toml", *cells(*counts), "-o", tmp_path / "a.h5"]
+    run(*words, "--time-limit", AT_ONCE, code=75)
+    assert "iteration   1 " not in run(*words, "--resume", ranks=2).stderr
+    with mpilr.open(tmp_path / "a.h5") as result:
+        fresh = mpilr.solve(tomllib.loads(result.case))
+    assert distance(stored(tmp_path / "a.h5"), arrays(fresh)) < 1e-7
 
 
 def test_a_time_limit_always_lets_the_solve_advance(tmp_path):

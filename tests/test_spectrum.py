@@ -42,34 +42,35 @@ def test_the_least_eigenvalue_of_a_long_box():
     assert values[1] == pytest.approx(np.pi**2 / (12 * 30**2), rel=0.05)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(80))
 def test_the_bounds_behind_the_error_estimate(seed):
+    """From seed 40 on, with pressure faces and drag."""
     random = np.random.default_rng(seed)
-    ndim, is_semi = 2 + seed % 2, seed % 4 > 1
+    ndim, is_semi = 2 + seed % 2, seed < 40 and seed % 4 > 1
     cells = random.integers(2, 20 if ndim == 2 else 7, ndim).tolist()
-    box = [[0, side] for side in 10 ** random.uniform(-1, 1, ndim) ** (1 if seed < 24 else 3)]
-    kinds = [
-        axis_kinds("velocity", "free-slip")[0 if is_semi else random.choice([0, 0, 1, 2, 3, 4])]
-        for _ in cells
-    ]
+    box = [[0, side] for side in 10 ** random.uniform(-1, 1, ndim) ** (1 if seed % 40 < 24 else 3)]
+    pairs = axis_kinds("velocity", "free-slip", *["pressure"] * (seed >= 40))
+    kinds = [pairs[0 if is_semi else random.choice([0, *range(len(pairs))])] for _ in cells]
+    shift = 10 ** random.uniform(-1, 7) if seed >= 40 and seed % 3 else 0.0
     document = random_stokes(
-        random, cells, kinds, "semi-staggered" if is_semi else "staggered", box
+        random, cells, kinds, "semi-staggered" if is_semi else "staggered", box, shift
     )
     case = load_case(SERIAL, document)
-    system = full_schur(StokesProblem(case, Sampler(SERIAL, case.solver, print), Run()))
-    schur = assembled_schur(document)
+    problem = StokesProblem(case, Sampler(SERIAL, case.solver, print), Run())
+    system, schur = full_schur(problem), assembled_schur(document)
     np.testing.assert_allclose(matrix_of(system.apply, cells), schur, atol=1e-8)
 
-    basis = scipy.linalg.null_space(np.array(assembled.pressure_kernel(cells, is_semi)))
-    preconditioner = basis.T @ matrix_of(system.precondition, cells) @ basis
+    basis = np.eye(len(schur))
+    if not any("pressure" in pair for pair in kinds):
+        basis = scipy.linalg.null_space(np.array(assembled.pressure_kernel(cells, is_semi)))
+    preconditioner = basis.T @ matrix_of(lambda r: system.measured(r)[1], cells) @ basis
     assert (
         np.linalg.svd(preconditioner @ basis.T @ schur @ basis, compute_uv=False)[-1]
         > LEAST_EIGENVALUE[ndim]
     )
-    assert np.linalg.norm(preconditioner, 2) <= (1 + sum(m.gain for m in system.slow_modes)) * (
-        1 + 1e-9
-    )
-    if not is_semi:
+    largest = problem.preconditioner.gain * problem.preconditioner.drag**2
+    assert np.linalg.norm(preconditioner, 2) <= largest * (1 + 1e-9)
+    if not (is_semi or shift):
         laplacians, divergence, *_ = assembled.stokes_system(document)
         laplacian = scipy.linalg.block_diag(*(block.toarray() for block in laplacians))
         flows = scipy.linalg.null_space(divergence.toarray())

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -126,6 +127,8 @@ def _settled_skeleton(
     """Refine `strata`, in place, until the sample is dense enough for the rank that it shows."""
     for left in reversed(range(REFINEMENTS)):
         samples = [draw(edges, rows, random) for edges, rows in zip(strata, pinned, strict=True)]
+        if emphasis := accuracy.emphasis:
+            samples = [replace(s, weights=s.weights * emphasis(s.indices)) for s in samples]
         entries = source.restrict([sample.indices for sample in samples])
         found = find_skeleton(source.comm, entries, samples, accuracy, attempt, left > 0)
         if not isinstance(found, Undersampled):

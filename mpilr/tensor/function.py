@@ -144,7 +144,8 @@ def _detailed_rows(tensor: Tensor) -> list[Sample]:
         everyone = tensor.comm.allgather((scores[best], own_indices(tensor.comm, length)[best]))
         scores, indices = map(np.concatenate, zip(*everyone, strict=True))
         chosen = np.sort(indices[np.argsort(-scores, kind="stable")[:count]])
-        samples.append(Sample(chosen, np.ones(len(chosen)), np.arange(len(chosen))))
+        ones = np.ones(len(chosen))
+        samples.append(Sample(chosen, ones, np.arange(len(chosen)), ones == 1))
     return samples
 
 

@@ -69,7 +69,8 @@ class Accuracy:
     """The error to aim for is the larger of `relative` and `absolute`.
 
     `RankExceeded` is raised when `max_rank` leaves a relative error above `give_up`; if it
-    `insists`, as soon as `max_rank` is seen to miss the aim.
+    `insists`, as soon as `max_rank` is seen to miss the aim. `emphasis` maps indices to weights of
+    one or more, by which their errors count when the rank is chosen.
     """
 
     relative: float
@@ -77,6 +78,7 @@ class Accuracy:
     max_rank: int
     give_up: float = math.inf
     insists: bool = False
+    emphasis: Callable[[Indices], Array] | None = None
 
     def error(self, norm: float) -> float:
         return max(self.relative * norm, self.absolute)
@@ -257,7 +259,7 @@ def _span(block: _Block, axis: int, aim: float, size: float, accuracy: Accuracy)
     )
     sample, basis = samples[axis], basis[:, :rank]
     leverages = block.comm.broadcast(np.einsum("ij,ij->i", basis, basis))
-    is_thin = (leverages > LEVERAGE_LIMIT) & (sample.weights > 1)
+    is_thin = (leverages > LEVERAGE_LIMIT) & ~sample.is_alone
     return _Span(
         through, basis, upper[:rank, :rank] / scales, sample.indices[is_thin], noise, capped
     )

@@ -22,6 +22,7 @@ class Sample:
     indices: Indices
     weights: Array
     pinned: Indices  # positions of the indices that were asked for, not drawn
+    is_alone: Array  # whether an index stands for no other
 
 
 @functools.lru_cache(maxsize=256)
@@ -52,7 +53,7 @@ def draw(edges: Indices, pinned: Indices, random: np.random.Generator) -> Sample
     drawn[flip] += np.where(drawn[flip] > starts[flip], -1, 1)
     indices, first = np.unique(np.concatenate([pinned, drawn]), return_index=True)
     weights = np.concatenate([np.ones(len(pinned)), np.sqrt(widths)])[first]
-    return Sample(indices, weights, np.flatnonzero(first < len(pinned)))
+    return Sample(indices, weights, np.flatnonzero(first < len(pinned)), weights == 1)
 
 
 def weighted(block: Array, samples: Sequence[Sample], positions: Sequence[Indices]) -> Array:

@@ -23,6 +23,17 @@ DEFAULT_TOLERANCE = 1e-8
 DEFAULT_MAX_ITERATIONS = 500
 
 
+def _refuse_foreign_face(raw: Any, equation: Equation) -> None:
+    for word in raw if isinstance(raw, Mapping) else [raw]:
+        owners = [e for e in EQUATIONS.values() if match(str(word), e.face_words + e.face_data)]
+        if owners and equation not in owners:
+            own = ", ".join(equation.face_words + equation.face_data)
+            raise InputError(
+                f'{word} faces are only for equation = "{owners[0].name}"; '
+                f"{equation.name} has {own}"
+            )
+
+
 def _misplaced(equation: Equation) -> dict[str, str]:
     """Where each key belongs, for one that is found elsewhere."""
     homes = {"grid": GRID_KEYS, "solver": SOLVER_KEYS, "source": equation.sources}
@@ -228,6 +239,7 @@ class _Schema:
             [*(f'"{word}"' for word in words), *(f"{{ {kind} = ... }}" for kind in kinds)]
         )
         entry: Any
+        _refuse_foreign_face(raw, self.equation)
         if isinstance(raw, Mapping):
             entries = reader.table(raw, key, kinds)
             if len(entries) != 1:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpilr.arrays import EPSILON
+from mpilr.arrays import EPSILON, Array, Indices
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.case.model import Case, Settings
 from mpilr.case.sampling.data import Data, refuse_extreme_scale
@@ -45,6 +45,8 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant
 
 # The share of the tolerance that the division aims for.
 AIM = 0.5
+# From this mode on, errors count in proportion to the wavenumber, up to a limit.
+WALL_LAYER_MODE, MOST_EMPHASIS = 2048, 30.0
 # The share of the promise that may go to what was left out of a streamed source.
 DATA_SHARE = 0.8
 # A solution seldom has more than this multiple of its data's rank.
@@ -269,7 +271,11 @@ class Poisson:
 
     def _accuracy(self) -> Accuracy:
         settings = self.case.solver
-        return Accuracy(self._relative, 0.0, settings.max_rank, insists=settings.gives_up)
+        is_sharpened = self.lifts and "max_rank" not in settings.named
+        emphasis = _wall_layer_emphasis if is_sharpened else None
+        return Accuracy(
+            self._relative, 0.0, settings.max_rank, math.inf, settings.gives_up, emphasis
+        )
 
     def _kept(self, spectrum: Slabs) -> Approximation:
         return kept(spectrum, self.case.solver, self._relative)
@@ -316,6 +322,11 @@ class Poisson:
                 noise = data.error + EPSILON * data.norm / math.sqrt(min(space.modes))
                 effect += noise * math.sqrt(line.axis.cells) / (lowest * line.axis.length)
         return effect
+
+
+def _wall_layer_emphasis(modes: Indices) -> Array:
+    """Wall data leave thin layers, which hardly count in the 2-norm but set the wall's gradient."""
+    return np.clip(modes / WALL_LAYER_MODE, 1.0, MOST_EMPHASIS)
 
 
 def _offset_note(offset: float, variation: float, error: float, count: int) -> str:

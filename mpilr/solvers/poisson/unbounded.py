@@ -144,6 +144,8 @@ class UnboundedPoisson(Poisson):
             aim = (
                 ROUNDING_SHARE * settings.tolerance * min(norm, variation or VARIATION_FLOOR * norm)
             )
+            if emphasis := self._accuracy().emphasis:  # Rounding must not undo it.
+                aim /= emphasis(np.array(self.space.modes)).max()
             cut = whole.rounded(aim, settings.max_rank - bool(offset))
             wide, lost = cut.tensor, cut.error
             del whole
