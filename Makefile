@@ -11,7 +11,7 @@ export MPIEXEC
 # The tests start hundreds of interpreters, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-openmpi test-slurm test-vtk test-install lint bench clean
+.PHONY: run test test-manual test-openmpi test-slurm test-vtk test-install lint bench clean
 
 run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
@@ -38,6 +38,9 @@ test-openmpi: $(VENV)/.with-test
 # Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
 test-slurm: $(VENV)/.with-test
 	$(PYTEST) -m slurm
+
+test-manual: $(VENV)/.with-test
+	$(PYTEST) -n 2 --dist worksteal -m manual
 
 test-vtk: $(VENV)/.with-test
 	$(BIN)/pip install -q vtk

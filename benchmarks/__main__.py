@@ -5,6 +5,7 @@ PARTS = (
     "targets",
     "speed_limit",
     "rough",
+    "open_faces",
     "paper",
     "peers",
     "cluster",

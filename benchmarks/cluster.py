@@ -1,4 +1,4 @@
-"""Work and communication on 1 to 16 ranks, measured, and a projection from them."""
+"""Work and communication on 1 to 16 processes, measured, and a projection from them."""
 
 import math
 import pickle
@@ -22,8 +22,8 @@ SMALL = ("broadcast", "allgather", "allgather_large", "concatenate", "sum", "sen
 def counted(case):
     """A measurement: a solve, with its messages, and the CPU time between its collective calls.
 
-    Were each rank on a core of its own, a stretch would last as long as its busiest rank. Time
-    inside MPI is left out, since ranks that share a core spin there.
+    Were each process on a core of its own, a stretch would last as long as its busiest process. Time
+    inside MPI is left out, since processes that share a core spin there.
     """
     comm, counts, stretches = communicator(), Counter(), [0.0]
     mpilr.solve(cavity(8))
@@ -81,10 +81,10 @@ def undivided(one, many, ranks):
 
 
 def project(one, many, ranks):
-    """Seconds on `ranks` ranks, from a run on 16: (divided work, undivided work, the network)."""
+    """Seconds on `ranks` processes, from a run on 16: (divided, undivided, the network)."""
     share, counts = max(undivided(one, many, 16), 0), many["counts"]
     calls, small = totals(counts)
-    # A column, or a plane of the small problem, is not split, so ranks beyond their number wait.
+    # A column, or a plane of the small problem, is not split, so any further processes wait.
     busy = min(ranks, max(one["ranks"]["p"]))
     network = (
         (calls * LATENCY + small / BANDWIDTH) * math.log2(ranks)
@@ -116,8 +116,8 @@ def main():
             parts = project(one, run, ranks)
             gain = figure(one["seconds"] / sum(parts))
             projections.append([label, ranks, *(f"{part:.3f}" for part in parts), gain])
-    header = ["grid", "ranks", "CPU time of all, s", "longest path, s", "undivided"]
+    header = ["grid", "processes", "CPU time of all, s", "longest path, s", "undivided"]
     header += ["small messages", "their MB", "all-to-alls", "their MB", "peak, MB"]
     publish("counts", header, rows)
-    header = ["grid", "ranks", "divided, s", "undivided, s", "network, s", "projected speed-up"]
+    header = ["grid", "processes", "divided, s", "undivided, s", "network, s", "projected speed-up"]
     publish("projection", header, projections)

@@ -39,7 +39,7 @@ def measure(function, *arguments, ranks=1, repeats=1):
 
 
 def on_one_and_two(case, repeats):
-    """The quickest solve on one rank, and on two. They take turns, as the machine drifts."""
+    """The quickest solve on one process, and on two. They take turns, as the machine drifts."""
     runs = [[measure(solve, case, ranks=ranks) for ranks in (1, 2)] for _ in range(repeats)]
     return [min(column, key=lambda run: run["seconds"]) for column in zip(*runs, strict=True)]
 

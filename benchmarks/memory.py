@@ -48,6 +48,7 @@ CASES = {
     "Poisson, 1,048,576², the heated plate": example("heat", [2**20] * 2),
     "Poisson, 65,536², the same by `expsum`": example("heat", [65536] * 2, method="expsum"),
     "Poisson, 4,096², the same by `full`": example("heat", [4096] * 2, method="full"),
+    "Poisson, 65,536³, free space": example("free-space", [65536] * 3),
     "cavity, 131,072²": cavity(2**17),
     "cavity, 16,384², `gmres`": cavity(2**14, method="gmres"),
     "cavity, 2,048², `full`": cavity(2048, method="full"),
@@ -72,5 +73,5 @@ def main():
         run, told = measure(stored, case), measure(expected, case)
         sizes = (figure(found[key] / 1e6) for key in ("peak", "file") for found in (run, told))
         rows.append([label, *sizes])
-    header = ["case, on one rank", "peak, MB", "forecast", "file, MB", "forecast"]
+    header = ["case, on one process", "peak, MB", "forecast", "file, MB", "forecast"]
     publish("memory", header, rows)

@@ -191,7 +191,7 @@ def large_table():
         "`f`",
         "grid",
         "rank of u",
-        "one rank, s",
+        "one process, s",
         "two, s",
         "speed-up",
         "peak on one, MB",

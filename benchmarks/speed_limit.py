@@ -1,4 +1,4 @@
-"""What a second rank gains, and how near a solve comes to the cost of one transform."""
+"""What a second process gains, and how near a solve comes to the cost of one transform."""
 
 import time
 
@@ -31,7 +31,7 @@ def transform_seconds(lengths):
 
 
 def limit(case, run, ranks):
-    """The time of one transform for each factor column of the answer, divided by the ranks."""
+    """The time of one transform for each factor column of the answer, divided by the processes."""
     each = measure(transform_seconds, case["grid"]["cells"])["each"]
     return float(np.sum(list(run["ranks"].values()), axis=0) @ each) / ranks
 
@@ -47,7 +47,7 @@ def two_ranks_table():
     ]:
         one, two = (run["seconds"] for run in on_one_and_two(case, repeats))
         rows.append([label, figure(one), figure(two), figure(one / two)])
-    publish("two-ranks", ["case", "one rank, s", "two ranks, s", "speed-up"], rows)
+    publish("two-ranks", ["case", "one process, s", "two processes, s", "speed-up"], rows)
 
 
 def limit_table():
@@ -61,7 +61,13 @@ def limit_table():
         run = measure(solve, case, ranks=2, repeats=2)
         least, peak = limit(case, run, 2), max(run["peaks"]) / 1e9
         rows.append([label, *map(figure, (run["seconds"], least, run["seconds"] / least, peak))])
-    header = ["case, on two ranks", "seconds", "the limit, s", "over the limit", "GB on each rank"]
+    header = [
+        "case, on two processes",
+        "seconds",
+        "the limit, s",
+        "over the limit",
+        "GB on each process",
+    ]
     publish("limit", header, rows)
 
 

@@ -73,7 +73,7 @@ def main():
             faster(size(1024), seconds[1024, 2, 1], 1024, "10 ×"),
             faster(size(4096), seconds[4096, 2, 1], 4096, "75 ×"),
             [
-                f"{size(2**20)}, two ranks",
+                f"{size(2**20)}, two processes",
                 figure(million),
                 f"{figure(million / standard[4096])} × its time at 4,096²",
                 "at most 1.5",
@@ -113,7 +113,7 @@ def main():
                 "at most 35",
             ],
             [
-                "peak memory at 1,048,576², both ranks",
+                "peak memory at 1,048,576², both processes",
                 f"{figure(sum(runs[2**20, 2, 2]['peaks']) / 1e9)} GB",
                 "at most 10",
             ],
@@ -126,7 +126,7 @@ def main():
     )
     publish(
         "phases",
-        ["grid", "ranks", "rank of u, p", *PHASES],
+        ["grid", "processes", "rank of u, p", *PHASES],
         [
             [
                 size(n, ndim),
@@ -155,7 +155,7 @@ def draw(standard, fastest, subspace, million):
         ("mpilr", subspace),
     ]:
         panel.loglog(*zip(*sorted(times.items()), strict=True), "o-", label=label)
-    panel.loglog(2**20, million, "s", color="C2", label="mpilr, two ranks")
+    panel.loglog(2**20, million, "s", color="C2", label="mpilr, two processes")
     panel.set(xlabel="cells along a side of the cavity", ylabel="seconds")
     panel.grid(alpha=0.3)
     panel.legend()

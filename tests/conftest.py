@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import mpilr
+from mpilr.parallel.blas import limited_threads
 from mpilr.parallel.launch import communicator
 
 settings.register_profile(
@@ -14,6 +15,13 @@ settings.register_profile(
 )
 settings.register_profile("fuzz", deadline=None, max_examples=20_000)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """Tests run side by side, and their references would each take every core."""
+    with limited_threads():
+        yield
 
 
 @pytest.fixture

@@ -52,6 +52,7 @@ def call(capsys, folder, monkeypatch):
     return call_main
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_solves_within_a_factor_two_of_its_estimate(name, tmp_path, call):
     (tmp_path / f"{name}.toml").write_text(call(f"example {name}").out)
