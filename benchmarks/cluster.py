@@ -22,7 +22,7 @@ SMALL = ("broadcast", "allgather", "allgather_large", "concatenate", "sum", "sen
 def counted(case):
     """A measurement: a solve, with its messages, and the CPU time between its collective calls.
 
-    Were each process on a core of its own, a stretch would last as long as its busiest process. Time
+    With a core for each process, a stretch would last as long as the busiest one takes. Time
     inside MPI is left out, since processes that share a core spin there.
     """
     comm, counts, stretches = communicator(), Counter(), [0.0]
