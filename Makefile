@@ -17,7 +17,7 @@ run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
 	$(BIN)/mpilr plot output/cavity.h5
 
-# More ranks than cores: have MPICH sleep while it waits, where it would spin.
+# More processes than cores: have MPICH sleep while it waits, where it would spin.
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
 test: $(VENV)/.with-test

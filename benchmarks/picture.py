@@ -1,4 +1,4 @@
-"""The README's picture: the cavity, and ever closer views of its lower left corner."""
+"""The manual's pictures: ever closer views of the cavity's corner, and every example."""
 
 import tempfile
 from pathlib import Path
@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import mpilr
-from benchmarks.harness import IMAGES, cavity
-from mpilr.results.viewing.plot import Plane, draw_flow
+from benchmarks.harness import IMAGES, ROOT, cavity
 
 VIEWS = {
     "speed and streamlines": 1.0,
@@ -18,18 +17,28 @@ VIEWS = {
 }
 
 
-def main():
-    picture = Figure(figsize=(15, 3.6), layout="constrained")
-    sides = list(VIEWS.values())
-    with tempfile.TemporaryDirectory() as folder:
-        mpilr.solve(cavity(2**17, tolerance=1e-12)).save(Path(folder, "cavity.h5"))
-        with mpilr.open(Path(folder, "cavity.h5")) as result:
-            for panel, title, side, inner in zip(
-                picture.subplots(1, 4), VIEWS, sides, [*sides[1:], 0], strict=True
-            ):
-                draw_flow(panel, result, Plane([[0, side]] * 2))
-                panel.add_patch(
-                    Rectangle((0, 0), inner, inner, fill=False, color="orangered", lw=1.5, zorder=3)
-                )
-                panel.set(title=title, xlabel="", ylabel="")
+def eddies():
+    picture, sides = Figure(figsize=(15, 3.6), layout="constrained"), list(VIEWS.values())
+    flow = mpilr.solve(cavity(2**17, tolerance=1e-12))
+    for panel, title, side, inner in zip(
+        picture.subplots(1, 4), VIEWS, sides, [*sides[1:], 0], strict=True
+    ):
+        mpilr.plot(flow, "speed", ax=panel, window=[[0, side]] * 2)
+        panel.add_patch(
+            Rectangle((0, 0), inner, inner, fill=False, color="orangered", lw=1.5, zorder=3)
+        )
+        panel.set(title=title, xlabel="", ylabel="")
     picture.savefig(IMAGES / "cavity.png", dpi=100)
+
+
+def gallery():
+    with tempfile.TemporaryDirectory() as folder:
+        for case in sorted((ROOT / "input").glob("*.toml")):
+            path = Path(folder, f"{case.stem}.h5")
+            mpilr.solve(case).save(path)
+            mpilr.plot(path).savefig(IMAGES / "gallery" / f"{case.stem}.jpg", dpi=64)
+
+
+def main():
+    eddies()
+    gallery()

@@ -1,8 +1,8 @@
 #!/bin/bash
-# One case on 1, 2, 4, ... ranks.
+# One case on 1, 2, 4, ... processes.
 #   sbatch scaling.sbatch [CASE.toml [mpilr solve's flags]]
 #
-# ---- Site-specific: the most ranks, and any --account or --partition ----
+# ---- Site-specific: the most processes, and any --account or --partition ----
 #SBATCH --ntasks=2
 #SBATCH --time=0:30:00
 #SBATCH --job-name=mpilr-scaling
@@ -13,7 +13,7 @@ export PATH=$PATH:$PWD/.venv/bin
 launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
 
-# Under any srun, a killed rank ends the job.
+# Under any srun, a killed process ends the job.
 export SLURM_KILL_BAD_EXIT=1
 
 set -euo pipefail

@@ -15,9 +15,9 @@ export PATH=$PATH:$PWD/.venv/bin
 launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
 
-# Under any srun, a killed rank ends the job.
+# Under any srun, a killed process ends the job.
 export SLURM_KILL_BAD_EXIT=1
 
-# With exec, the warning signal reaches the ranks. They save a checkpoint and exit with 75;
+# With exec, the warning signal reaches the processes. They save a checkpoint and exit with 75;
 # submitting the script again continues from there.
 exec $launcher mpilr solve "${@:-input/cavity.toml}" --resume

@@ -16,7 +16,7 @@ export PATH=$PATH:$PWD/.venv/bin
 launcher=${MPILR_LAUNCHER:-$(mpilr launcher)} || exit
 # ---- End of site-specific lines ----
 
-# Under any srun, a killed rank ends the job.
+# Under any srun, a killed process ends the job.
 export SLURM_KILL_BAD_EXIT=1
 
 key=parameters.speed

@@ -1,4 +1,4 @@
-"""Low-rank Poisson and Stokes solvers for boxes, across MPI ranks.
+"""Low-rank Poisson and Stokes solvers for boxes, across MPI processes.
 
 The names in `__all__` are the whole public interface; the submodules are private.
 """
@@ -16,34 +16,41 @@ __all__ = [
     "PoissonSolver",
     "Result",
     "Solution",
+    "StokesSolver",
     "Tucker",
     "open",
+    "plot",
+    "save",
     "solve",
 ]
 
 if TYPE_CHECKING:
-    from mpilr.api.poisson import PoissonSolver
-    from mpilr.api.solution import Solution, solve
-    from mpilr.api.tucker import Tucker
-    from mpilr.results.reading.field import Field
-    from mpilr.results.reading.result import Result, open
+    from mpilr.api.pictures import plot
+    from mpilr.api.solution import Solution, save, solve
+    from mpilr.api.solvers import PoissonSolver, StokesSolver
+    from mpilr.fields.field import Field
+    from mpilr.fields.tucker import Tucker
+    from mpilr.results.result import Result, open
+else:
+    # Imported on first use, so that the command line can catch signals before NumPy has loaded.
+    # Type checkers do not see this, so they know a misspelt name for what it is.
+    _HOMES = {
+        "Field": "fields.field",
+        "PoissonSolver": "api.solvers",
+        "Result": "results.result",
+        "Solution": "api.solution",
+        "StokesSolver": "api.solvers",
+        "Tucker": "fields.tucker",
+        "open": "results.result",
+        "plot": "api.pictures",
+        "save": "api.solution",
+        "solve": "api.solution",
+    }
 
-# Imported on first use, so that the command line can catch signals before NumPy has loaded.
-_HOMES = {
-    "Field": "results.reading.field",
-    "PoissonSolver": "api.poisson",
-    "Result": "results.reading.result",
-    "Solution": "api.solution",
-    "Tucker": "api.tucker",
-    "open": "results.reading.result",
-    "solve": "api.solution",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'mpilr' has no attribute {name!r}")
-    return getattr(import_module(f"mpilr.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'mpilr' has no attribute {name!r}")
+        return getattr(import_module(f"mpilr.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""The exceptions of mpilr. Each is raised on every rank, so none leaves a rank waiting."""
+"""The exceptions of mpilr. Each is raised on every process, so none leaves a process waiting."""
 
 from __future__ import annotations
 

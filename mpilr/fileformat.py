@@ -160,10 +160,17 @@ class StoredGrid:
                 else np.memmap(path, self.dataset.dtype, "r", offset, self.shape)
             )
         for axis in sorted(range(len(lengths)), key=lambda a: lengths[a] / self.shape[a]):
-            turned = np.moveaxis(np.asarray(array), axis, 0)
-            rows = operator(functools.partial(_unfolded_rows, turned), axis)
-            array = np.moveaxis(rows.reshape(len(rows), *turned.shape[1:]), 0, axis)
+            array = mapped_axis(np.asarray(array), axis, operator)
         return _finite(array, self.dataset)
+
+
+def mapped_axis(
+    array: Array, axis: int, operator: Callable[[Callable[[Indices], Array], int], Array]
+) -> Array:
+    """One step of `StoredGrid.mapped`."""
+    turned = np.moveaxis(array, axis, 0)
+    rows = operator(functools.partial(_unfolded_rows, turned), axis)
+    return np.moveaxis(rows.reshape(len(rows), *turned.shape[1:]), 0, axis)
 
 
 def _unfolded_rows(array: Array, indices: Indices) -> Array:

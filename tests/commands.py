@@ -29,7 +29,7 @@ def environment(**extra):
 
 
 def command(words, ranks=1, prelude=""):
-    """`prelude` is Python that runs first, on every rank: the way to inject a fault."""
+    """`prelude` is Python that runs first, on every process: the way to inject a fault."""
     program = f"import sys\n{prelude}\nfrom mpilr.cli.main import main\nsys.exit(main())"
     launcher = [*MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
     return [

@@ -32,13 +32,13 @@ def comm():
 
 @pytest.fixture
 def random():
-    """The same numbers on every rank."""
+    """The same numbers on every process."""
     return np.random.default_rng(2013)
 
 
 @pytest.fixture
 def shared_path(comm):
-    """A scratch folder that is the same on every rank."""
+    """A scratch folder that is the same on every process."""
     path = Path(comm.on_root(tempfile.mkdtemp))
     yield path
     comm.allgather(None)

@@ -1,5 +1,6 @@
 """The commands, in one process."""
 
+import contextlib
 import json
 import os
 import pty
@@ -75,17 +76,35 @@ def test_results_go_to_stdout_and_progress_to_stderr(tmp_path):
     assert run("solve", CAVITY, *cells(16, 16), "-o", tmp_path / "b.h5", "--quiet").stderr == ""
 
 
-def test_a_terminal_gets_one_live_line(tmp_path):
+SLOW_PHASE = """
+import time
+from mpilr.cli import progress
+from mpilr.solvers.stokes import solver
+progress.HEARTBEAT_SECONDS, finished = 0.3, solver.finished
+solver.finished = lambda *arguments: time.sleep(0.3) or finished(*arguments)
+"""
+
+
+def test_a_terminal_gets_the_phase_and_a_ticking_clock(tmp_path):
     screen, terminal = pty.openpty()
-    words = command(["solve", CAVITY, *cells(16, 16), "-o", tmp_path / "a.h5"])
+    words = command(["solve", CAVITY, *cells(16, 16), "-o", tmp_path / "a.h5"], 1, SLOW_PHASE)
+    env = environment(TERM="xterm")
     subprocess.run(
-        words, stderr=terminal, stdout=subprocess.DEVNULL, env=environment(), timeout=60, check=True
+        words, stderr=terminal, stdout=subprocess.DEVNULL, env=env, timeout=60, check=True
     )
-    shown = os.read(screen, 65536).decode()
-    os.close(screen)
     os.close(terminal)
-    assert shown.count("\r\x1b[Kiteration") > 5
-    assert shown.count("\n") == 2
+    shown = ""
+    with contextlib.suppress(OSError):
+        while chunk := os.read(screen, 65536):
+            shown += chunk.decode()
+    os.close(screen)
+    assert len(set(re.findall(r"([\d.]+) s  transforming the factors", shown))) > 3
+    assert shown.count("\n") <= 2
+
+
+def test_a_log_gets_a_line_for_each_phase(tmp_path):
+    log = run("solve", CAVITY, *cells(16, 16), "-o", tmp_path / "a.h5", prelude=SLOW_PHASE).stderr
+    assert re.search("(?s)sampling.*checking.*s  transforming.*still transforming.*writing", log)
 
 
 def test_no_result_is_replaced_unasked(tmp_path):
@@ -212,7 +231,7 @@ def test_round_off_is_not_drawn_as_physics(call, folder):
     [
         "flat.h5 vorticity --window -1:-0.5,-1:-0.5",
         "cube.h5 speed --slice x=0.25",
-        "flat.h5 streamfunction",
+        "flat.h5 streamfunction --range -0.2:0.1",
     ],
 )
 def test_plots_have_content(call, folder, line):
@@ -222,7 +241,8 @@ def test_plots_have_content(call, folder, line):
 
 
 @pytest.mark.parametrize(
-    "line", ["info {}", "info {} --json", "probe {} u --at 0.5,0.5", "plot {}", "export {}"]
+    "line",
+    ["info {}", "info {} --json", "probe {} u --at 0.5,0.5", "plot {} --history", "export {}"],
 )
 def test_every_command_says_that_a_result_did_not_converge(call, line):
     assert "not converged: solver.max_iterations = 2" in call(line.format("rough.h5")).err
@@ -242,6 +262,8 @@ def test_the_library_says_so_too(folder):
         ("probe flat.h5 u --from 0,0", "--to"),
         ("plot flat.h5 --window 0:2,-1:0", "--window: x = 0:2 is outside"),
         ("plot cube.h5 --slice z=3", "--slice: z = 3 is outside"),
+        ("plot flat.h5 p --range 1:0", "--range: expected an ascending"),
+        ("plot flat.h5 p --history", "a picture of its own"),
         ("export flat.h5 -o flat.h5", "would destroy"),
         ("export flat.h5 -o text.h5", "would destroy"),
         ("plot flat.h5 -o text.h5", "must end in"),

@@ -1,4 +1,4 @@
-"""Jobs on several ranks: signals, checkpoints, kills, faults and wrong launches."""
+"""Jobs on several processes: signals, checkpoints, kills, faults and wrong launches."""
 
 import signal
 import subprocess
@@ -188,7 +188,10 @@ def test_a_kill_during_the_final_write_leaves_the_earlier_result(tmp_path):
 
 @pytest.mark.parametrize(
     ("ranks", "error", "message"),
-    [("1", "MemoryError", "out of memory on rank 1"), ("1, 2", "OSError", "on rank 1: OSError")],
+    [
+        ("1", "MemoryError", "out of memory on process 1"),
+        ("1, 2", "OSError", "on process 1: OSError"),
+    ],
 )
 def test_a_fault_on_other_ranks_ends_the_job_with_one_message(tmp_path, ranks, error, message):
     fault = f"""
@@ -225,4 +228,4 @@ def test_crowded_cores_get_a_warning(tmp_path):
     cores = psutil.cpu_count()
     crowd = f"import mpilr.parallel.blas as blas; blas.blas_threads = lambda: {cores}"
     done = run("solve", *SMALL, "--quiet", ranks=2, cwd=tmp_path, prelude=crowd)
-    assert done.stderr.count(f"2 ranks x {cores} BLAS threads exceed") == 1
+    assert done.stderr.count(f"2 processes x {cores} BLAS threads exceed") == 1

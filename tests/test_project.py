@@ -11,7 +11,18 @@ from commands import ROOT, execute
 import mpilr
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["parallel", "tensor", "grid", "case", "solvers", "results", "api", "cli"]
+LAYERS = [
+    "parallel",
+    "tensor",
+    "grid",
+    "values",
+    "case",
+    "solvers",
+    "fields",
+    "results",
+    "api",
+    "cli",
+]
 
 
 def snippets(page, language):
@@ -62,5 +73,10 @@ def test_a_layer_imports_only_from_below(layer):
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs" / "python-api.md").read_text()
     for name in mpilr.__all__:
-        members = [member for member in vars(getattr(mpilr, name)) if not member.startswith("_")]
+        item = getattr(mpilr, name)
+        members = [
+            member
+            for member in dir(item)
+            if not (member.startswith("_") or hasattr(Exception, member))
+        ]
         assert all(word in manual for word in [name, *members]), name

@@ -10,7 +10,7 @@ from cases import cavity, distance, orders
 from commands import ROOT, execute, run, stored
 
 import mpilr
-from mpilr.results.reading import extrema, values
+from mpilr.values import extrema, terms
 
 DATA = ROOT / "tests" / "data"
 BOX = [[-1, 1], [0, 0.5], [1, 2.5]]
@@ -149,7 +149,7 @@ def test_the_search_for_extrema_finds_what_a_full_scan_does(solved, monkeypatch,
 
 def test_the_integral_of_speed_on_a_large_grid(solved, monkeypatch):
     speed = solved(cavity(1500))["speed"]
-    monkeypatch.setattr(values, "QUADRATURE_ENTRIES", 300**2)
+    monkeypatch.setattr(terms, "QUADRATURE_ENTRIES", 300**2)
     assert speed.integral() == pytest.approx(speed[:].mean(), rel=1e-4)
 
 

@@ -1,61 +1,90 @@
-"""`mpilr.solve` and what it returns."""
+"""`mpilr.solve`, what it returns, and `mpilr.save`."""
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mpilr.api.tucker import Tucker
+import numpy as np
+
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
-from mpilr.errors import InputError, NotConverged
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.errors import NotConverged
+from mpilr.fields.base import FieldBase
+from mpilr.fields.collection import Collection, field_attributes, shortfall
+from mpilr.fields.loose import LooseFields
+from mpilr.fields.tucker import Tucker
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.atomic import check_target
-from mpilr.results.reading.result import shortfall
-from mpilr.results.writing.result import summary, write_result
+from mpilr.results.writing.result import solved_case, summary, write_fields, write_result
 from mpilr.solvers.driver import solve_case
 from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.planning import Plan
-from mpilr.solvers.run import Run, SolvedField
+from mpilr.solvers.registry import Prepared
+from mpilr.solvers.run import Iteration, Outcome, Run
+from mpilr.values.catalogue import Catalogue
+from mpilr.values.faces import Face
+from mpilr.values.shared import shared_face, shared_term
 
 
-class Solution:
-    """The fields of a solve, still distributed: a mapping from their names to `Tucker` tensors.
+class Solution(Collection):
+    """The fields of a solve, still distributed. Every method is collective.
 
-    `attrs` holds what the result file's attributes will say of the solve.
+    A stored field is a `Tucker`, and a derived one a `Field`. `keys()` lists the stored ones.
     """
 
-    def __init__(self, plan: Plan, run: Run) -> None:
+    _label = "this solution"
+
+    def __init__(
+        self, plan: Plan, run: Run, prepare: Callable[[Sampler], Prepared] | None = None
+    ) -> None:
         """Solves the case. Not public: call `mpilr.solve`."""
         comm, case = self._comm, self._case = plan.comm, plan.case
         self._run = run
         with numerical_work(comm):
-            self._outcome = solve_case(plan, run)
-            self.attrs: dict[str, Any] = summary(comm, case, self._outcome, run)
-        self.converged: bool = not self._outcome.failure
-        self.residual: float = self._outcome.residual
+            outcome = solve_case(plan, run, prepare)
+            self.attrs = summary(comm, case, outcome, run)
+        self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
+        self.residual: float = outcome.residual
         self.iterations: int = len(run.history)
         self.errors: dict[str, float] = {
-            n: f.error for n, f in self._outcome.fields.items() if f.error is not None
+            n: f.error for n, f in outcome.fields.items() if f.error is not None
         }
+        self.history = {
+            name: np.array([getattr(step, name) for step in run.history])
+            for name in Iteration._fields
+        }
+        terms = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
+        faces = functools.partial(_face, outcome)
+        self._catalogue = Catalogue(terms, bool(self.attrs["divergence_free"]), faces)
+
+    def __repr__(self) -> str:
+        return f"<mpilr.Solution: {self._summary()}>"
+
+    @property
+    def case(self) -> str:
+        """The case as TOML, with every default filled in."""
+        return solved_case(self._case, self._outcome)
 
     def keys(self) -> list[str]:
         return list(self._outcome.fields)
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.keys())
-
-    def __getitem__(self, name: str) -> Tucker:
-        return Tucker(self._field(name).tensor)
+    def __getitem__(self, name: str) -> Any:
+        name = self._catalogue.name(name, self._label)
+        stored = self._outcome.fields.get(name)
+        return Tucker._solved(name, stored) if stored else self._field(name)
 
     def coordinates(self, name: str) -> tuple[Array, ...]:
         """The coordinates of a field's points along each axis."""
-        return tuple(points.coordinates() for points in self._field(name).points)
+        return self[name].coordinates
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the result file. Collective."""
+        """Write the result file."""
         self._comm.on_root(check_target, Path(path), overwrite, "overwrite=True")
         self._write(Path(path), overwrite)
 
@@ -65,26 +94,46 @@ class Solution:
                 self._comm, path, self._case, self._outcome, self._run, self.attrs, overwrite
             )
 
-    def _field(self, name: str) -> SolvedField:
-        if name not in self._outcome.fields:
-            raise InputError(
-                f"unknown field {name!r}: a solution has {', '.join(self.keys())}; "
-                "`mpilr.open` derives more"
-            )
-        return self._outcome.fields[name]
+    def _attributes(self, name: str) -> dict[str, Any]:
+        return field_attributes(self._outcome.fields[name])
+
+    def _checked(self) -> Solution:
+        if not self.converged:
+            raise NotConverged(shortfall(self.attrs), self)
+        return self
+
+
+def _face(outcome: Outcome, axis: int, side: int, _for_flux: bool) -> Face:
+    field = outcome.fields["u"]
+    with numerical_work(field.tensor.comm):
+        face = outcome.faces().get((axis, side))
+    if not face:
+        return Face()
+    data = shared_face(face.data, field.points, axis, side) if face.data else None
+    return Face(face.weights, data, face.flux)
 
 
 def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) -> Solution:
     """Solve a case, given as the path of a TOML file or as a dict of the same shape.
 
-    Collective over the mpi4py communicator `comm`, by default all ranks. Raises `InputError` or
-    `NotConverged` on every rank.
+    Collective over the mpi4py communicator `comm`, by default all processes. Raises `InputError`
+    or `NotConverged` on every process.
     """
-    ranks = communicator(comm)
-    loaded = load_case(ranks, case)
-    with numerical_work(ranks):
-        plan = plan_within_memory(ranks, loaded)
-    solution = Solution(plan, Run())
-    if not solution.converged:
-        raise NotConverged(shortfall(solution.attrs), solution)
-    return solution
+    processes = communicator(comm)
+    loaded = load_case(processes, case)
+    with numerical_work(processes):
+        plan = plan_within_memory(processes, loaded)
+    return Solution(plan, Run())._checked()
+
+
+def save(
+    path: str | os.PathLike[str], fields: Mapping[str, FieldBase], overwrite: bool = False
+) -> None:
+    """Write named fields of one grid as a result. Collective over the processes that hold them."""
+    if isinstance(fields, Solution):
+        fields.save(path, overwrite)
+        return
+    loose = LooseFields(fields, str(path))
+    loose.comm.on_root(check_target, Path(path), overwrite, "overwrite=True")
+    with numerical_work(loose.comm):
+        write_fields(loose.comm, Path(path), loose.fields, loose.attrs, overwrite)

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mpilr import limits
-from mpilr.grid.axis import AXIS_NAMES
+from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 
-COMPONENTS = "uvw"
 SEMI_STAGGERED = "semi-staggered"
 
 

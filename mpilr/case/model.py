@@ -10,8 +10,10 @@ from typing import Any
 from mpilr.arrays import Array
 from mpilr.case.equations import Equation
 from mpilr.case.formulas.expression import Node
-from mpilr.grid.axis import AXIS_NAMES, Axis
+from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
+from mpilr.tensor.stream import Stream
+from mpilr.values.terms import Values
 
 # By the number of axes: the rank up to which no question of memory is asked.
 DEFAULT_MAX_RANK = {2: 512, 3: 256}
@@ -32,12 +34,20 @@ class PointSources:
     note: str = ""  # on how their file was read
 
 
+class GivenField:
+    """A field of mpilr's own, which a case takes as a value."""
+
+    def _content(self) -> Values | Term:
+        """Its values; or its bare entries, if it does not know its points."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True, eq=False)
 class Value:
     """One scalar input, with the dotted key that messages name."""
 
     key: str
-    content: Node | Callable[..., Any] | DataFile | PointSources | Array | Term
+    content: Node | Callable[..., Any] | DataFile | PointSources | Array | Term | Values | Stream
 
     @property
     def is_zero(self) -> bool:
@@ -104,12 +114,3 @@ class Case:
         """The sources and the boundary data."""
         faces = (boundary for pair in self.boundaries for boundary in pair)
         return [*self.sources, *(value for face in faces for value in face.values)]
-
-
-def face_name(axis: int, side: int) -> str:
-    return AXIS_NAMES[axis] + ("min", "max")[side]
-
-
-def faces_of(ndim: int) -> dict[str, tuple[int, int]]:
-    """The (axis, side) of each face, by name."""
-    return {face_name(axis, side): (axis, side) for axis in range(ndim) for side in (0, 1)}

@@ -15,7 +15,7 @@ from mpilr.errors import InputError
 T = TypeVar("T")
 
 # argparse would take the -0.5 of `--at -0.5,1` for a flag.
-COORDINATE_FLAGS = ("--at", "--from", "--to", "--window")
+COORDINATE_FLAGS = ("--at", "--from", "--to", "--window", "--range")
 MOST_POINTS = 10**7
 EXIT_CODES = "exit codes: 0 done; 2 bad input; 3 tolerance not met; 75 stopped, resumable; 1 other"
 
@@ -72,7 +72,7 @@ def _parser() -> _Parser:
 
     check = command("check", "validate a case, and estimate its memory and file size", "case")
     check.add_argument(
-        "--ranks", type=_flag_type(_count(1)), metavar="N", help="estimate for N ranks"
+        "--ranks", type=_flag_type(_count(1)), metavar="N", help="estimate for N MPI processes"
     )
 
     command("example", "list the example cases and job scripts, or print one").add_argument(
@@ -117,6 +117,10 @@ def _parser() -> _Parser:
         metavar="z=0.5",
         help="the plane to draw in 3D; default: the middle of z",
     )
+    plot.add_argument(
+        "--range", type=_flag_type(_range), metavar="LOW:HIGH", help="the limits of the colours"
+    )
+    plot.add_argument("--history", action="store_true", help="draw the solver's history instead")
 
     export = command("export", "write VTKHDF for ParaView", "result")
     _output_flag(export, "GRID.vtkhdf", "beside the result")
@@ -184,6 +188,13 @@ def _window(text: str) -> list[list[float]]:
     if not all(len(ends) == 2 and ends[0] < ends[1] for ends in ranges):
         raise InputError(f"expected ascending ranges, as in 0:0.1,0:0.1; got {text!r}")
     return ranges
+
+
+def _range(text: str) -> tuple[float, float]:
+    ends = [_number(end) for end in text.split(":")]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"expected an ascending range, as in -1:1; got {text!r}")
+    return ends[0], ends[1]
 
 
 def _slice(text: str) -> tuple[int, float]:

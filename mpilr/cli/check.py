@@ -28,7 +28,7 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         found = Forecast(low_rank_estimate(case, processes, ranks))
         if can_sample:
             found = forecast(Plan(comm, case, free, processes), run, ranks)
-    expected, job = found.estimate, counted(processes, "MPI rank")
+    expected, job = found.estimate, counted(processes, "MPI process")
     print(f"{options.case} is valid: {describe(case)}")
     if not can_sample:
         print("note: the data were checked on a coarser grid only, for lack of memory here")
@@ -44,7 +44,7 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
             f"{key} will be streamed: a pass over it takes {seconds / processes:.2g} s on {job}, "
             "and a solve makes two to six"
         )
-    print(f"memory per rank: about {readable_size(expected.bytes_per_rank)} on {job}")
+    print(f"memory per process: about {readable_size(expected.bytes_per_rank)} on {job}")
     if processes == comm.size and expected.bytes_per_rank > free:
         print(f"note: that is more than the {readable_size(free)} free on this machine")
     print(f"file size: about {readable_size(expected.file_bytes)}")

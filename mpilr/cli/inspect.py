@@ -11,18 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
-from mpilr.case.model import faces_of
-from mpilr.case.spelling import match, suggestion
+from mpilr.api.pictures import load_figures
 from mpilr.cli.messages import counted
 from mpilr.errors import InputError
-from mpilr.grid.axis import AXIS_NAMES, Axis
+from mpilr.fields.accuracy import bound_text
+from mpilr.fields.collection import shortfall
+from mpilr.grid.axis import AXIS_NAMES, faces_of
 from mpilr.parallel.blas import reserve_buffers
 from mpilr.parallel.launch import launch_command, launcher_place
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import check_target
-from mpilr.results.reading.accuracy import bound_text
-from mpilr.results.reading.result import Result, shortfall
+from mpilr.results.result import Result
 from mpilr.results.viewing.export import export as write_vtkhdf
+from mpilr.results.viewing.plane import checked_window, plane_of
+from mpilr.spelling import match, suggestion
 
 PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -41,11 +43,12 @@ def example(options: argparse.Namespace) -> None:
     # A wheel carries the examples inside the package; a checkout has them beside it.
     home = PACKAGE if (PACKAGE / "input").is_dir() else PACKAGE.parent
     paths = [*sorted(home.glob("input/*.toml")), *sorted(home.glob("jobs/*.sbatch"))]
+    paths += sorted(home.glob("examples/*.py"))
     texts = {path.name.removesuffix(".toml"): path.read_text(encoding="utf-8") for path in paths}
     if options.name is None:
         for name, text in texts.items():
-            summary = next(line for line in text.splitlines() if line.startswith("# "))
-            print(f"{name:<15} {summary.removeprefix('# ')}")
+            summary = next(line for line in text.splitlines() if line.startswith(("# ", '"""')))
+            print(f"{name:<15}", summary.strip('# "'))
     elif found := match(options.name.removesuffix(".toml"), texts):
         print(texts[found], end="")
     else:
@@ -77,21 +80,15 @@ def info(options: argparse.Namespace) -> None:
 def _description(result: Result) -> Iterator[tuple[str, str]]:
     attrs, size = result.attrs, readable_size(result.path.stat().st_size)
     yield "file", f"{result.path} ({size}, format version {attrs['format_version']})"
-    yield (
-        "problem",
-        f"{attrs['equation']} on {_times(attrs['cells'])} cells, {attrs['layout']} layout",
-    )
     yield "box", _times([f"[{low:g}, {high:g}]" for low, high in result.box])
-    yield "status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")
-    yield "residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"
-    yield "method", f"{attrs['method']}, {counted(attrs['iterations'], 'iteration')}"
-    phases = [
-        f"{name.removeprefix('seconds_')} {spent:.3g}"
-        for name, spent in attrs.items()
-        if name.startswith("seconds_")
-    ]
-    yield "time", f"{attrs['solve_seconds']:.3g} s ({', '.join(phases)})"
-    ranks, threads = counted(attrs["mpi_ranks"], "rank"), counted(attrs["blas_threads"], "thread")
+    if "tolerance" in attrs:
+        yield from _solve_description(result)
+    else:
+        yield "problem", f"none: fields on {_times(attrs['cells'])} cells, saved from Python"
+    ranks, threads = (
+        counted(attrs["mpi_ranks"], "process"),
+        counted(attrs["blas_threads"], "thread"),
+    )
     yield "run", f"{ranks} x {threads}, MPI library: {attrs['mpi_library']}"
     yield "created", f"{attrs['created']} by mpilr {attrs['mpilr_version']}"
     yield "SLURM job", attrs["slurm_job_id"]
@@ -101,13 +98,29 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
         figures = f"{_times(field['shape'])} points, ranks {_times(field['ranks'])}"
         error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
         yield f"field {name}", f"{figures}, {bound_text(result, name)}{error}"
-    yield "derived", ", ".join(name for name in result if name not in result.stored)
+    yield "derived", ", ".join(result.derived)
     fluxes = _fluxes(result)
     yield "flux out", ", ".join(f"{face} {flux:.9g}" for face, flux in fluxes.items())
 
 
+def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
+    attrs = result.attrs
+    cells = _times(attrs["cells"])
+    yield "problem", f"{attrs['equation']} on {cells} cells, {attrs['layout']} layout"
+    yield "status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")
+    yield "residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"
+    yield "method", f"{attrs['method']}, {counted(attrs['iterations'], 'iteration')}"
+    phases = [
+        f"{name.removeprefix('seconds_')} {spent:.3g}"
+        for name, spent in attrs.items()
+        if name.startswith("seconds_")
+    ]
+    yield "time", f"{attrs['solve_seconds']:.3g} s ({', '.join(phases)})"
+
+
 def _fluxes(result: Result) -> dict[str, float]:
-    return {face: result.flux(face) for face in faces_of(len(result.box))}
+    faces = faces_of(len(result.box)) if result._catalogue.has_fluxes else ()
+    return {face: result.flux(face) for face in faces}
 
 
 def probe(options: argparse.Namespace) -> None:
@@ -127,33 +140,28 @@ def probe(options: argparse.Namespace) -> None:
 
 
 def plot(options: argparse.Namespace) -> None:
-    try:
-        from mpilr.results.viewing.plot import Plane
-        from mpilr.results.viewing.plot import plot as draw
-    except ImportError as error:
-        raise InputError(
-            f"plot needs Matplotlib: `pip install matplotlib`, or the `plot` extra ({error})"
-        ) from None
+    figures = load_figures()
     with _opened(options.result) as result:
-        cut, window = options.slice, options.window
-        if len(result.box) == 2 and cut:
-            raise InputError("--slice: this result is 2D, so there is nothing to slice")
-        if len(result.box) == 3:
-            cut = cut or (2, sum((window if window and len(window) == 3 else result.box)[2]) / 2)
-            _require_inside("--slice", result, cut[0], [cut[1]])
-            if window and len(window) == 3:
-                del window[cut[0]]
-        plane = Plane(_window(result, window, Plane([], cut).axes), cut)
-        suffix = f"_{result[options.field].name}.png" if options.field else ".png"
-        output = _output(options, suffix)
-        for remark in draw(result, output, plane, options.field):
-            print(f"note: {remark}")
+        if options.history:
+            if options.field or options.window or options.slice or options.range:
+                raise InputError(
+                    "--history is a picture of its own, with no field, window or range"
+                )
+            output, figure = _output(options, "_history.png"), figures.history(result)
+        else:
+            plane = plane_of(result.box, options.window, options.slice, "--")
+            name = result[options.field].name if options.field else ""
+            output = _output(options, f"_{name}.png" if name else ".png")
+            figure = figures.picture(result, plane, name, options.range)
+        figures.save(figure, output)
+    for remark in figures.remarks(figure):
+        print(f"note: {remark}")
     print(f"wrote {output}")
 
 
 def export(options: argparse.Namespace) -> None:
     with _opened(options.result) as result:
-        window = _window(result, options.window, range(len(result.box)))
+        window = checked_window(result.box, options.window, range(len(result.box)), "--")
         output = _output(options, ".vtkhdf")
         counts = write_vtkhdf(result, output, window, options.resolution)
     reader = "; for VTK 9.3 or ParaView 5.12, or newer" if len(counts) == 2 else ""
@@ -165,31 +173,6 @@ def _opened(path: Path) -> Result:
     if not result.converged:
         print(f"mpilr: warning: {path}: {shortfall(result.attrs)}", file=sys.stderr)
     return result
-
-
-def _window(
-    result: Result, window: list[list[float]] | None, axes: Sequence[int]
-) -> list[list[float]]:
-    if window is None:
-        return [result.box[axis] for axis in axes]
-    if len(window) != len(axes):
-        raise InputError(
-            f"--window: expected a range for each of {', '.join(AXIS_NAMES[a] for a in axes)}; "
-            f"got {len(window)}"
-        )
-    for axis, ends in zip(axes, window, strict=True):
-        _require_inside("--window", result, axis, ends)
-    return window
-
-
-def _require_inside(flag: str, result: Result, axis: int, coordinates: list[float]) -> None:
-    low, high = result.box[axis]
-    if not Axis(low, high, 1).holds(np.array(coordinates)).all():
-        letter, shown = AXIS_NAMES[axis], ":".join(f"{x:g}" for x in coordinates)
-        raise InputError(
-            f"{flag}: {letter} = {shown} is outside the box, "
-            f"where {letter} runs from {low:g} to {high:g}"
-        )
 
 
 def _output(options: argparse.Namespace, suffix: str) -> Path:

@@ -1,4 +1,4 @@
-"""Runs a command on all ranks, so that it ends with one message and one exit code."""
+"""Runs a command on all processes, so that it ends with one message and one exit code."""
 
 from __future__ import annotations
 
@@ -40,10 +40,10 @@ def run_job(words: Sequence[str], interrupts: Interrupts) -> int:
     except Exception as error:
         code = error.exit_code if isinstance(error, MpilrError) else 1
         if comm.size > 1 and not (isinstance(error, MpilrError) or raised_on_every_rank(error)):
-            abort_job(comm, explain(error, f" on rank {comm.rank}"), code)
+            abort_job(comm, explain(error, f" on process {comm.rank}"), code)
         if comm.is_root:
             origin = origin_of_shared(error)
-            where = "" if origin is None else f" on rank {origin}"
+            where = "" if origin is None else f" on process {origin}"
             print(explain(error, where), file=sys.stderr, flush=True)
         comm.broadcast(None)  # No rank leaves, and has the job killed, before the root has spoken.
         return code

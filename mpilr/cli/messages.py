@@ -26,4 +26,4 @@ def explain(error: Exception, where: str = "") -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    return f"{count} {noun}" + ("es" if noun.endswith("s") else "s") * (count != 1)

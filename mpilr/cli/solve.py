@@ -14,12 +14,13 @@ from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
 from mpilr.errors import InputError, NotConverged, OutputError, Stopped
+from mpilr.fields.collection import shortfall
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import nodes
 from mpilr.results.atomic import check_target
-from mpilr.results.reading.result import Result, shortfall
+from mpilr.results.result import Result
 from mpilr.results.writing.checkpoint import (
     checkpoint_path,
     read_checkpoint,
@@ -38,22 +39,20 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
         return
     resumes = comm.on_root(_check_paths, output, case, options)
     progress = Progress(comm.is_root, options.quiet)
-    with numerical_work(comm):
-        plan = plan_within_memory(comm, case)
+    progress.say(f"{describe(case)}, {counted(comm.size, 'process')}")
     _warn_of_crowding(comm, progress)
-
     checkpoint = checkpoint_path(output)
-    state = read_checkpoint(comm, checkpoint, case) if resumes else State()
-    progress.say(f"{describe(case)}, {counted(comm.size, 'rank')}")
-    if resumes:
-        progress.say(f"resuming from {checkpoint}, after iteration {len(state.history)}")
-    run = WatchedRun(state, case, checkpoint, options, interrupts, progress)
-    try:
+    with progress.running():
+        progress.begin("planning")
+        with numerical_work(comm):
+            plan = plan_within_memory(comm, case)
+        state = read_checkpoint(comm, checkpoint, case) if resumes else State()
+        if resumes:
+            progress.say(f"resuming from {checkpoint}, after iteration {len(state.history)}")
+        run = WatchedRun(state, case, checkpoint, options, interrupts, progress)
         solution = Solution(plan, run)
-    finally:
-        progress.close_line()
-
-    solution._write(output, options.overwrite)
+        progress.begin("writing")
+        solution._write(output, options.overwrite)
     if resumes or run.has_saved or options.overwrite:
         comm.on_root(lambda: checkpoint.unlink(missing_ok=True))
     _report(solution, output)
@@ -88,6 +87,9 @@ class WatchedRun(Run):
         self.interrupts, self.progress = interrupts, progress
         self.has_saved = self._has_progressed = self._has_unsaved = False
         self._last_save = time.monotonic()
+
+    def begin(self, phase: str) -> None:
+        self.progress.begin(phase)
 
     def record(self, residual: float, rank: int) -> None:
         super().record(residual, rank)
@@ -156,7 +158,7 @@ def _warn_of_crowding(comm: Comm, progress: Progress) -> None:
     for node in nodes(comm):
         if node.ranks * threads > node.cores:
             progress.warn(
-                f"{node.ranks} ranks x {threads} BLAS threads exceed the {node.cores} cores "
+                f"{node.ranks} processes x {threads} BLAS threads exceed the {node.cores} cores "
                 f"that this job has on {node.name}, so it will be slow"
             )
             break

@@ -1,6 +1,6 @@
 """The second difference along one axis, with the orthonormal transform that diagonalises it.
 
-All lines of one axis have equally many modes, so that their spectra are split over the ranks alike.
+All lines of one axis have equally many modes, so that all their spectra are split alike.
 That is n for n cells, or n + 1 where both boundary nodes are unknowns. A line that has one mode
 too few leaves mode 0 empty.
 """

@@ -23,7 +23,7 @@ def _libraries() -> ThreadpoolController:
 
 
 def blas_threads() -> int:
-    """The BLAS threads of each rank during a solve."""
+    """The BLAS threads of each process during a solve."""
     chosen = [found for found in _libraries().info() if chosen_threads(found["internal_api"])]
     return max((found["num_threads"] for found in chosen), default=1)
 

@@ -20,7 +20,7 @@ MESSAGE_DOUBLES = 2**27
 
 
 class Comm:
-    """A group of ranks. Every method is collective, bar `send` and `receive`.
+    """A group of processes. Every method is collective, bar `send` and `receive`.
 
     Whatever steers the program is computed on the root and broadcast, because two nodes need
     not agree on the last bit of a sum or on the sign of a singular vector.
@@ -42,7 +42,7 @@ class Comm:
         return value if self.size == 1 else self._objects.bcast(value)
 
     def allgather(self, value: T) -> list[T]:
-        """Every rank's `value`, which should be small, in rank order."""
+        """Every process's `value`, which should be small, in their order."""
         return [value] if self.size == 1 else self.mpi.allgather(value)
 
     def allgather_large(self, value: T) -> list[T]:
@@ -52,7 +52,7 @@ class Comm:
         return [self._objects.bcast(value, root) for root in range(self.size)]
 
     def sum(self, local: Array) -> Array:
-        """The sum of an array over the ranks, the same to the last bit on each."""
+        """The sum of an array over the processes, the same to the last bit on each."""
         if self.size == 1:
             return local
         flat = np.ascontiguousarray(local, dtype=float).ravel()
@@ -71,16 +71,16 @@ class Comm:
         received_at: Sequence[int] | None = None,
         sent_from: Sequence[int] | None = None,
     ) -> None:
-        """All-to-all between flat buffers, with the given number of doubles for each rank.
+        """All-to-all between flat buffers, with the given number of doubles for each process.
 
-        The ranks' parts follow each other, unless their starts are given.
+        The processes' parts follow each other, unless their starts are given.
         """
         self.mpi.Alltoallv(
             [outgoing, (list(sent), sent_from)], [incoming, (list(received), received_at)]
         )
 
     def concatenate(self, part: Array, whole: Array, counts: Sequence[int]) -> None:
-        """Fill `whole` with every rank's `part`, of the given numbers of doubles."""
+        """Fill `whole` with every process's `part`, of the given numbers of doubles."""
         self.mpi.Allgatherv(part, [whole, list(counts)])
 
     def send(self, value: object, rank: int) -> None:
@@ -90,7 +90,7 @@ class Comm:
         return self._objects.recv(source=rank)
 
     def on_root(self, task: Callable[..., T], *arguments: Any) -> T:
-        """Run `task` on the root. Every rank returns its result, or raises its exception."""
+        """Run `task` on the root. Every process returns its result, or raises its exception."""
         if self.size == 1:
             return task(*arguments)
         result: Any = None
@@ -106,7 +106,7 @@ class Comm:
         return result
 
     def dealt(self, task: Callable[..., T], jobs: Sequence[Sequence[Any]]) -> list[T]:
-        """`task(*job)` for each job, each computed on one rank in turn, and returned on all."""
+        """`task(*job)` for each job, each computed on one process in turn, and returned on all."""
         with self.together():
             mine = [task(*job) for job in jobs[self.rank :: self.size]]
         everyone = self.allgather(mine)
@@ -133,7 +133,7 @@ _unused_copies: list[Any] = []
 
 
 def origin_of_shared(error: BaseException) -> int | None:
-    """The rank on which an error began, if it has been raised on every rank."""
+    """The rank on which an error began, if it has been raised on every process."""
     return getattr(error, "origin_rank", None)
 
 
@@ -148,7 +148,7 @@ def _marked_as_shared(error: Exception, rank: int) -> Exception:
 
 
 def _portable(error: Exception | None) -> Exception | None:
-    """`error`, or a stand-in with its text if it cannot travel between ranks."""
+    """`error`, or a stand-in with its text if it cannot travel between processes."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -42,7 +42,7 @@ def _mpi() -> Any:
 
 
 def communicator(mpi_comm: Any = None) -> Comm:
-    """The caller's mpi4py communicator, or by default all ranks of the job. Collective."""
+    """The caller's mpi4py communicator, or by default all processes of the job. Collective."""
     mpi = _mpi()
     if mpi_comm is None:
         if mpi is None or mpi.COMM_WORLD.Get_size() == 1:
@@ -63,7 +63,7 @@ def _world() -> Comm:
 
 
 def launch_command() -> str:
-    """The command that starts several ranks of the MPI library that mpilr would load."""
+    """The command that starts several processes of the MPI library that mpilr would load."""
     import mpi4py
 
     mpi4py.rc.initialize = False
@@ -87,7 +87,7 @@ def _refuse_separate_copies() -> None:
         return
     missing = "" if _mpi() else f"{NO_LIBRARY} "
     raise InputError(
-        f"wrong launch: {copies} copies were started as separate one-rank jobs "
+        f"wrong launch: {copies} copies were started as separate one-process jobs "
         f"(MPI library: {library_name()}). {missing}Use `srun --mpi=pmi2` for MPICH, "
         "`srun --mpi=pmix` for Open MPI, or the library's own `mpiexec`; `mpilr launcher` chooses."
     )
@@ -104,7 +104,7 @@ def library_name() -> str:
 def numerical_work(comm: Comm) -> Iterator[None]:
     """Run with one BLAS thread, unless the user chose a number.
 
-    A fault on some ranks only makes their interpreters abort the job on exit, where they would
+    A fault on some processes only makes their interpreters abort the job on exit, where they would
     otherwise wait forever for the rest.
     """
     try:
@@ -119,7 +119,7 @@ def numerical_work(comm: Comm) -> Iterator[None]:
 
 
 def abort_job(comm: Comm, message: str, exit_code: int) -> None:
-    """End all ranks after a fault that not all of them saw. The lowest failed rank speaks."""
+    """End all processes after a fault that not all of them saw. The first that failed speaks."""
     for rank in range(comm.rank + 1, comm.size):
         comm.mpi.isend(None, rank, FAILURE_TAG)
     deadline = time.monotonic() + FAILURE_WAIT_SECONDS

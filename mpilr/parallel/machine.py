@@ -1,4 +1,4 @@
-"""The cores and memory that the ranks of a job have."""
+"""The cores and memory that the processes of a job have."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Dense arrays in C order, whose first axis is split over the ranks as the rows of a matrix are."""
+"""Dense arrays in C order, whose first axis is split over the processes like a matrix's rows."""
 
 from __future__ import annotations
 
@@ -62,15 +62,15 @@ def map_across(
     operator: Callable[[Array], Array],
     adds: bool = False,
 ) -> None:
-    """Deal whole columns of a matrix to the ranks, map them, and hand the rows back. Collective.
+    """Deal out whole columns of a matrix, map them, and hand the rows back. Collective.
 
-    A rank gets the columns that `own_rows` names. The result is put in `target`, or added to it.
+    A process gets the columns that `own_rows` names. The result is put in `target`, or added to it.
     """
     widths = part_sizes(source.shape[1], comm.size)
     ends = list(itertools.accumulate(widths, initial=0))
     columns = list(itertools.starmap(slice, itertools.pairwise(ends)))
     width, (old, new) = widths[comm.rank], (own_rows(comm, length) for length in lengths)
-    # This rank's own piece is copied directly, and takes no part in the messages.
+    # This process's own piece is copied directly, and takes no part in the messages.
     others = [part for rank, part in enumerate(columns) if rank != comm.rank]
     shares = [0 if rank == comm.rank else count for rank, count in enumerate(widths)]
 
@@ -108,14 +108,14 @@ def map_across(
 
 
 def _foreign_rows(comm: Comm, length: int, width: int) -> tuple[list[int], list[int]]:
-    """(the doubles, where they start) of each other rank's rows in a matrix of that shape."""
+    """(the doubles, where they start) of each other process's rows in a matrix of that shape."""
     counts = [height * width for height in part_sizes(length, comm.size)]
     starts = list(itertools.accumulate(counts[:-1], initial=0))
     return [0 if rank == comm.rank else count for rank, count in enumerate(counts)], starts
 
 
 def gathered(comm: Comm, part: Array) -> Array:
-    """The whole of an array, on every rank. Collective."""
+    """The whole of an array, on every process. Collective."""
     if comm.size == 1:
         return part
     heights, width = comm.allgather(len(part)), math.prod(part.shape[1:])

@@ -1,6 +1,6 @@
-"""Tall matrices whose rows are split over the ranks in consecutive, nearly equal parts.
+"""Tall matrices whose rows are split over the processes in consecutive, nearly equal parts.
 
-A rank's part is a NumPy array with contiguous columns. It may have no rows.
+A process's part is a NumPy array with contiguous columns. It may have no rows.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from mpilr.parallel.comm import MESSAGE_DOUBLES, Comm
 
 # Rows that stay in the cache, at the usual number of columns.
 BLOCK_ROWS = 2048
-# Doubles that a rank holds of whole columns at a time, unless one column is longer.
+# Doubles that a process holds of whole columns at a time, unless one column is longer.
 BATCH_DOUBLES = 2**19
 ALLOCATOR_HINT_BYTES = 31 * 2**20
 
@@ -32,7 +32,7 @@ def part_sizes(length: int, parts: int) -> list[int]:
 
 
 def own_rows(comm: Comm, length: int) -> slice:
-    """The rows that this rank holds."""
+    """The rows that this process holds."""
     share, extra = divmod(length, comm.size)
     start = comm.rank * share + min(comm.rank, extra)
     return slice(start, start + share + (comm.rank < extra))
@@ -44,7 +44,7 @@ def own_indices(comm: Comm, length: int) -> Indices:
 
 
 def unit_vector(comm: Comm, length: int, index: int) -> Array:
-    """This rank's part of a column of the identity. A negative index counts from the end."""
+    """This process's part of a column of the identity. A negative index counts from the end."""
     return (own_indices(comm, length) == index % length).astype(float)
 
 
@@ -69,7 +69,7 @@ def side_by_side(blocks: Sequence[Array], step: int = BLOCK_ROWS) -> Iterator[tu
 
 
 def take_rows(comm: Comm, requests: Sequence[tuple[Array, int, Indices]]) -> list[Array]:
-    """Chosen rows on every rank, for each (part, length, ascending indices). Collective."""
+    """Chosen rows on every process, for each (part, length, ascending indices). Collective."""
     mine = []
     for part, length, indices in requests:
         rows = own_rows(comm, length)
@@ -90,7 +90,7 @@ def map_columns(
 ) -> Array:
     """Apply `operator`, which needs whole columns and leaves its input alone. Collective.
 
-    Columns are dealt to the ranks in batches, so a rank holds O(length) doubles beyond its part.
+    Columns are dealt out in batches, so a process holds O(length) doubles beyond its part.
     With `overwrite`, the result may take the place of `part`.
     """
     keep_freed_blocks()

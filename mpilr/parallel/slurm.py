@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-# Without this flag, the other ranks wait for a killed one until the job's time limit.
+# Without this flag, the other processes wait for a killed one until the job's time limit.
 SRUN = "srun --kill-on-bad-exit"
 PMI_PREFIXES = ("PMI_", "PMIX_")
 

@@ -31,7 +31,7 @@ def tsqr(comm: Comm, blocks: Sequence[Array], row_scale: Array | None = None) ->
 
 
 def merged(comm: Comm, triangles: list[Array]) -> list[Array]:
-    """From each rank's `local_triangle` of several matrices, their R on every rank. Collective."""
+    """From each process's `local_triangle` of several matrices, their R on all. Collective."""
 
     def merge_each(lists: Sequence[list[Array]]) -> list[Array]:
         return [_merge(parts) for parts in zip(*lists, strict=True)]
@@ -40,7 +40,7 @@ def merged(comm: Comm, triangles: list[Array]) -> list[Array]:
 
 
 def reduce_tree(comm: Comm, value: T, merge: Callable[[Sequence[T]], T]) -> T:
-    """Merge the ranks' values pairwise, up a binary tree whose top is the root. Collective."""
+    """Merge the processes' values pairwise, up a binary tree whose top is the root. Collective."""
     distance = 1
     while distance < comm.size:
         if comm.rank % (2 * distance):
@@ -53,7 +53,7 @@ def reduce_tree(comm: Comm, value: T, merge: Callable[[Sequence[T]], T]) -> T:
 
 
 def local_triangle(blocks: Sequence[Array], row_scale: Array | None = None) -> Array:
-    """R of one rank's rows, from leaves that fit the cache."""
+    """R of one process's rows, from leaves that fit the cache."""
     columns = sum(block.shape[1] for block in blocks)
     nodes: list[Array] = []
     leaves: list[Array] = []

@@ -50,7 +50,7 @@ def check_target(path: Path, overwrite: bool, how_to_overwrite: str = "--overwri
 class PendingFile(io.FileIO):
     """A scratch file beside `target`, until `commit` gives it that name.
 
-    Write errors are held back until `check`: HDF5 does not survive them, and the ranks that feed
+    Write errors are held back until `check`: HDF5 does not survive them, and processes that feed
     the writer must not be left waiting.
     """
 

@@ -28,11 +28,13 @@ def prepare(case: Case, sampler: Sampler, run: Run) -> Prepared:
     return solver_of(case).prepare(replace(case, solver=sampler.settings), sampler, run)
 
 
-def solve_case(plan: Plan, run: Run) -> Outcome:
+def solve_case(
+    plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared] | None = None
+) -> Outcome:
     """Collective. A missed tolerance is reported in the outcome, not raised."""
     with run.phase("sampling"):
         exact = sample_exact(plan, run)
-    outcome = solve_by_plan(plan, run, lambda sampler: prepare(plan.case, sampler, run))
+    outcome = solve_by_plan(plan, run, prepared or (lambda s: prepare(plan.case, s, run)))
     for name, data in exact.items():
         with run.phase("exact_errors"):
             field = outcome.fields[name]

@@ -32,7 +32,9 @@ from mpilr.solvers.resources import (
 )
 from mpilr.solvers.run import Run
 from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.slabs import Term
 from mpilr.tensor.stream import gaussian
+from mpilr.values.terms import Values
 
 # Cells along an axis in the two small solves from which the ranks of smooth cases are extrapolated.
 PILOT_CELLS = {2: (128, 512), 3: (24, 72)}
@@ -48,7 +50,7 @@ RANK_MARGIN = 1.1
 class Forecast:
     estimate: Estimate
     is_dense: bool = False
-    # By key, for each source that is streamed: the seconds of one pass on one rank.
+    # By key, for each source that is streamed: the seconds of one pass on one process.
     pass_seconds: tuple[tuple[str, float], ...] = ()
 
 
@@ -70,7 +72,7 @@ def plan_within_memory(comm: Comm, case: Case) -> Plan:
         is_full = case.solver.method == "full"
         advice = "a low-rank solver.method" if is_full else "a looser solver.tolerance"
         raise InputError(
-            f"grid.cells: this job needs about {readable_size(needed)} of memory on each rank, but "
+            f"grid.cells: this job needs about {readable_size(needed)} of memory per process, but "
             f"{readable_size(free)} is free on {tightest.name}. "
             f"Use fewer cells, more nodes, or {advice}."
         )
@@ -155,10 +157,11 @@ def _pass_seconds(comm: Comm, case: Case, value: Value, rank: int) -> float:
 
 
 def _can_coarsen(case: Case) -> bool:
-    """An array fits only its own grid."""
+    """An array fits only its own grid, and a field in memory is not one process's to read."""
     contents = [value.content for value in case.inputs]
     return not any(
-        isinstance(c, np.ndarray) or (isinstance(c, DataFile) and not c.field) for c in contents
+        isinstance(c, np.ndarray | Term | Values) or (isinstance(c, DataFile) and not c.field)
+        for c in contents
     )
 
 

@@ -40,7 +40,7 @@ STREAMED_SHARE = 0.7
 class Plan:
     """The settings to try `first`, and those of the `dense` path if that may follow.
 
-    `free` is the memory, in bytes, of each of `processes` ranks. It must be the same on all.
+    `free` is the memory, in bytes, of each of the `processes`. It must be the same on all.
     """
 
     def __init__(self, comm: Comm, case: Case, free: float, processes: int = 0) -> None:
@@ -103,7 +103,7 @@ class Plan:
         )
         if not self._fits_densely(case):
             needed = readable_size(dense_estimate(case, self.processes).bytes_per_rank)
-            cause += f", and the whole grid needs {needed} on each rank"
+            cause += f", and the whole grid needs {needed} on each process"
             cures.append(f"grid.cells = {self._largest_grid(self._fits_densely)} at any tolerance")
         elif named:
             cures.append(f"the whole grid, which mpilr takes without {named}")

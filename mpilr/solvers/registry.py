@@ -6,17 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpilr.case.equations import COMPONENTS, POISSON, STOKES
+from mpilr.case.equations import POISSON, STOKES
 from mpilr.case.model import Case, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.solvers.poisson.solver import Poisson, poisson_space
 from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 from mpilr.solvers.run import Outcome, Run
+from mpilr.solvers.stokes.galerkin.stage import Reusable
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.solver import StokesSolver
+from mpilr.solvers.stokes.solver import StokesLoop
 from mpilr.solvers.stokes.spaces import pressure_space, velocity_space
 
 
@@ -77,10 +79,13 @@ def prepare_poisson(poisson: Poisson, f: Value, sampler: Sampler, run: Run) -> P
     )
 
 
-def _prepare_stokes(case: Case, sampler: Sampler, run: Run) -> Prepared:
+def prepare_stokes(
+    case: Case, sampler: Sampler, run: Run, reusable: Reusable | None = None
+) -> Prepared:
+    """`reusable` carries bases from one solve to the next. Collective."""
     problem = StokesProblem(case, sampler, run)
     return Prepared(
-        lambda: StokesSolver(problem, run).solve(), problem.sources, problem.driven_ranks
+        lambda: StokesLoop(problem, run, reusable).solve(), problem.sources, problem.driven_ranks
     )
 
 
@@ -105,5 +110,5 @@ _SOLVERS = {
         lambda comm, case: {"u": poisson_space(comm, case)},
         _poisson_costs,
     ),
-    STOKES.name: Solver(_prepare_stokes, _stokes_spaces, _stokes_costs),
+    STOKES.name: Solver(prepare_stokes, _stokes_spaces, _stokes_costs),
 }

@@ -112,11 +112,15 @@ class Run:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
+        self.begin(name)
         start = time.perf_counter()
         try:
             yield
         finally:
             self.phases[name] = self.phases.get(name, 0.0) + time.perf_counter() - start
+
+    def begin(self, phase: str) -> None:
+        """Called as each phase starts."""
 
     def record(self, residual: float, rank: int) -> None:
         self.history.append(Iteration(residual, rank, self.seconds))

@@ -1,7 +1,7 @@
-"""Work on cores and samples, which are small and dense, shared among the ranks.
+"""Work on cores and samples, which are small and dense, shared among the processes.
 
-Such an array is split along its first axis, and a rank's `part` is its own rows of that. In 3D this
-work grows with the fourth power of the rank, so left to one rank it would set the time.
+Such an array is split along its first axis, and `part` holds own rows of that. In 3D this
+work grows with the fourth power of the rank, so left to one process it would set the time.
 """
 
 from __future__ import annotations
@@ -26,14 +26,14 @@ SHARED_ENTRIES = 2**15
 
 
 class Team:
-    """Who works on an array of some shape, as `comm`: all ranks, or the root if it is tiny."""
+    """Who works on an array of some shape, as `comm`: all processes, or the root if it is tiny."""
 
     def __init__(self, everyone: Comm, shape: Sequence[int]) -> None:
         self.everyone = everyone
         self.comm = everyone if math.prod(shape) > SHARED_ENTRIES else SERIAL
 
     def run(self, task: Callable[[], T]) -> T:
-        """Have the team do `task`, and every rank get its result. Collective over everyone."""
+        """Have the team do `task`, and every process get its result. Collective over everyone."""
         return task() if self.comm is self.everyone else self.everyone.on_root(task)
 
 
@@ -43,12 +43,12 @@ def norm(comm: Comm, part: Array) -> float:
 
 
 def expand(comm: Comm, core: Array, matrices: Sequence[Array]) -> Array:
-    """This rank's part of a Tucker tensor that every rank has whole. Local."""
+    """This process's part of a Tucker tensor that every process has whole. Local."""
     return dense.multiply_axes(core, [matrices[0][own_rows(comm, len(matrices[0]))], *matrices[1:]])
 
 
 def multiply(comm: Comm, part: Array, matrix: Array, axis: int) -> Array:
-    """Apply a matrix, which every rank has whole, along an axis. Collective along the first."""
+    """Apply a matrix, which every process has whole, along an axis. Collective along the first."""
     if axis or comm.size == 1:
         return dense.multiply_axis(part, matrix, axis)
     rows, columns = own_rows(comm, len(matrix)), math.prod(part.shape[1:])
@@ -67,7 +67,7 @@ def multiply_all(comm: Comm, part: Array, matrices: Sequence[Array]) -> Array:
 def truncate(
     comm: Comm, part: Array, error: float, max_rank: int
 ) -> tuple[Array, list[Array], float]:
-    """(smaller core, orthonormal bases, error made), on every rank. Collective.
+    """(smaller core, orthonormal bases, error made), on every process. Collective.
 
     This is the sequentially truncated HOSVD, with each unfolding reduced by TSQR.
     """
@@ -88,7 +88,7 @@ def truncate(
     bases: list[Array] = []
     squares = 0.0
     for axis in reversed(range(part.ndim)):
-        if axis == 0:  # Small by now, so the ranks share out the next axis instead.
+        if axis == 0:  # Small by now, so the processes share out the next axis instead.
             part = gathered(comm, part)[:, own_rows(comm, part.shape[1])]
         share = math.sqrt(max(error**2 - squares, 0.0) / (axis + 1))
         basis, lost = comm.on_root(leading, tsqr(comm, [dense.unfold(part, axis).T]), share)

@@ -1,6 +1,6 @@
 """Cross approximation: a Tucker tensor from a few whole fibres, accepted only after a check.
 
-The fibres are chosen, and the result is rounded, on a small sample. Each rank then evaluates
+The fibres are chosen, and the result is rounded, on a small sample. Each process then evaluates
 its own rows of them, in one pass. Where the check fails, the rows that it blames join the
 sample for another round.
 """
@@ -67,7 +67,7 @@ def cross(source: Source, accuracy: Accuracy) -> Approximation:
     With no relative aim, the norm is the sample's estimate.
     """
     comm, axes = source.comm, range(len(source.shape))
-    random = np.random.default_rng(0)  # The same stream on every rank.
+    random = np.random.default_rng(0)  # The same stream on every process.
     strata = [source.strata(axis) for axis in axes]
     pinned = [source.seeds(axis) for axis in axes]
     stalled, least = 0, math.inf

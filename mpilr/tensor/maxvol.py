@@ -40,7 +40,7 @@ def maxvol(basis: Array) -> Indices:
 def collective_maxvol(comm: Comm, blocks: Sequence[Array], length: int) -> Indices:
     """Global indices of dominant rows of the distributed `hstack(blocks)`. Collective.
 
-    A tournament: blocks of rows, then ranks, put their pivot rows forward to the next round.
+    A tournament: blocks of rows, then processes, send their pivot rows on to the next round.
     """
     columns = sum(block.shape[1] for block in blocks)
     start = own_rows(comm, length).start

@@ -43,7 +43,7 @@ class Multiplier(Symbol):
         return self.profiles[axis](np.arange(start + rows.start, start + rows.stop))
 
     def blocks(self, axis: int) -> Iterator[tuple[slice, Array]]:
-        """(some of this rank's rows, the profile there); at least once, even with no rows."""
+        """(some of this process's rows, the profile there); at least once, even with no rows."""
         mine = own_rows(self.comm, self.shape[axis])
         for rows in list(spans(mine.stop - mine.start, BLOCK_ROWS)) or [slice(0, 0)]:
             yield rows, self.own_rows(axis, rows)

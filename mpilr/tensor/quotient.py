@@ -56,7 +56,7 @@ class Symbol(ABC):
 
     @abstractmethod
     def own_rows(self, axis: int, rows: slice) -> Array:
-        """The profile on some of this rank's rows."""
+        """The profile on some of this process's rows."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Divisor(Symbol):
 
     @functools.cached_property
     def own(self) -> list[Array]:
-        """Each profile on this rank's rows."""
+        """Each profile on this process's rows."""
         rows = [own_rows(self.comm, length) for length in self.shape]
         return [p(np.arange(r.start, r.stop)) for p, r in zip(self.profiles, rows, strict=True)]
 
@@ -220,7 +220,7 @@ def stratum_sums(block: Array, weights: Array, edges: Indices) -> Array:
 
 
 def own_part(comm: Comm, rows: Sequence[Array]) -> list[Array]:
-    """The same matrices, with this rank's share of the first."""
+    """The same matrices, with this process's share of the first."""
     return [rows[0][own_rows(comm, len(rows[0]))], *rows[1:]]
 
 

@@ -1,7 +1,7 @@
 """The choice of a cross's fibres, and its core, from a small weighted sample.
 
-A large sample is shared out: each rank evaluates some of its fibres, and a tournament among the
-ranks picks those that span the rest.
+A large sample is shared out: each process evaluates some of its fibres, and a tournament among the
+processes picks those that span the rest.
 """
 
 from __future__ import annotations
@@ -112,7 +112,7 @@ class _Span:
 
 
 class _Block:
-    """The weighted entries on a product of positions, split among the ranks along one axis."""
+    """The weighted entries on a product of positions, split among the processes along one axis."""
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ from mpilr.tensor.tucker import Tensor
 
 @dataclass(frozen=True)
 class Slabs:
-    """Each rank holds its own rows of the first axis in `values`. Methods are collective."""
+    """Each process holds its own rows of the first axis in `values`. Methods are collective."""
 
     comm: Comm
     shape: tuple[int, ...]
@@ -68,7 +68,7 @@ class Slabs:
         return cores.norm(self.comm, self.values)
 
     def entries(self, indices: Sequence[Indices]) -> Array:
-        """Those on a product of ascending indices, on every rank."""
+        """Those on a product of ascending indices, on every process."""
         rows = own_rows(self.comm, self.shape[0])
         block = self.values
         mine = indices[0][(indices[0] >= rows.start) & (indices[0] < rows.stop)] - rows.start
@@ -88,7 +88,7 @@ class Slabs:
         return gathered(self.comm, part) if matrices[0] is None else self.comm.sum(part)
 
     def read(self, tile: Sequence[slice]) -> Array:
-        """A tile within this rank's own rows. Local."""
+        """A tile within this process's own rows. Local."""
         start = own_rows(self.comm, self.shape[0]).start
         return self.values[(slice(tile[0].start - start, tile[0].stop - start), *tile[1:])]
 
@@ -168,7 +168,7 @@ def dot(terms: Sequence[Term], other: Term) -> float:
 
 
 def entries(term: Term, indices: Sequence[Indices]) -> Array:
-    """Those on a product of ascending indices, on every rank. Collective."""
+    """Those on a product of ascending indices, on every process. Collective."""
     if isinstance(term, Slabs):
         return term.entries(indices)
     return dense.multiply_axes(term.core, tucker.gather_rows([term], indices)[0])

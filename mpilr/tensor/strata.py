@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpilr.arrays import Array, Indices, along
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import own_rows
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,20 @@ def split_near(edges: Indices, indices: Indices) -> Indices:
     holders = np.searchsorted(edges, indices, side="right") - 1
     chosen = np.clip(holders[:, None] + np.arange(-1, 2), 0, len(edges) - 2).ravel()
     return np.union1d(edges, (edges[chosen] + edges[chosen + 1]) // 2)
+
+
+def leverage_strata(comm: Comm, bases: Sequence[Array], length: int, count: int) -> Indices:
+    """Edges of about `count` strata, narrow where the rows of orthonormal `bases` are large.
+
+    Collective; `bases` holds own rows.
+    """
+    leverage = sum(np.einsum("ij,ij->i", basis, basis) for basis in bases)
+    # An even share on top, so that no stratum gets very wide.
+    running = np.cumsum(leverage + (4 + 0.05 * sum(basis.shape[1] for basis in bases)) / length)
+    totals = np.cumsum([0.0, *comm.allgather(float(running[-1:].sum()))])
+    levels = np.linspace(0, totals[-1], count + 1)[1:-1] - totals[comm.rank]
+    mine = levels[(levels > 0) & (levels <= running[-1:].sum())]
+    cuts = own_rows(comm, length).start + np.searchsorted(running, mine)
+    # A row that holds several levels is a stratum of its own.
+    alone = cuts[1:][np.diff(cuts) == 0] + 1
+    return np.unique(np.concatenate([[0, length], *comm.allgather(np.append(cuts, alone))]))

@@ -55,7 +55,7 @@ class Sketchable(Protocol):
 
 @dataclass(frozen=True)
 class Stream:
-    """Each call is one pass, in which a rank reads only its own rows of the first axis."""
+    """Each call is one pass, in which a process reads only its own rows of the first axis."""
 
     comm: Comm
     shape: tuple[int, ...]
@@ -159,7 +159,7 @@ def _add_product(core: Array, rows: Array, partial: Array) -> None:
 
 
 def gaussian(comm: Comm, length: int, columns: int, seed: Sequence[int]) -> Array:
-    """Own rows of a random matrix that is the same on any number of ranks. Local."""
+    """Own rows of a random matrix that is the same on any number of processes. Local."""
     mine, step = own_rows(comm, length), 1024
     first = mine.start // step
     blocks = [

@@ -25,7 +25,7 @@ T = TypeVar("T")
 class Tensor:
     """`core` multiplied by `factors[a]` along each axis `a`.
 
-    Every rank has the core and its own rows of each factor. Factors need not be orthonormal.
+    Every process has the core and its own rows of each factor. Factors need not be orthonormal.
     The arrays are shared between tensors, and are modified only where a caller says `overwrite`.
     """
 
@@ -172,7 +172,7 @@ def contracted(tensor: Tensor, vectors: Sequence[Array | None]) -> Tensor:
 
 
 def summed(comm: Comm, arrays: list[Array]) -> list[Array]:
-    """Each array summed over the ranks, in one reduction. Collective."""
+    """Each array summed over the processes, in one reduction. Collective."""
     if comm.size == 1:
         return arrays
     flat = comm.sum(np.concatenate([array.ravel() for array in arrays]))

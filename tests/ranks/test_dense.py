@@ -1,4 +1,4 @@
-"""Streaming and the dense path, on any number of ranks."""
+"""Streaming and the dense path, on any number of processes."""
 
 import assembled
 import numpy as np

@@ -1,4 +1,4 @@
-"""Everything in this folder holds on any number of ranks."""
+"""Everything in this folder holds on any number of processes."""
 
 import numpy as np
 import pytest

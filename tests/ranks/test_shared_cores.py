@@ -1,4 +1,4 @@
-"""The work on cores and samples gives the same on any number of ranks, also when it is shared."""
+"""The work on cores and samples gives the same when the processes share it."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ KINDS = axis_kinds("velocity", "free-slip")
 
 @pytest.fixture
 def always_shared(monkeypatch):
-    """Even the smallest arrays are split, so that some ranks hold nothing of them."""
+    """Even the smallest arrays are split, so that some processes hold nothing of them."""
     monkeypatch.setattr(cores, "SHARED_ENTRIES", 0)
     monkeypatch.setattr(skeleton, "WHOLE_SAMPLE_ENTRIES", 0)
 

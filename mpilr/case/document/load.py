@@ -16,13 +16,13 @@ from mpilr.case.document.text import apply_setting, parse_toml, read_document
 from mpilr.case.equations import EQUATIONS
 from mpilr.case.formulas.parser import find_name
 from mpilr.case.model import Case
-from mpilr.case.spelling import fold, shown
 from mpilr.errors import InputError
 from mpilr.parallel.comm import Comm
+from mpilr.spelling import fold, shown
 
 
 def load_case(comm: Comm, source: object, settings: Sequence[str] = ()) -> Case:
-    """Read a path on the root, or a mapping on every rank. Collective."""
+    """Read a path on the root, or a mapping on every process. Collective."""
     if isinstance(source, str | os.PathLike):
         return comm.on_root(_load_file, Path(source), settings)
     with comm.together():
@@ -41,7 +41,7 @@ def load_case(comm: Comm, source: object, settings: Sequence[str] = ()) -> Case:
     )
     if comm.size > 1 and len(set(comm.allgather(hashlib.sha256(repr(mine).encode()).digest()))) > 1:
         raise InputError(
-            "the ranks were given different cases; to solve one each, pass comm=MPI.COMM_SELF"
+            "the processes were given different cases; to solve one each, pass comm=MPI.COMM_SELF"
         )
     return case
 

@@ -10,10 +10,10 @@ from mpilr import limits
 from mpilr.arrays import EPSILON
 from mpilr.case.document.values import Reader, is_list
 from mpilr.case.equations import EQUATIONS, POISSON, SEMI_STAGGERED, STOKES, VECTOR_KEYS, Equation
-from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value, face_name
-from mpilr.case.spelling import match, shown
+from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value
 from mpilr.errors import InputError
-from mpilr.grid.axis import Axis
+from mpilr.grid.axis import Axis, face_name
+from mpilr.spelling import match, shown
 
 GRID_KEYS = ("cells", "box", "layout")
 SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")

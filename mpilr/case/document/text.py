@@ -11,8 +11,8 @@ from typing import Any
 
 from mpilr import limits
 from mpilr.case.formulas.parser import find_name
-from mpilr.case.spelling import fold, shown
 from mpilr.errors import InputError
+from mpilr.spelling import fold, shown
 
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -20,10 +20,10 @@ from mpilr.case.files.hashing import Hashes, linked_data
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
 from mpilr.case.formulas.expression import Node, number
-from mpilr.case.model import DataFile, PointSources, Value
-from mpilr.case.spelling import fold, match, shown, suggestion
+from mpilr.case.model import DataFile, GivenField, PointSources, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis
+from mpilr.spelling import fold, match, shown, suggestion
 
 SHOWN_ERRORS = 30
 HASH_KEYS = ("sha256", "linked_sha256")
@@ -182,6 +182,8 @@ class Reader:
         with self.at(key):
             if isinstance(raw, Mapping):
                 return self._data(raw, key, is_source)
+            if isinstance(raw, GivenField):
+                return Value(key, raw._content()), {"array": list(np.shape(raw))}  # type: ignore
             if callable(raw):
                 return Value(key, raw), {
                     "callable": getattr(raw, "__qualname__", type(raw).__name__)
@@ -191,7 +193,7 @@ class Reader:
             if not isinstance(raw, str | numbers.Number):
                 raise InputError(
                     "expected a number, a formula, { file = ... } or, from Python, "
-                    f"a callable or an array; got {shown(raw)}"
+                    f"a callable, an array or a field; got {shown(raw)}"
                 )
             node = self.expression(raw, self.ndim)
             return Value(key, node), raw if isinstance(raw, str) else node.value

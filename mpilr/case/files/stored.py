@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.spelling import suggestion
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
+from mpilr.spelling import suggestion
 
 # Names of arrays that give the coordinates of the others in their file.
 COORDINATE_NAMES = [n for a in (*AXIS_NAMES, *AXIS_NAMES.upper()) for n in (a, 2 * a)]

@@ -19,9 +19,9 @@ from mpilr.case.formulas.expression import (
     number,
     variable,
 )
-from mpilr.case.spelling import suggestion
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
+from mpilr.spelling import suggestion
 
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 LETTER = rf"(?![π{SUPERSCRIPTS}])[^\W\d]"

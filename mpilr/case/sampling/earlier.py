@@ -1,77 +1,97 @@
-"""A field of an earlier result, as data."""
+"""A field of an earlier solve, in memory or in a file, as data."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from mpilr import fileformat
-from mpilr.arrays import Array, spans
-from mpilr.case.model import DataFile
-from mpilr.case.spelling import match, suggestion
+from mpilr.arrays import Array, without
+from mpilr.case.files.results import read_catalogue
+from mpilr.case.model import DataFile, Value
 from mpilr.errors import InputError, prefixed
-from mpilr.fileformat import StoredFactor, StoredGrid
-from mpilr.grid.axis import AXIS_NAMES, Points
+from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.rows import BLOCK_ROWS, own_indices
-from mpilr.tensor.stream import Stream, Tile
+from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.stream import Stream
 from mpilr.tensor.tucker import Tensor
+from mpilr.values import shared
+from mpilr.values.terms import Magnitude, TermSum, Values
 
 
 @contextmanager
-def earlier_field(
-    comm: Comm, key: str, data: DataFile, points: Sequence[Points], note: Callable[[str], None]
-) -> Iterator[Tensor | Stream]:
-    """A stored field, interpolated to `points`; a stream if it is stored densely. Collective."""
-    shape = tuple(p.count for p in points)
+def on_points(
+    comm: Comm, value: Value, points: Sequence[Points], note: Callable[[str], None]
+) -> Iterator[Value]:
+    """A value that is a field, as a term on `points` or a function. Others stay. Collective."""
+    content = value.content
     with ExitStack() as stack:
-        with comm.together(), prefixed(key):
-            file = stack.enter_context(fileformat.open_own(data.path))
-            with fileformat.reading(data.path):
-                names, converged = list(file["fields"]), file.attrs["status"] == "converged"
-            name = match(data.field, names)
-            if name is None:
-                raise InputError(
-                    f"{data.path} stores no field {data.field!r}{suggestion(data.field, names)}"
-                )
-            core, stored = fileformat.read_field(file, name)
-            _require_cover(data, stored, points)
-            if not isinstance(core, StoredGrid):
-                factors = [_own_rows(comm, *pair) for pair in zip(stored, points, strict=True)]
-        if not converged:
-            note(f"{key}: the result in {data.path} did not converge")
-        if not isinstance(core, StoredGrid):
-            yield Tensor(comm, shape, core, tuple(factors))
-            return
-
-        def read(tile: Tile) -> Array:
-            wanted = [p.at(np.arange(s.start, s.stop)) for p, s in zip(points, tile, strict=True)]
-            return core.mapped(
-                lambda rows, axis: stored[axis].points.interpolate(rows, wanted[axis]),
-                list(map(len, wanted)),
-            )
-
-        yield Stream(comm, shape, read)
+        name: object = "the field"
+        if isinstance(content, DataFile) and content.field is not None:
+            with comm.together(), prefixed(value.key):
+                name, file = content.path, stack.enter_context(fileformat.open_own(content.path))
+                catalogue = read_catalogue(file)
+                content = catalogue.values(catalogue.name(content.field, name))
+                if file.attrs.get("status") == "not-converged":
+                    note(f"{value.key}: the result in {name} did not converge")
+        with prefixed(value.key):
+            if isinstance(content, Tensor | Slabs):
+                value = Value(value.key, _as_it_is(comm, content, points))
+            elif isinstance(content, Values):
+                value = Value(value.key, _resampled(comm, content, points, name))
+        yield value
 
 
-def _require_cover(
-    data: DataFile, stored: Sequence[StoredFactor], points: Sequence[Points]
-) -> None:
-    if len(stored) != len(points):
-        raise InputError(f"{data.path} has {len(stored)} axes, but this case has {len(points)}")
-    for letter, factor, target in zip(AXIS_NAMES, stored, points, strict=False):
-        axis = factor.points.axis
-        if not axis.holds(target.at(np.array([0, target.count - 1]))).all():
-            raise InputError(
-                f"{data.path} covers only {letter} from {axis.start:g} to {axis.stop:g}"
-            )
+def _face_axis(ndim: int, points: Sequence[Points]) -> int | None:
+    """The axis that data of `ndim` axes leave out, if they are for a face."""
+    counts = [line.count for line in points]
+    return counts.index(1) if ndim < len(points) and 1 in counts else None
 
 
-def _own_rows(comm: Comm, factor: StoredFactor, target: Points) -> Array:
-    coordinates = target.at(own_indices(comm, target.count))
-    result = np.empty((len(coordinates), factor.dataset.shape[1]), order="F")
-    for rows in spans(len(coordinates), 8 * BLOCK_ROWS):
-        result[rows] = factor.points.interpolate(factor.rows, coordinates[rows])
-    return result
+def _as_it_is(comm: Comm, term: Term, points: Sequence[Points]) -> Term:
+    if term.comm is not comm:
+        raise InputError("the field lives on another communicator")
+    axis, shape = _face_axis(term.ndim, points), tuple(line.count for line in points)
+    if term.shape != (expected := shape if axis is None else without(shape, axis)):
+        raise InputError(
+            f"expected a Tucker of shape {expected}, or one that knows its points; "
+            f"got one of shape {term.shape}"
+        )
+    return term if axis is None else shared.with_axis(term, axis)
+
+
+def _resampled(
+    comm: Comm, values: Values, points: Sequence[Points], name: object
+) -> Term | Stream | Callable[..., Array]:
+    axis = _face_axis(len(values.points), points)
+    shared.require_reach(comm, values)
+    if axis is not None and isinstance(values, TermSum):
+        shared.require_cover(values.points, without(points, axis), name)
+        return shared.with_axis(shared.distributed(comm, values, without(points, axis)), axis)
+    shared.require_cover(values.points, points, name)
+    if isinstance(values, Magnitude):
+        values = shared.local_copy(values)
+    if values.is_dense and (isinstance(values, Magnitude) or shared.comm_of(values).size == 1):
+        return shared.streamed(comm, values, points)
+    if isinstance(values, Magnitude):
+        return _Interpolant(values)
+    return shared.distributed(comm, values, [replace(p, skipped=(False, False)) for p in points])
+
+
+class _Interpolant:
+    """Values as a function of coordinates, which are broadcast against each other."""
+
+    def __init__(self, values: Values) -> None:
+        self.values = values
+
+    def __call__(self, *coordinates: Array) -> Array:
+        # Along an axis that was only broadcast, the stride is zero.
+        lines = [x[tuple(slice(None if step else 1) for step in x.strides)] for x in coordinates]
+        shape = coordinates[0].shape
+        if len(shape) == len(lines) and all(x.size == x.shape[a] for a, x in enumerate(lines)):
+            return self.values.on_grid([x.ravel() for x in lines])
+        return self.values.at([np.reshape(x, math.prod(shape)) for x in coordinates]).reshape(shape)

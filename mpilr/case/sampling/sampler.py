@@ -16,10 +16,10 @@ from mpilr.arrays import replaced
 from mpilr.case.files.arrays import array_reader
 from mpilr.case.formulas.expression import Node
 from mpilr.case.formulas.separation import has_curved_jump
-from mpilr.case.model import DEFAULT_MAX_RANK, DataFile, PointSources, Settings, Value
+from mpilr.case.model import DEFAULT_MAX_RANK, PointSources, Settings, Value
 from mpilr.case.sampling.data import Data, refuse_extreme_scale
 from mpilr.case.sampling.deposition import Deposit
-from mpilr.case.sampling.earlier import earlier_field
+from mpilr.case.sampling.earlier import on_points
 from mpilr.case.sampling.functions import function_stream, is_rough, sample_function, separated
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points
@@ -71,13 +71,17 @@ class Sampler:
     ) -> None:
         self.comm, self.settings, self.note = comm, settings, note
         self.error_limits, self.most_entries = error_limits or {}, most_entries
+        self.faces: dict[tuple[str, tuple[Points, ...]], Data] = {}  # each is sampled only once
 
     def source(self, value: Value, damping: Damping) -> Data:
         points = [line.source_points for line in damping.space.lines]
         return self.sample(value, points, damping.space, damping)
 
     def face(self, value: Value, points: Sequence[Points], axis: int, side: int) -> Data:
-        return self.sample(value, replaced(points, axis, points[axis].axis.face(side)))
+        place = value.key, replaced(points, axis, points[axis].axis.face(side))
+        if place not in self.faces:
+            self.faces[place] = self.sample(value, place[1])
+        return self.faces[place]
 
     def sample(
         self,
@@ -87,39 +91,42 @@ class Sampler:
         damping: Damping | None = None,
     ) -> Data:
         """`space` is given where the points fill the grid. Only `damping` allows a loss."""
-        blank = Data(value, tuple(points))
         if value.is_zero:
-            return blank
+            return Data(value, tuple(points))
         try:
-            with self._opened(value, points, space) as content:
-                if (
-                    not isinstance(content, Approximation)
-                    and space
-                    and self.settings.method == "full"
-                ):
-                    return self._on_grid(blank, content)
-                if found := self._of_low_rank(blank, content, damping):
-                    return found
-                assert not isinstance(content, Approximation)
-                if damping:
-                    return self._by_effect(blank, content, damping)
-                if isinstance(content, Deposit):
-                    raise RankExceeded
-                found_whole = compress(content, self._exact_rank(points))
-                return self._accepted(blank, found_whole, self.settings.tolerance)
+            with on_points(self.comm, value, points, self.note) as local:
+                data = self._sampled(Data(local, tuple(points)), space, damping)
         except RankExceeded as excess:
             excess.key = value.key
             raise
+        return replace(data, value=value)
+
+    def _sampled(self, blank: Data, space: Space | None, damping: Damping | None) -> Data:
+        with self._opened(blank.value, blank.points, space) as content:
+            if not isinstance(content, Approximation) and space and self.settings.method == "full":
+                return self._on_grid(blank, content)
+            if found := self._of_low_rank(blank, content, damping):
+                return found
+            assert not isinstance(content, Approximation)
+            if damping:
+                return self._by_effect(blank, content, damping)
+            if isinstance(content, Deposit):
+                raise RankExceeded
+            whole = compress(content, self._exact_rank(blank.points))
+            return self._accepted(blank, whole, self.settings.tolerance)
 
     def reference(self, value: Value, points: Sequence[Points]) -> Data:
         """A field to compare with. If it is not of low rank, it has only its `totals`."""
         blank = Data(value, tuple(points))
         if value.is_zero:
             return blank
-        with self._opened(value, points, None) as content:
+        with (
+            on_points(self.comm, value, points, self.note) as local,
+            self._opened(local, points, None) as content,
+        ):
             with suppress(RankExceeded):
-                if found := self._of_low_rank(blank, content, None):
-                    return found
+                if found := self._of_low_rank(replace(blank, value=local), content, None):
+                    return replace(found, value=value)
             assert isinstance(content, Stream)
             if math.prod(content.shape) > limits.STREAMED_ENTRIES * self.comm.size:
                 raise InputError(
@@ -132,7 +139,10 @@ class Sampler:
         """The 2-norm of the difference between what `reference` gave and a sum."""
         if not reference.totals:
             return slabs.norm([*reference.terms, *(-term for term in terms)])
-        with self._opened(reference.value, reference.points, None) as stream:
+        with (
+            on_points(self.comm, reference.value, reference.points, self.note) as local,
+            self._opened(local, reference.points, None) as stream,
+        ):
             assert isinstance(stream, Stream)
             if tensors := slabs.low_rank(terms):
                 return stream.distance(joined(tensors))
@@ -156,9 +166,8 @@ class Sampler:
             if content.note:
                 self.note(f"{value.key}: {content.note}")
             yield Deposit(comm, content, space.lines)
-        elif isinstance(content, DataFile) and content.field is not None:
-            with earlier_field(comm, value.key, content, points, self.note) as field:
-                yield _exact(field) if isinstance(field, Tensor) else field
+        elif isinstance(content, Stream):
+            yield content
         elif not value.is_function:
             with array_reader(comm, value, shape, points, self.note) as read:
                 yield Stream(comm, shape, read)

@@ -11,13 +11,12 @@ import h5py
 import numpy as np
 
 from mpilr.arrays import spans
-from mpilr.case.equations import COMPONENTS
 from mpilr.errors import InputError
 from mpilr.fileformat import open_hdf5
-from mpilr.grid.axis import AXIS_NAMES
+from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import replacing
-from mpilr.results.reading.result import Result
+from mpilr.results.result import Result
 
 DEFAULT_POINTS = {2: 1025, 3: 129}
 BLOCK_ENTRIES = 2**21
@@ -94,12 +93,19 @@ def _default_counts(result: Result, window: Window) -> list[int]:
 
 def _arrays(result: Result) -> dict[str, list[str]]:
     """The fields behind each component of each array; an empty name stands for zero."""
-    if "p" not in result.keys():
-        gradient = [f"gradient_{letter}" for letter in AXIS_NAMES]
-        return {"u": ["u"], "gradient": [name * (name in result.keys()) for name in gradient]}
-    velocity = [name if name in result.keys() else "" for name in COMPONENTS]
+    names = result.keys()
+
+    def vector(components: Sequence[str]) -> list[str]:
+        return [name * (name in names) for name in components]
+
+    if "speed" not in result.derived:
+        gradient = vector([f"gradient_{letter}" for letter in AXIS_NAMES])
+        return {name: [name] for name in result.stored} | (
+            {"gradient": gradient} if any(gradient) else {}
+        )
+    velocity = list(COMPONENTS[: len(result.box)])
     return {
-        "velocity": velocity,
-        "p": ["p"],
-        "vorticity": [n for n in result.keys() if n.startswith("vorticity")],
+        "velocity": [*velocity, ""][:3],
+        **{name: [name] for name in result.stored if name not in velocity},
+        "vorticity": [name for name in names if name.startswith("vorticity")],
     }

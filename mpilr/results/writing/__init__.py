@@ -1,1 +1,1 @@
-"""Results and checkpoints, written from all ranks through one writer."""
+"""Results and checkpoints, written from all processes through one writer."""

@@ -1,4 +1,4 @@
-"""Checkpoints: the state of an unfinished solve, in a form that any number of ranks can read."""
+"""Checkpoints: the state of an unfinished solve, which any number of processes can read."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
 
 
 def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
-    """Collective: each rank reads its own rows."""
+    """Collective: each process reads its own rows."""
     with (
         comm.together(),
         fileformat.open_own(path, fileformat.CHECKPOINT) as file,

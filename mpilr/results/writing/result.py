@@ -3,32 +3,40 @@
 from __future__ import annotations
 
 import datetime
-import math
 import os
 import platform
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from mpilr import __version__, fileformat, limits
 from mpilr.case.document.load import case_text
-from mpilr.case.model import Case, face_name
-from mpilr.grid.axis import AXIS_NAMES
+from mpilr.case.model import Case
+from mpilr.fields.collection import field_attributes
+from mpilr.grid.axis import AXIS_NAMES, face_name
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import library_name
 from mpilr.results.writing.tensors import store, write_history
-from mpilr.solvers.run import Outcome, Run, SolvedField
+from mpilr.solvers.run import Iteration, Outcome, Run, SolvedFace, SolvedField
+
+Fields = Mapping[str, SolvedField]
 
 DESCRIPTION = (
     "A solution by mpilr. Each group in /fields is a Tucker tensor: in 2D the field is "
     "factor_x @ core @ factor_y.T, indexed [x, y]; "
     "in 3D the core is multiplied by a factor on each axis."
 )
+FORMAT = {
+    "format": fileformat.RESULT,
+    "format_version": fileformat.VERSIONS[fileformat.RESULT],
+    "description": DESCRIPTION,
+}
+NOT_SOLVED = {"method": "none", "failure": "", "iterations": 0}
 FACE = (
     "the outward derivative of u is the tensor here, if there is one, "
     "plus the nearest cells times `weights`; `flux` is the integral of minus that"
@@ -39,9 +47,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
     """The file's attributes. Call it as the solve ends, since it stops the clock. Collective."""
     seconds = comm.broadcast(run.seconds)
     return {
-        "format": fileformat.RESULT,
-        "format_version": fileformat.VERSIONS[fileformat.RESULT],
-        "description": DESCRIPTION,
+        **FORMAT,
         "equation": case.equation.name,
         "layout": case.layout,
         "cells": case.cells,
@@ -84,44 +90,62 @@ def write_result(
     overwrite: bool,
 ) -> None:
     """Collective."""
-    faces = {f"faces/{face_name(*place)}": face for place, face in outcome.faces().items()}
+    text, faces = solved_case(case, outcome), outcome.faces()
+    _write(comm, path, outcome.fields, attributes, overwrite, text, run.history, faces, case.fields)
+
+
+def write_fields(
+    comm: Comm, path: Path, fields: Fields, attributes: dict[str, Any], overwrite: bool
+) -> None:
+    """Fields that no one solve gave. Collective."""
+    launch = {"mpi_ranks": comm.size, "blas_threads": blas_threads()}
+    attributes = FORMAT | NOT_SOLVED | launch | attributes
+    meanings = dict.fromkeys(fields, "a field saved from Python")
+    _write(comm, path, fields, attributes, overwrite, "", [], {}, meanings)
+
+
+def _write(
+    comm: Comm,
+    path: Path,
+    fields: Fields,
+    attributes: dict[str, Any],
+    overwrite: bool,
+    case: str,
+    history: Sequence[Iteration],
+    solved_faces: Mapping[tuple[int, int], SolvedFace],
+    meanings: Mapping[str, str],
+) -> None:
+    faces = {f"faces/{face_name(*place)}": face for place, face in solved_faces.items()}
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(attributes | _provenance())
-        file["case"] = case_text(_as_solved(case, outcome))
+        file["case"] = case
         file["case"].attrs["description"] = "the case as TOML, with every default filled in"
-        write_history(file, run.history)
-        for name, field in outcome.fields.items():
-            _describe_field(file["fields"][name], field, case.fields[name])
+        write_history(file, history)
+        for name, field in fields.items():
+            _describe_field(file["fields"][name], field, meanings[name])
         for name, face in faces.items():
             attributes_of_face = {"description": FACE, "weights": face.weights, "flux": face.flux}
             file.require_group(name).attrs.update(attributes_of_face)
 
-    tensors = {f"fields/{name}": field.tensor for name, field in outcome.fields.items()}
+    tensors = {f"fields/{name}": field.tensor for name, field in fields.items()}
     tensors |= {name: face.data for name, face in faces.items() if face.data}
     store(comm, path, tensors, describe, overwrite)
 
 
-def _as_solved(case: Case, outcome: Outcome) -> Case:
-    """The case with the method that was used, and a `max_rank` with which it can be run again."""
+def solved_case(case: Case, outcome: Outcome) -> str:
+    """As TOML, with the method that was used, and a `max_rank` with which it can be run again."""
     settings, solver = outcome.settings, dict(case.resolved["solver"])
     solver["method"] = settings.method
     if "max_rank" not in settings.named or settings.method != case.solver.method:
         most = max(max(field.tensor.ranks) for field in outcome.fields.values())
         if settings.method == "full" or 2 * most > solver["max_rank"]:
             solver["max_rank"] = limits.RANK
-    return replace(case, resolved=case.resolved | {"solver": solver})
+    return case_text(replace(case, resolved=case.resolved | {"solver": solver}))
 
 
 def _describe_field(group: h5py.Group, field: SolvedField, meaning: str) -> None:
-    group.attrs["description"] = meaning
-    group.attrs["on_nodes"] = np.array([points.offset == 0 for points in field.points], dtype=int)
-    root_count = math.sqrt(math.prod(points.count for points in field.points))
-    group.attrs["error_estimate"] = field.bound.relative
-    group.attrs["rms_error_bound"] = field.bound.absolute / root_count
-    group.attrs["gradient_rms_error_bound"] = field.bound.gradient / root_count
-    if field.error is not None:
-        group.attrs["error"] = field.error
+    group.attrs.update({"description": meaning} | field_attributes(field))
     group["core"].attrs["description"] = "the weights of the products of the factors' columns"
     for axis, (letter, points) in enumerate(zip(AXIS_NAMES, field.points, strict=False)):
         group[letter] = points.coordinates()

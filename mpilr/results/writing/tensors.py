@@ -1,7 +1,7 @@
 """Distributed tensors into one HDF5 file, through one writer.
 
-The root lays the file out with h5py, then copies the ranks' rows into place block by block.
-That needs no parallel HDF5 and no file locks, and no rank holds more than a block of another's.
+The root lays the file out with h5py, then copies the processes' rows into place block by block.
+That needs no parallel HDF5 and no file locks, and no process holds more than a block of another's.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ def store(
 
 
 def _split_parts(tensor: Term) -> Sequence[Array]:
-    """The matrices whose rows are split over the ranks."""
+    """The matrices whose rows are split over the processes."""
     if isinstance(tensor, Slabs):
         return [tensor.values.reshape(len(tensor.values), math.prod(tensor.shape[1:]))]
     return tensor.factors

@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array, replaced
-from mpilr.case.model import Case, face_name
+from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.grid.axis import face_name
 from mpilr.grid.damping import Damping
 from mpilr.grid.green import Green
 from mpilr.grid.line import End

@@ -1,7 +1,7 @@
 """The Schur complement on dense arrays, with conjugate gradients. All is collective.
 
 It serves the full grid, with fast transforms, and the subspace start, with small matrices.
-Each rank holds its own rows of the first axis.
+Each process holds its own rows of the first axis.
 """
 
 from __future__ import annotations
@@ -159,16 +159,16 @@ class DenseSchur:
             previous = product
 
     def _own(self, vector: Array, axis: int) -> Array:
-        """This rank's part of a vector along an axis. A single entry stands for a summed axis."""
+        """Own rows of a vector along an axis. A single entry stands for a summed axis."""
         return vector[self._rows] if axis == 0 and len(vector) > 1 else vector
 
     def _summed(self, array: Array, weights: Array, axis: int) -> Array:
-        """The weighted sum along an axis; along the first, every rank gets it."""
+        """The weighted sum along an axis; along the first, every process gets it."""
         part = dense.multiply_axis(array, self._own(weights, axis)[None], axis)
         return part if axis else self.comm.sum(part)
 
     def mesh(self, bases: Sequence[Modes]) -> list[Array]:
-        """Each axis's ratios, shaped to broadcast over this rank's part."""
+        """Each axis's ratios, shaped to broadcast over this process's part."""
         return [along(self._own(m.ratios, a), a, len(bases)) for a, m in enumerate(bases)]
 
     def _without_checkerboard(self, pressure: Array) -> Array:

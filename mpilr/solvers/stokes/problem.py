@@ -16,10 +16,11 @@ import math
 from dataclasses import dataclass, field
 
 from mpilr.arrays import replaced
-from mpilr.case.equations import COMPONENTS, SEMI_STAGGERED
+from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data, refuse_extreme_scale
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.damping import Damping
 from mpilr.grid.space import Space, on_wall
 from mpilr.solvers.balance import require_balance
@@ -114,6 +115,13 @@ class StokesProblem:
                 self._add_staggered_walls(component)
         self.divergence = [self.pressure_space.forward(term) for term in divergence]
 
+    @staticmethod
+    def sample_faces(case: Case, sampler: Sampler) -> None:
+        """Have `sampler` find fault with all boundary data, and keep them."""
+        Openings(case, sampler, pressure_space(sampler.comm, case))
+        for axis in range(case.ndim):
+            _wall_velocities(case, sampler, velocity_space(sampler.comm, case, axis), axis)
+
     @property
     def sources(self) -> list[Data]:
         return [self.source, *(component.force for component in self.components)]
@@ -154,12 +162,7 @@ class StokesProblem:
         space = velocity_space(self.comm, self.case, component)
         own_line = self.pressure_space.lines[component]
         flux_space = Space(self.comm, replaced(self.wall_space.lines, component, own_line))
-        faces = {
-            (axis, side): sampler.face(boundary.values[component], space.points, axis, side)
-            for axis, pair in enumerate(self.case.boundaries)
-            for side, boundary in enumerate(pair)
-            if boundary.kind == "velocity"
-        }
+        faces = _wall_velocities(self.case, sampler, space, component)
         damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift)
         force = sampler.source(self.case.sources[component], damping)
         return Component(component, space, flux_space, force, faces, self.shift)
@@ -235,3 +238,14 @@ class StokesProblem:
                     component.outflow = [component.flux_space.forward(term) for term in differences]
                 else:
                     component.load += node_walls.averaged_lift(terms, space, axis)
+
+
+def _wall_velocities(
+    case: Case, sampler: Sampler, space: Space, component: int
+) -> dict[tuple[int, int], Data]:
+    return {
+        (axis, side): sampler.face(boundary.values[component], space.points, axis, side)
+        for axis, pair in enumerate(case.boundaries)
+        for side, boundary in enumerate(pair)
+        if boundary.kind == "velocity"
+    }

@@ -1,4 +1,4 @@
-"""The dense problem in a product of small bases, split in slabs over the ranks."""
+"""The dense problem in a product of small bases, split in slabs over the processes."""
 
 from __future__ import annotations
 
@@ -134,7 +134,7 @@ def improve(
 ) -> tuple[Array, list[Array], list[Iteration]]:
     """Iterate from `pressure`. Returns its truncated core and bases, and the run's history.
 
-    Collective over the system's ranks. Both arrays are spent.
+    Collective over the system's processes. Both arrays are spent.
     """
     norms = system.iterate(pressure, residual)
     aim = tolerances.iteration(next(norms))

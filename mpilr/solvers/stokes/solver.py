@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import cast
 
 from mpilr.arrays import EPSILON
-from mpilr.case.equations import COMPONENTS
+from mpilr.grid.axis import COMPONENTS
 from mpilr.solvers.finishing import finished
 from mpilr.solvers.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
 from mpilr.solvers.stokes.error_control import ErrorControl, Residual, Sizes
 from mpilr.solvers.stokes.full import FullGridStage
 from mpilr.solvers.stokes.galerkin.inputs import Unsuited
-from mpilr.solvers.stokes.galerkin.stage import GalerkinStage
+from mpilr.solvers.stokes.galerkin.stage import GalerkinStage, Reusable
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.lowrank import GrowingStage
 from mpilr.solvers.stokes.problem import StokesProblem
@@ -28,11 +28,12 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant
 STAGNATION = 0.7
 
 
-class StokesSolver:
+class StokesLoop:
     """All methods are collective."""
 
-    def __init__(self, problem: StokesProblem, run: Run) -> None:
+    def __init__(self, problem: StokesProblem, run: Run, reusable: Reusable | None) -> None:
         self.problem, self.run, self.settings = problem, run, problem.case.solver
+        self.reusable = reusable
         # The stages hold the pressure less this offset, whose 2-norm is `_level`.
         self._offset = problem.openings.level / problem.case.viscosity
         self._level = abs(self._offset) * math.sqrt(math.prod(problem.case.cells))
@@ -51,7 +52,7 @@ class StokesSolver:
                 return FullGridStage(problem, run, self.iterations)
         if self.settings.method == "subspace" and resumed is None:
             with suppress(Unsuited), run.phase("subspace"):
-                return GalerkinStage(problem, run, self.iterations, self.control.tolerances())
+                return GalerkinStage(problem, run, self.iterations, self.reusable)
         return GrowingStage(
             problem, run, self.iterations, resumed if isinstance(resumed, Tensor) else None
         )
@@ -77,6 +78,11 @@ class StokesSolver:
             is_noise = residual.norm <= max(2 * residual.uncertainty, control.floor)
             has_stalled = residual.norm > STAGNATION * before
             if isinstance(stage, GalerkinStage) and (is_coarse or is_noise or has_stalled):
+                before, self.velocity = math.inf, []
+                if stage.is_reused:  # The data have moved on, so choose the bases afresh.
+                    stage.discard()
+                    self.stage = self._first_stage()
+                    continue
                 # Its bases cannot grow, so go on from its pressure with a stage whose bases can.
                 pressure = (
                     None if stage.norm <= 10 * residual.uncertainty else stage.state().spectrum
@@ -84,7 +90,6 @@ class StokesSolver:
                 self.stage = GrowingStage(
                     self.problem, self.run, self.iterations, cast(Tensor, pressure)
                 )
-                before, self.velocity = math.inf, []
                 continue
             if is_coarse and tolerances.residual < 0.8 * used.residual:
                 continue  # The sizes were guessed too large, so measure again, more finely.

@@ -42,7 +42,7 @@ class AxisBasis:
     """Orthonormal `columns`, mode 0 first, and the operators' square roots in them."""
 
     columns: Array  # own rows
-    root: Array  # of T, without that column; on the root rank only
+    root: Array  # of T, without that column; on the root process only
     wall_rows: Array  # sqrt(γ) vᵀ columns, for each wall vector
 
 

@@ -63,7 +63,7 @@ def inputs(problem: StokesProblem) -> Iterator[Input]:
         yield from (Input(space.forward(term), component.axis) for term in component.forces)
         for face, data in component.faces.items():
             for term in data.tensors:
-                # Every rank gets the face's one row, by way of the core.
+                # Every process gets the face's one row, by way of the core.
                 rows = [None] * term.ndim
                 row = term.comm.sum(term.factors[face[0]].sum(axis=0))[None]
                 core = dense.multiply_axes(term.core, replaced(rows, face[0], row))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mpilr.solvers.run import Iteration, Run, State
 from mpilr.solvers.stokes.error_control import Residual, Tolerances
 from mpilr.solvers.stokes.galerkin.check import Check
 from mpilr.solvers.stokes.galerkin.inputs import Input, Seeds, Unsuited, cosine_space, inputs, seeds
-from mpilr.solvers.stokes.galerkin.space import axis_spaces
+from mpilr.solvers.stokes.galerkin.space import AxisSpace, axis_spaces
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.small import SmallAxis, SmallSchur, improve
@@ -27,12 +28,22 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant
 # With more columns of data along an axis, or more entries in the small problem (by the number of
 # axes), crosses of the residual find a smaller space sooner.
 MOST_SEEDS, MOST_ENTRIES = 64, {2: 500**2, 3: 5 * 10**6}
+# More columns pay where the spaces will serve many solves.
+MOST_REUSED_SEEDS = 1000
 # The shares of the residual's aim that the walls' and the data's columns may miss.
 WALL_SHARE, DATA_SHARE = 0.7, 1e-4
 # Times the cells along an axis: about the least that the check can confirm.
 ROUND_OFF = 2 * EPSILON
 # The check is an estimate; this multiple of it is taken as the bound.
 CHECK_MARGIN = 1.5
+
+
+@dataclass
+class Reusable:
+    """What one solve leaves for the next on the same grid and faces."""
+
+    spaces: list[AxisSpace] = field(default_factory=list)
+    pressure: tuple[Array, list[Array]] | None = None  # a core, and its bases in those spaces
 
 
 class GalerkinStage:
@@ -44,38 +55,41 @@ class GalerkinStage:
     is_last_resort = False
 
     def __init__(
-        self, problem: StokesProblem, run: Run, iterations: IterationCount, tolerances: Tolerances
+        self, problem: StokesProblem, run: Run, iterations: IterationCount, kept: Reusable | None
     ) -> None:
         self.problem, self.run, self.iterations, self.comm = problem, run, iterations, problem.comm
         columns = sum(max(term.ranks) for data in problem.sources for term in data.terms)
-        size = iterations.control.sizes.rhs
+        size, most = iterations.control.sizes.rhs, MOST_REUSED_SEEDS if kept else MOST_SEEDS
         is_too_fine = problem.case.solver.tolerance < ROUND_OFF * max(problem.case.cells)
-        if problem.case.layout == SEMI_STAGGERED or columns > MOST_SEEDS or is_too_fine or not size:
+        if problem.case.layout == SEMI_STAGGERED or columns > most or is_too_fine or not size:
             raise Unsuited
-        self.inputs = list(inputs(problem))
+        self.inputs, self._kept = list(inputs(problem)), kept or Reusable()
+        self.is_reused = bool(self._kept.spaces)
+        self.spaces = self._kept.spaces = self._kept.spaces or self._chosen_spaces()
+        self.shape = tuple(len(space.bases.turn) for space in self.spaces)
+        self.team = cores.Team(self.comm, self.shape)
+        self._rows = [self._coordinates(given) for given in self.inputs]
+        self._pressure = np.zeros((1,) * len(self.shape)), [np.zeros((m, 1)) for m in self.shape]
+        self.is_zero, self.norm = True, 0.0
+        # These are the team's.
+        self._velocity: list[Array] = []
+        self._residual = np.empty(0)
+
+    def _chosen_spaces(self) -> list[AxisSpace]:
+        problem, control = self.problem, self.iterations.control
         by_axis: list[list[Seeds]] = [[] for _ in problem.components]
         for given in self.inputs:
             for axis, found in seeds(problem, given).items():
                 by_axis[axis].append(found)
         lines = list(zip(problem.pressure_space.lines, problem.wall_space.lines, strict=True))
-        accuracy = min(WALL_SHARE * tolerances.residual / size, 1e-3)
-        self.spaces = axis_spaces(
-            self.comm,
-            lines,
-            by_axis,
-            accuracy,
-            DATA_SHARE * tolerances.residual,
-            problem.shift,
-            MOST_ENTRIES[len(lines)],
-        )
-        self.shape = tuple(len(space.bases.turn) for space in self.spaces)
-        self.team = cores.Team(self.comm, self.shape)
-        self._rows = [self._coordinates(given) for given in self.inputs]
-        self._pressure = np.zeros((1,) * len(lines)), [np.zeros((m, 1)) for m in self.shape]
-        self.is_zero, self.norm = True, 0.0
-        # These are the team's.
-        self._velocity: list[Array] = []
-        self._residual = np.empty(0)
+        residual = control.tolerances().residual
+        accuracy = min(WALL_SHARE * residual / control.sizes.rhs, 1e-3)
+        aim, most = DATA_SHARE * residual, MOST_ENTRIES[len(lines)]
+        return axis_spaces(self.comm, lines, by_axis, accuracy, aim, problem.shift, most)
+
+    def discard(self) -> None:
+        """Keep nothing for a later solve."""
+        self._kept.spaces, self._kept.pressure = [], None
 
     def _coordinates(self, given: Input) -> list[Array]:
         """For each axis, an input's factor in the basis of the equation that it enters."""
@@ -152,6 +166,11 @@ class GalerkinStage:
 
     def correct(self, tolerances: Tolerances) -> None:
         def solve() -> tuple[Array, list[Array], list[Iteration]]:
+            if self.is_zero and self._kept.pressure:
+                zero, self._pressure = self._pressure, self._kept.pressure
+                if self._flow()[0] > self.iterations.control.sizes.rhs:
+                    self._pressure = zero
+                    self._flow()
             self._velocity = []
             pressure = cores.expand(self.team.comm, *self._pressure)
             residual = self._system.without_kernel(self._residual)
@@ -160,7 +179,7 @@ class GalerkinStage:
         with self.run.phase("subspace"):
             core, kept, self.run.history = self.team.run(solve)
         self._require_rank(core)
-        self._pressure = core, kept
+        self._pressure = self._kept.pressure = core, kept
         self.is_zero, self.norm = False, self.comm.broadcast(dense.norm(core))
 
     def state(self) -> State:

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.ndimage
 
 from mpilr.arrays import Array, Indices, replaced, spans
-from mpilr.results.reading.factors import STREAM_ROWS, blocks
-from mpilr.results.reading.values import Values
+from mpilr.parallel.comm import Comm
 from mpilr.tensor.strata import graded_strata
+from mpilr.values.factors import STREAM_ROWS, blocks
+from mpilr.values.terms import Values
 
 Place = tuple[int, ...]
 Peak = tuple[float, Place]
@@ -25,20 +26,26 @@ STARTS = 16
 ZOOM = np.arange(-8, 9)
 
 
-def largest(values: Values, sign: float) -> Peak:
-    """The maximum of `sign * values`, and its indices.
+def extremum(comm: Comm, values: Values, sign: float) -> Peak:
+    """The maximum, or for a negative `sign` the minimum, and its indices. Collective."""
+    value, place = _largest(comm, values, sign)
+    return sign * value, place
 
-    A coarse grid that includes each factor's own peaks gives the starts. From each a shrinking
-    window climbs; the best is then checked against the whole grid lines through it.
+
+def _largest(comm: Comm, values: Values, sign: float) -> Peak:
+    """A coarse grid that includes each factor's own peaks gives the starts.
+
+    From each a shrinking window climbs; the best is then checked against the whole grid lines
+    through it.
     """
     shape = [points.count for points in values.points]
 
     def block(indices: Sequence[Indices]) -> Array:
-        return sign * values.block(indices)
+        return comm.broadcast(sign * values.block(indices))  # It steers the search.
 
     if math.prod(shape) <= EXHAUSTIVE_ENTRIES or values.is_dense:
         return _scan(block, [np.arange(count) for count in shape])
-    coarse = [_coarse_indices(values, axis) for axis in range(len(shape))]
+    coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(shape))])
     sample = block(coarse)
     summits = np.flatnonzero(sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest"))
     starts = np.unravel_index(summits[np.argsort(-sample.flat[summits])[:STARTS]], sample.shape)

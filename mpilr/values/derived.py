@@ -8,11 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import AXIS_NAMES
-from mpilr.results.reading.faces import Faces
-from mpilr.results.reading.factors import Derivative, Given, Integral, moved
-from mpilr.results.reading.values import Magnitude, StoredTerm, TermSum, Values
+from mpilr.values.faces import Faces
+from mpilr.values.factors import Derivative, Given, Integral, moved
+from mpilr.values.terms import Magnitude, StoredTerm, TermSum, Values
 
 Velocity = Sequence[StoredTerm]
 
@@ -22,10 +21,11 @@ def scalar_fields(faces: Faces, ndim: int) -> dict[str, Callable[[], Values]]:
     return {**parts, "gradient": lambda: Magnitude([part() for part in parts.values()])}
 
 
-def flow_fields(velocity: Velocity) -> dict[str, Callable[[], Values]]:
+def flow_fields(velocity: Velocity, divergence_free: bool) -> dict[str, Callable[[], Values]]:
     fields: dict[str, Callable[[Velocity], Values]] = {"speed": speed, "divergence": divergence}
     if len(velocity) == 2:
-        fields |= {"vorticity": functools.partial(curl, 0, 1), "streamfunction": streamfunction}
+        fields["vorticity"] = functools.partial(curl, 0, 1)
+        fields |= {"streamfunction": streamfunction} if divergence_free else {}
     else:
         for a, letter in enumerate(AXIS_NAMES):
             fields[f"vorticity_{letter}"] = functools.partial(curl, (a + 1) % 3, (a + 2) % 3)
@@ -61,7 +61,7 @@ def streamfunction(velocity: Velocity) -> Values:
     along_y = Integral(moved(u.factors[1], y.centres))
     upward = StoredTerm(u.core, (moved(u.factors[0], replace(x, periodic=False).nodes), along_y))
     first, across = np.zeros(1, int), v.factors[0]
-    if isinstance(v.core, StoredGrid):
+    if not isinstance(v.core, np.ndarray):
         column = TermSum([v]).block([np.arange(across.points.count), first])
         bottom, across = np.ones((1, 1)) * column.any(), Given(column.__getitem__, across.points)
     else:

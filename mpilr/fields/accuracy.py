@@ -10,28 +10,30 @@ import math
 
 import numpy as np
 
-from mpilr.case.equations import COMPONENTS
-from mpilr.results.reading.result import Result
+from mpilr.fields.collection import Collection
+from mpilr.grid.axis import COMPONENTS
+from mpilr.solvers.run import ROUND_OFF
 
 # Points along each axis from which the size of a field is estimated.
 SIZE_SAMPLE = 33
 
 
-def accuracy(result: Result, name: str, width: float = 0.0) -> float:
+def accuracy(result: Collection, name: str, width: float = 0.0) -> float:
     """A bound on a field's root mean square error; the stream function's, across a `width`."""
     velocity = [component for component in COMPONENTS if component in result.stored]
     if name in result.stored:
         return _bounds(result, name)[0]
     if name.startswith("gradient"):
-        return _bounds(result, "u")[1]
+        return _bounds(result, next(iter(result.stored)))[1]
     values, gradient = np.linalg.norm([_bounds(result, c) for c in velocity], axis=0).tolist()
     return {"speed": values, "streamfunction": values * width}.get(name, 2 * gradient)
 
 
-def bound_text(result: Result, name: str) -> str:
+def bound_text(result: Collection, name: str) -> str:
     """A stored field's error bound, in words that are true of that field."""
     attributes = result.stored[name]
-    relative = attributes["error_estimate"]
+    if (relative := attributes.get("error_estimate")) is None:
+        return "no error bound"
     if "rms_error_bound" not in attributes:
         reference = " of the whole velocity" if len(_group(result, name)) > 1 else ""
         reference = " of what the data could drive" if _vanishes(result, name) else reference
@@ -46,16 +48,17 @@ def _rounded_up(number: float) -> str:
     return shown if float(shown) >= number else f"{float(shown) + 10 ** (int(shown[4:]) - 1):.1e}"
 
 
-def _group(result: Result, name: str) -> list[str]:
+def _group(result: Collection, name: str) -> list[str]:
     """The stored fields that the promise takes as one with `name`."""
-    return [other for other in result.stored if (other == "p") == (name == "p")]
+    velocity = [other for other in result.stored if other in tuple(COMPONENTS)]
+    return velocity if name in velocity else [name]
 
 
-def _vanishes(result: Result, name: str) -> bool:
+def _vanishes(result: Collection, name: str) -> bool:
     return f"the {'pressure' if name == 'p' else 'velocity'} vanishes" in result.attrs["notes"]
 
 
-def _bounds(result: Result, name: str) -> tuple[float, float]:
+def _bounds(result: Collection, name: str) -> tuple[float, float]:
     """On the root mean square error of a stored field, and of its gradient."""
     attributes = result.stored[name]
     if "rms_error_bound" in attributes:
@@ -63,7 +66,7 @@ def _bounds(result: Result, name: str) -> tuple[float, float]:
     axes = [np.linspace(low, high, 2 * SIZE_SAMPLE + 1)[1::2] for low, high in result.box]
     squares = [np.mean(result[other].on_grid(*axes) ** 2) for other in _group(result, name)]
     error = math.sqrt(sum(squares)) * (
-        2 if _vanishes(result, name) else attributes["error_estimate"]
+        2 if _vanishes(result, name) else attributes.get("error_estimate", ROUND_OFF)
     )
     steps = np.ptp(result.box, axis=1) / result.attrs["cells"]
     return error, error * math.hypot(*(2 / steps))

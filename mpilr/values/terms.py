@@ -1,4 +1,4 @@
-"""The values of a field in a file: a sum of Tucker tensors, or the length of a vector."""
+"""The values of a field: a sum of Tucker tensors, or the length of a vector."""
 
 from __future__ import annotations
 
@@ -12,12 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from mpilr.arrays import Array, Indices, spans
-from mpilr.fileformat import StoredGrid
 from mpilr.grid.axis import Points
 from mpilr.parallel.tsqr import local_triangle
-from mpilr.results.reading.factors import STREAM_ROWS, Derivative, Factor, blocks, moved, rebased
 from mpilr.tensor import dense
 from mpilr.tensor.strata import graded_strata
+from mpilr.values.factors import STREAM_ROWS, Derivative, Factor, blocks, moved, rebased
 
 # Grids up to this size are summed entry by entry, where the factored form does not help.
 QUADRATURE_ENTRIES = 2**24
@@ -25,43 +24,26 @@ QUADRATURE_ENTRIES = 2**24
 DENSE_ROWS = 64
 
 
-class Values(Protocol):
-    @property
-    def points(self) -> tuple[Points, ...]: ...
+class Grid(Protocol):
+    """The core of a field on the whole grid, as `fileformat.StoredGrid` describes it."""
 
     @property
-    def columns(self) -> int:
-        """How many numbers are read for each row."""
+    def shape(self) -> tuple[int, ...]: ...
 
-    def block(self, indices: Sequence[Indices]) -> Array:
-        """The entries on a product of indices."""
-
-    def on_grid(self, coordinates: Sequence[Array]) -> Array:
-        """Interpolated on a product of coordinates."""
-
-    def at(self, coordinates: Sequence[Array]) -> Array:
-        """Interpolated at a list of points."""
-
-    def integral(self) -> float: ...
-
-    def norm(self) -> float: ...
-
-    def factors(self, axis: int) -> list[Factor]: ...
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether any term is stored on the whole grid."""
+    def mapped(
+        self, operator: Callable[[Callable[[Indices], Array], int], Array], lengths: Sequence[int]
+    ) -> Array: ...
 
 
 @dataclass(frozen=True)
 class StoredTerm:
-    core: Array | StoredGrid
+    core: Array | Grid
     factors: tuple[Factor, ...]
     sign: float = 1.0
 
     def product(self, rows: Callable[[Factor, int], Array], lengths: Sequence[int]) -> Array:
         """The core times `rows(factor, axis)` along each axis, which gives `lengths[axis]` rows."""
-        if not isinstance(self.core, StoredGrid):
+        if isinstance(self.core, np.ndarray):
             matrices = [rows(factor, axis) for axis, factor in enumerate(self.factors)]
             return dense.multiply_axes(self.sign * self.core, matrices)
         # Each factor stands for operations on the identity, which may as well act on the grid.
@@ -69,6 +51,10 @@ class StoredTerm:
             lambda grid, axis: rows(rebased(self.factors[axis], grid), axis), lengths
         )
         return np.multiply(values, self.sign, out=values)
+
+    def moved(self, points: Sequence[Points]) -> StoredTerm:
+        """Interpolated to other points."""
+        return replace(self, factors=tuple(map(moved, self.factors, points)))
 
     def derivative(self, axis: int, points: Sequence[Points], sign: float = 1.0) -> StoredTerm:
         """The derivative along `axis`, on the given points."""
@@ -86,25 +72,30 @@ class TermSum:
 
     @property
     def columns(self) -> int:
-        return sum(max(t.core.shape) for t in self.terms if not isinstance(t.core, StoredGrid))
+        """How many numbers are read for each row."""
+        return sum(max(t.core.shape) for t in self.terms if isinstance(t.core, np.ndarray))
 
     @property
     def is_dense(self) -> bool:
-        return any(isinstance(term.core, StoredGrid) for term in self.terms)
+        """Whether any term is stored on the whole grid."""
+        return not all(isinstance(term.core, np.ndarray) for term in self.terms)
 
     def factors(self, axis: int) -> list[Factor]:
         return [term.factors[axis] for term in self.terms]
 
     def block(self, indices: Sequence[Indices]) -> Array:
+        """The entries on a product of indices."""
         return self._product(lambda factor, axis: factor.rows(indices[axis]), indices)
 
     def on_grid(self, coordinates: Sequence[Array]) -> Array:
+        """Interpolated on a product of coordinates."""
         return self._product(
             lambda factor, axis: factor.points.interpolate(factor.rows, coordinates[axis]),
             coordinates,
         )
 
     def at(self, coordinates: Sequence[Array]) -> Array:
+        """Interpolated at a list of points."""
         if self.is_dense:
             return self._between_entries(coordinates)
         result = np.zeros(len(coordinates[0]))
@@ -200,15 +191,7 @@ class Magnitude:
 
     @functools.cached_property
     def _centred(self) -> list[TermSum]:
-        return [
-            TermSum(
-                [
-                    replace(t, factors=tuple(map(moved, t.factors, self.points)))
-                    for t in component.terms
-                ]
-            )
-            for component in self.components
-        ]
+        return [TermSum([t.moved(self.points) for t in part.terms]) for part in self.components]
 
     def factors(self, axis: int) -> list[Factor]:
         return [factor for component in self._centred for factor in component.factors(axis)]
@@ -237,3 +220,6 @@ class Magnitude:
 
     def norm(self) -> float:
         return math.hypot(*(component.norm() for component in self._centred))
+
+
+Values = TermSum | Magnitude

@@ -34,9 +34,14 @@ def moved(factor: Factor, points: Points) -> Factor:
     return factor if points == factor.points else _Moved(factor, points)
 
 
+def base(factor: Factor) -> Factor:
+    """The one whose rows the operations start from."""
+    return base(factor.source) if isinstance(factor, OPERATIONS) else factor
+
+
 def rebased(factor: Factor, rows: Callable[[Indices], Array]) -> Factor:
     """The same operations, on other `rows` than those of the stored factor."""
-    if isinstance(factor, _Moved | Derivative | Integral | OnWall):
+    if isinstance(factor, OPERATIONS):
         return replace(factor, source=rebased(factor.source, rows))
     return Given(rows, factor.points)
 
@@ -64,11 +69,11 @@ class Derivative:
     """Central differences: from nodes to centres, or from centres to nodes.
 
     A wall node has no centre beyond it. `walls` has, for each end, the weights of the nearest
-    centres in the outward derivative; by default they extrapolate.
+    centres in the outward derivative; None extrapolates.
     """
 
     source: Factor
-    walls: Sequence[Array] = ()
+    walls: Sequence[Array | None] = (None, None)
 
     @property
     def points(self) -> Points:
@@ -80,7 +85,8 @@ class Derivative:
             return self._central(indices)
         axis = self.points.axis
         result = self._central(np.clip(indices, 1, axis.cells - 1))
-        for side, weights in enumerate(self.walls or [stencils.extrapolated(axis)] * 2):
+        for side, given in enumerate(self.walls):
+            weights = stencils.extrapolated(axis) if given is None else given
             if (on_wall := indices == side * axis.cells).any():
                 nearest = np.arange(len(weights))
                 rows = self.source.rows(axis.cells - 1 - nearest if side else nearest)
@@ -141,3 +147,6 @@ class Integral:
             mine = (places >= part.start) & (places < part.stop) & (within > 0)
             result[mine] += partial[places[mine] - part.start, within[mine] - 1]
         return result * self.points.axis.step
+
+
+OPERATIONS = (_Moved, Derivative, Integral, OnWall)

@@ -1,0 +1,205 @@
+"""`mpilr.PoissonSolver` and `mpilr.StokesSolver`: set up once, applied many times."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpilr.api.solution import Solution
+from mpilr.arrays import Array
+from mpilr.case.document.load import load_case
+from mpilr.case.model import Case, Value
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.errors import InputError, NotConverged
+from mpilr.fields.collection import shortfall
+from mpilr.fields.tucker import Tucker
+from mpilr.grid.axis import Coordinates
+from mpilr.grid.space import Space
+from mpilr.parallel.launch import communicator, numerical_work
+from mpilr.solvers.driver import solve_by_plan
+from mpilr.solvers.forecast import plan_within_memory
+from mpilr.solvers.registry import poisson_operator, prepare_poisson, prepare_stokes, solver_of
+from mpilr.solvers.run import Run
+from mpilr.solvers.stokes.galerkin.stage import Reusable
+from mpilr.solvers.stokes.problem import StokesProblem
+from mpilr.spelling import match, suggestion
+from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.tucker import constant
+
+
+class _Solver:
+    """What the two have in common: a case that lacks only its sources."""
+
+    def __init__(self, comm: Any, keys: dict[str, Any]) -> None:
+        self._comm = communicator(comm)
+        grid, solver = (
+            _given(**{key: keys.pop(key) for key in names})
+            for names in (("cells", "box", "layout"), ("tolerance", "max_rank"))
+        )
+        self._bare = {"equation": keys["equation"], "grid": grid}
+        self._case = load_case(self._comm, _given(**keys, grid=grid, solver=solver))
+        self._spaces = solver_of(self._case).spaces(self._comm, self._case)
+        with numerical_work(self._comm):
+            self._plan = plan_within_memory(self._comm, self._case)
+            try:
+                self._set_up(Sampler(self._comm, self._plan.first, Run().note))
+            except RankExceeded as excess:
+                raise self._plan.refusal(excess) from None
+
+    def _set_up(self, sampler: Sampler) -> None:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        case = self._case
+        keys = ", ".join(f"{key}={case.resolved[key]!r}" for key in case.equation.coefficients)
+        faces = ", ".join(
+            f"{name} {face if isinstance(face, str) else next(iter(face))}"
+            for name, face in case.resolved["boundary"].items()
+        )
+        return (
+            f"<mpilr.{type(self).__name__} on {' x '.join(map(str, case.cells))} cells, {keys}, "
+            f"tolerance={case.solver.tolerance:g}; {faces}>"
+        )
+
+    def _with_sources(self, **sources: Any) -> Case:
+        read = load_case(self._comm, self._bare | {"source": sources})
+        resolved = self._case.resolved | {"source": read.resolved["source"]}
+        return replace(self._case, sources=read.sources, resolved=resolved)
+
+    def _sampled(self, value: Value, space: Space) -> Tucker:
+        with numerical_work(self._comm):
+            terms = self._plan.sampled(value, space, Run().note).terms
+        shape = [points.count for points in space.points]
+        return Tucker(terms[0] if terms else constant(self._comm, shape, 0.0), space.points)
+
+
+class PoissonSolver(_Solver):
+    """Solves `shift u - Δu = f` for one grid and one set of boundary data.
+
+    The arguments mean what the keys of a case do. Every method is collective over `comm`.
+    """
+
+    def __init__(
+        self,
+        cells: Sequence[int],
+        *,
+        box: Sequence[Sequence[float]] | None = None,
+        layout: str | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        shift: float = 0.0,
+        tolerance: float | None = None,
+        max_rank: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        keys = {"cells": cells, "box": box, "layout": layout, "boundary": boundary, "shift": shift}
+        limits = {"tolerance": tolerance, "max_rank": max_rank}
+        super().__init__(comm, {"equation": "poisson", **keys, **limits})
+
+    def _set_up(self, sampler: Sampler) -> None:
+        self._poisson = poisson_operator(self._case, sampler)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `f` and of `u`."""
+        return tuple(points.count for points in self._spaces["u"].points)
+
+    @property
+    def coordinates(self) -> tuple[Array, ...]:
+        return Coordinates(self._spaces["u"].points)
+
+    def sample(self, value: Any) -> Tucker:
+        """Anything that a case allows for `source.f`, such as a formula, on the solver's points."""
+        return self._sampled(self._value(value), self._spaces["u"])
+
+    def solve(self, f: Any) -> Tucker:
+        """`u` for a `Tucker`, or for anything that `sample` takes.
+
+        Raises `NotConverged`, whose `solution` is the best `u`, if the tolerance is missed.
+        """
+        poisson, run, scale = self._poisson, Run(), 1.0
+        with numerical_work(self._comm):
+            if isinstance(f, Tucker) and not poisson.lifts:
+                # A loop may then decay past the limits on the size of data.
+                scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
+                f = f / scale
+            value = self._value(f)
+            outcome = solve_by_plan(
+                self._plan, run, lambda sampler: prepare_poisson(poisson, value, sampler, run)
+            )
+        field = outcome.fields["u"]
+        u = Tucker._solved(
+            "u", replace(field, tensor=field.tensor * scale, bound=field.bound * scale)
+        )
+        if outcome.failure:
+            figures = {
+                "failure": outcome.failure,
+                "residual": outcome.residual,
+                "tolerance": self._case.solver.tolerance,
+            }
+            raise NotConverged(shortfall(figures), u)
+        return u
+
+    def _value(self, raw: Any) -> Value:
+        if isinstance(raw, Tucker) and raw.shape == self.shape and raw._comm is self._comm:
+            # Entries count as they are, unless they are known to lie elsewhere in this box.
+            pairs = zip(raw._points or (), self._case.axes, strict=False)
+            if not all((p.axis.start, p.axis.stop) == (a.start, a.stop) for p, a in pairs):
+                raw = Tucker(raw._tensor)
+        return self._with_sources(f=raw).sources[0]
+
+
+class StokesSolver(_Solver):
+    """Solves `shift u - viscosity Δu + ∇p = force` for one grid and one set of boundary data.
+
+    The arguments mean what the keys of a case do. Each solve starts from the bases and the
+    pressure of the one before. Every method is collective over `comm`.
+    """
+
+    def __init__(
+        self,
+        cells: Sequence[int],
+        *,
+        box: Sequence[Sequence[float]] | None = None,
+        layout: str | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        viscosity: float = 1.0,
+        shift: float = 0.0,
+        tolerance: float | None = None,
+        max_rank: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        keys = {"cells": cells, "box": box, "layout": layout, "boundary": boundary, "shift": shift}
+        limits = {"tolerance": tolerance, "max_rank": max_rank}
+        super().__init__(comm, {"equation": "stokes", "viscosity": viscosity, **keys, **limits})
+
+    def _set_up(self, sampler: Sampler) -> None:
+        self._faces, self._reusable = sampler.faces, Reusable()
+        StokesProblem.sample_faces(self._case, sampler)
+
+    def sample(self, value: Any, field: str) -> Tucker:
+        """Any value of a case, on the points of "u", "v", "w" or "p"."""
+        if (name := match(field, self._spaces)) is None:
+            raise InputError(f"field: unknown field {field!r}{suggestion(field, self._spaces)}")
+        read = self._with_sources(divergence=value).sources[-1]
+        return self._sampled(replace(read, key="value"), self._spaces[name])
+
+    def solve(self, force: Any = 0, divergence: Any = 0) -> Solution:
+        """The flow under a force, which has a value for each axis: a `Tucker`, or any of a case.
+
+        Raises `NotConverged`, whose `solution` is the best one found, if the tolerance is missed.
+        """
+        plan, run = copy.copy(self._plan), Run()
+        plan.case = self._with_sources(force=force, divergence=divergence)
+
+        def prepare(sampler: Sampler) -> Any:
+            sampler.faces = self._faces
+            case = replace(plan.case, solver=sampler.settings)
+            return prepare_stokes(case, sampler, run, self._reusable)
+
+        return Solution(plan, run, prepare)._checked()
+
+
+def _given(**entries: Any) -> dict[str, Any]:
+    return {key: item for key, item in entries.items() if item is not None}

@@ -1,0 +1,99 @@
+"""The fields of a result file, for a reader or as the data of a later case."""
+
+from __future__ import annotations
+
+import functools
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpilr import fileformat, limits
+from mpilr.arrays import replaced
+from mpilr.case.document.values import Reader
+from mpilr.case.equations import EQUATIONS
+from mpilr.case.sampling.functions import sample_function
+from mpilr.grid import stencils
+from mpilr.grid.axis import face_name
+from mpilr.parallel.comm import SERIAL
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.values.catalogue import Catalogue
+from mpilr.values.faces import Face
+from mpilr.values.shared import shared_term
+from mpilr.values.terms import StoredTerm
+
+FACE_ACCURACY = Accuracy(2e-14, 0.0, limits.RANK)
+
+
+def read_catalogue(file: h5py.File) -> Catalogue:
+    with fileformat.reading(file.filename):
+        if "field_names" in file.attrs:
+            names = list(file.attrs["field_names"])
+        else:
+            names = list(EQUATIONS[file.attrs["equation"]].fields(len(file.attrs["box"])))
+        stored = {}
+        for name in names:
+            core, factors = fileformat.read_field(file, name)
+            stored[name] = StoredTerm(core, tuple(factors))
+        faces = functools.cache(_StoredFaces(file, stored[names[0]]).face)
+        return Catalogue(stored, bool(file.attrs["divergence_free"]), faces)
+
+
+class _StoredFaces:
+    def __init__(self, file: h5py.File, u: StoredTerm) -> None:
+        self._file, self._points = file, [factor.points for factor in u.factors]
+
+    def face(self, axis: int, side: int, for_flux: bool) -> Face:
+        file = self._file
+        fileformat.require_open(file)
+        with fileformat.reading(file.filename):
+            if group := file.get(f"faces/{face_name(axis, side)}"):
+                data = None
+                if "core" in group:
+                    core, factors = fileformat.read_tensor(group, self._face_points(axis, side))
+                    data = StoredTerm(core, tuple(factors))
+                return Face(group.attrs["weights"], data, float(group.attrs["flux"]))
+            has_walls = file.attrs["layout"] == "cell" and not self._points[axis].axis.periodic
+            return self._face_of_case(axis, side, for_flux) if has_walls else Face()
+
+    def _face_points(self, axis: int, side: int) -> tuple[Any, ...]:
+        return replaced(self._points, axis, self._points[axis].axis.face(side))
+
+    @functools.cached_property
+    def _case(self) -> dict[str, Any]:
+        return tomllib.loads(self._file["case"].asstr()[()])
+
+    def _face_of_case(self, axis: int, side: int, for_flux: bool) -> Face:
+        """Release 1.0 kept no faces, but its case has their data if those are formulas."""
+        axes = [points.axis for points in self._points]
+        ((kind, given),) = self._case["boundary"][face_name(axis, side)].items()
+        if isinstance(given, Mapping):
+            return Face()
+        data = self._sampled(given, axis, side)
+        if kind == "neumann":
+            return Face(np.empty(0), data)
+        error, weights = (
+            self._file["fields/u"].attrs["error_estimate"],
+            stencils.dirichlet(axes[axis]),
+        )
+        if not data:
+            return Face(weights)
+        # Along a face the stencil's errors largely cancel.
+        if for_flux or stencils.is_dirichlet_better(axes, axis, self._case["shift"], error):
+            return Face(weights, replace(data, core=np.asarray(data.core) * -weights[0]))
+        return Face()
+
+    def _sampled(self, formula: str | float, axis: int, side: int) -> StoredTerm | None:
+        reader = Reader(Path())
+        with reader.collecting():
+            reader.ndim = len(self._points)
+            reader.read_parameters(self._case.get("parameters", {}))
+            value, _ = reader.value(formula, f"boundary.{face_name(axis, side)}")
+        if value.is_zero:
+            return None
+        points = self._face_points(axis, side)
+        return shared_term(sample_function(SERIAL, value, points, FACE_ACCURACY).tensor, points)

@@ -1,0 +1,106 @@
+"""What a solution in memory, a result on disk and a loose set of fields have in common."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from mpilr.arrays import Array
+from mpilr.fields.base import FieldBase, Peak
+from mpilr.fields.field import Field
+from mpilr.solvers.run import SolvedField
+from mpilr.values.catalogue import Catalogue
+from mpilr.values.terms import Values
+
+
+class Collection:
+    """A mapping from names to stored and derived fields.
+
+    `attrs` holds the attributes of the result file, and `stored` those of each stored field, with
+    its `shape` and `ranks`. `history` has the arrays `residual`, `rank` and `seconds`.
+    """
+
+    attrs: dict[str, Any]
+    history: dict[str, Array]
+    _catalogue: Catalogue
+    _label: str  # for messages and titles
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.attrs["status"] != "not-converged")
+
+    @property
+    def box(self) -> list[list[float]]:
+        return self.attrs["box"]
+
+    @property
+    def stored(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {
+                "shape": [factor.points.count for factor in term.factors],
+                "ranks": list(term.core.shape),
+                **self._attributes(name),
+            }
+            for name, term in self._catalogue.stored.items()
+        }
+
+    def _attributes(self, name: str) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @property
+    def derived(self) -> list[str]:
+        """The names of the fields that follow from the stored ones."""
+        return list(self._catalogue.derived)
+
+    def keys(self) -> list[str]:
+        return [*self._catalogue.stored, *self.derived]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, name: str) -> FieldBase:
+        return self._field(name)
+
+    def flux(self, face: str) -> float:
+        """The total out through a face, such as "xmax": of `u·n` in a flow, else of `-∂u/∂n`."""
+        return self._catalogue.flux(face)
+
+    @functools.cached_property
+    def _known(self) -> dict[str, tuple[Values, dict[float, Peak]]]:
+        """Not the `Field`s themselves, which refer back and would delay freeing the memory."""
+        return {}
+
+    def _field(self, typed: str) -> Field:
+        name = self._catalogue.name(typed, self._label)
+        if name not in self._known:
+            self._known[name] = self._catalogue.values(name), {}
+        return Field(name, *self._known[name], self)
+
+    def _summary(self) -> str:
+        attrs = self.attrs
+        cells = " x ".join(map(str, attrs["cells"]))
+        names = "; derived: ".join(
+            map(", ".join, filter(None, (self._catalogue.stored, self.derived)))
+        )
+        return f"{attrs['equation']} on {cells} cells, {attrs['status']}; fields: {names}"
+
+
+def field_attributes(field: SolvedField) -> dict[str, Any]:
+    """As the result file has them. A field whose error is not known gets no bounds."""
+    root_count, bound = math.sqrt(math.prod(p.count for p in field.points)), field.bound
+    attributes: dict[str, Any] = {"on_nodes": [int(p.offset == 0) for p in field.points]}
+    if not math.isnan(bound.absolute):
+        attributes["error_estimate"] = bound.relative
+        attributes["rms_error_bound"] = bound.absolute / root_count
+        attributes["gradient_rms_error_bound"] = bound.gradient / root_count
+    return attributes | ({} if field.error is None else {"error": field.error})
+
+
+def shortfall(attributes: dict[str, Any]) -> str:
+    """What to tell the user of a solve that missed its tolerance."""
+    return (
+        f"not converged: {attributes.get('failure') or 'the tolerance was not met'} "
+        f"(residual {attributes['residual']:.2e}, tolerance {attributes['tolerance']:g})"
+    )

@@ -1,0 +1,66 @@
+"""`mpilr.Field`: a field on disk, or a derived one, which is evaluated only where it is asked."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpilr.fields.base import FieldBase, Peak, described
+from mpilr.fields.tucker import Tucker
+from mpilr.indexing import require_room, split_key
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.launch import numerical_work
+from mpilr.tensor.slabs import Slabs
+from mpilr.values import shared
+from mpilr.values.terms import TermSum, Values
+
+if TYPE_CHECKING:
+    from mpilr.fields.collection import Collection
+
+
+class Field(FieldBase):
+    """A stored or derived field. It reads only the rows that a request needs.
+
+    Arithmetic, `derivative` and `on` load it, and give a `Tucker`.
+    """
+
+    def __init__(
+        self, name: str, values: Values, peaks: dict[float, Peak], owner: Collection
+    ) -> None:
+        """Not public: take it from a `Result` or a `Solution`."""
+        self.name, self._values, self._comm = name, values, shared.comm_of(values)
+        self._peaks, self._owner = peaks, owner
+
+    def __repr__(self) -> str:
+        return f"<mpilr.Field {self.name!r} on {described(self._values.points)}>"
+
+    def __getitem__(self, key: Any) -> Any:
+        """The values at the field's own points, indexed [x, y, z] as a NumPy array would be."""
+        indices, inner = split_key(key, self.shape)
+        with self._comm.together():
+            require_room([len(chosen) for chosen in indices], self._values.columns)
+        return self._values.block(indices)[inner]
+
+    def norm(self) -> float:
+        """The square root of the integral of the square."""
+        return self._comm.broadcast(self._values.norm())
+
+    def _content(self) -> Values:
+        return self._values
+
+    def _takes(self, other: object) -> bool:
+        """With NumPy's scalars a `Field` gives arrays, as it does with NumPy's arrays."""
+        return super()._takes(other) and not isinstance(other, np.generic)
+
+    def _tucker(self, comm: Comm) -> Tucker:
+        values, points = self._values, self._values.points
+        shared.require_reach(comm, values)
+        with numerical_work(comm):
+            if isinstance(values, TermSum):
+                return Tucker(shared.distributed(comm, values, points), points)
+            with comm.together():  # A length has kinks, so it is not of low rank.
+                require_room([math.ceil(self.shape[0] / comm.size), *self.shape[1:]])
+            stream = shared.streamed(comm, shared.local_copy(values), points)
+            return Tucker(Slabs(comm, self.shape, stream.values()), points)

@@ -1,1 +1,0 @@
-"""An open result and its fields, in one process and without MPI."""

@@ -1,0 +1,78 @@
+"""Opens a result file. This needs no MPI."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpilr import fileformat
+from mpilr.case.files.results import read_catalogue
+from mpilr.errors import InputError
+from mpilr.fields.collection import Collection, shortfall
+from mpilr.fields.field import Field
+
+
+class Result(Collection):
+    """An open result: a mapping from names to stored and derived fields.
+
+    `case` holds its resolved case as TOML.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._file = file = fileformat.open_own(self.path)
+        self._label = str(self.path)
+        try:
+            with fileformat.reading(path):
+                self.attrs = _plain(file.attrs)
+                self.case: str = file["case"].asstr()[()]
+                self.history = {n: file["history"][n][()] for n in ("residual", "rank", "seconds")}
+                self._catalogue = read_catalogue(file)
+                self._summary()  # Finds a missing attribute now.
+        except InputError:
+            file.close()
+            raise
+
+    def __enter__(self) -> Result:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __repr__(self) -> str:
+        return (
+            f"<mpilr.Result {self._label!r}{'' if self._file else ' (closed)'}: {self._summary()}>"
+        )
+
+    def __getitem__(self, name: str) -> Field:
+        return self._field(name)
+
+    def flux(self, face: str) -> float:
+        fileformat.require_open(self._file)
+        return super().flux(face)
+
+    def _attributes(self, name: str) -> dict[str, Any]:
+        return _plain(self._file["fields"][name].attrs)
+
+
+def _plain(attributes: h5py.AttributeManager) -> dict[str, Any]:
+    return {
+        name: v.decode() if isinstance(v, bytes) else np.asarray(v).tolist()
+        for name, v in attributes.items()
+    }
+
+
+def open(path: str | os.PathLike[str]) -> Result:
+    """Open a result for reading. Warns if its solve did not converge."""
+    result = Result(path)
+    if not result.converged:
+        warnings.warn(f"{path}: {shortfall(result.attrs)}", RuntimeWarning, stacklevel=2)
+    return result

@@ -1,0 +1,127 @@
+"""Whole pictures of a result: one field, an overview, or the solver's history."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mpilr.errors import InputError
+from mpilr.fields.collection import Collection, shortfall
+from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
+from mpilr.results.atomic import replacing
+from mpilr.results.viewing.panels import draw
+from mpilr.results.viewing.plane import Plane
+
+DOTS_PER_INCH = 140
+# In inches: the most that a page takes, and what labels and a colour bar add to each panel.
+PAGE, ONE_PANEL, MARGINS = (15.0, 8.0), (10.0, 6.5), (1.7, 0.95)
+
+
+def picture(
+    result: Collection,
+    plane: Plane,
+    field: str | None = None,
+    limits: tuple[float, float] | None = None,
+    panel: Axes | None = None,
+) -> Figure:
+    """With no `field` an overview; or, given a `panel` or `limits`, the overview's first field."""
+    names = [result._field(field).name] if field else _overview(result, plane)
+    if panel:
+        draw(panel, result, plane, names[0], limits)
+        return _figure_of(panel)
+    names = names[:1] if limits else names
+    rows, columns, size = _layout(len(names), plane.aspect)
+    figure = Figure(figsize=size, layout="constrained")
+    for place, name in enumerate(names, 1):
+        draw(figure.add_subplot(rows, columns, place), result, plane, name, limits)
+    _entitle(
+        figure, result, f", at {AXIS_NAMES[plane.cut[0]]} = {plane.cut[1]:g}" if plane.cut else ""
+    )
+    return figure
+
+
+def _overview(result: Collection, plane: Plane) -> list[str]:
+    stored, derived = list(result.stored), result.derived
+    if "speed" not in derived:
+        return stored + ["gradient"] * ("gradient" in derived)
+    scalars = [name for name in stored if name not in tuple(COMPONENTS[: len(result.box)])]
+    return [
+        "speed",
+        *scalars,
+        f"vorticity_{AXIS_NAMES[plane.cut[0]]}" if plane.cut else "vorticity",
+    ]
+
+
+def _layout(count: int, aspect: float) -> tuple[int, int, tuple[float, float]]:
+    """(rows, columns, the figure's size) that make equal panels largest, with few gaps."""
+    page = PAGE if count > 1 else ONE_PANEL
+
+    def side(rows: int) -> float:
+        columns = math.ceil(count / rows)
+        return min(page[0] / columns - MARGINS[0], (page[1] / rows - MARGINS[1]) / aspect)
+
+    rows = max(range(1, count + 1), key=lambda r: side(r) * (0.7 if count % r else 1))
+    columns, width = math.ceil(count / rows), max(side(rows), 1.0)
+    size = max(columns * (width + MARGINS[0]), 5.5), rows * (width * aspect + MARGINS[1]) + 0.35
+    return rows, columns, size
+
+
+def history(result: Collection, panel: Axes | None = None) -> Figure:
+    """The residual and the rank at each iteration."""
+    attrs, record = result.attrs, result.history
+    if "tolerance" not in attrs:
+        raise InputError("history: these fields come from no single solve, so they have none")
+    if not panel:
+        panel = Figure(figsize=(7, 4.5), layout="constrained").subplots()
+        _entitle(_figure_of(panel), result)
+    steps = np.arange(1, len(record["residual"]) + 1)
+    panel.set(yscale="log", xlim=(0, len(steps) + 1))
+    if not len(steps):
+        panel.set_ylim(attrs["tolerance"] / 10, 1)
+    panel.plot(steps, np.maximum(record["residual"], 1e-17), "o-", markersize=3, color="C0")
+    panel.axhline(attrs["tolerance"], color="grey", linestyle=":", linewidth=1)
+    panel.set(xlabel="iteration", title=f"method {attrs['method']}, {attrs['solve_seconds']:.3g} s")
+    panel.set_ylabel("residual (dotted: the tolerance)", color="C0")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ranks = panel.twinx()
+    ranks.plot(steps, record["rank"], "s-", markersize=3, color="C1")
+    ranks.set_ylabel("rank", color="C1")
+    ranks.set_ylim(0, 1.15 * record["rank"].max(initial=1))
+    return _figure_of(panel)
+
+
+def _figure_of(panel: Axes) -> Figure:
+    figure = panel.figure.figure  # The first may be a part of the second.
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def _entitle(figure: Figure, result: Collection, more: str = "") -> None:
+    attrs, path = result.attrs, getattr(result, "path", None)
+    subject = "–".join(map(str.capitalize, attrs["equation"].replace("none", "fields").split("-")))
+    cells = " × ".join(f"{n:,}" for n in attrs["cells"])
+    title = f"{path.stem}: " if path else ""
+    title += f"{subject} on {cells} cells{more}" + (
+        "" if result.converged else f"\n{shortfall(attrs)}"
+    )
+    colour = "black" if result.converged else "firebrick"
+    figure.suptitle(title, color=colour, parse_math=False, wrap=True)
+
+
+def remarks(figure: Figure) -> list[str]:
+    """What stands under the panels, each once."""
+    lines = (line for panel in figure.axes for line in panel.get_xlabel().splitlines()[1:])
+    return list(dict.fromkeys(lines))
+
+
+def save(figure: Figure, path: Path) -> None:
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise InputError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg")
+    with replacing(path) as file:
+        figure.savefig(file, format=kind, dpi=DOTS_PER_INCH)

@@ -1,0 +1,174 @@
+"""One field in one panel, resampled from its factors. Drawing needs no display."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from mpilr.arrays import Array
+from mpilr.fields.accuracy import accuracy
+from mpilr.fields.collection import Collection
+from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
+from mpilr.results.viewing.colours import colour_limits, denoised
+from mpilr.results.viewing.plane import PIXELS, Plane
+
+MOST_ARROWS = 60
+# Still fluid gets a remark past this share of the picture.
+STILL_SHARE = 0.02
+# A window of fewer cells across shows their edges; one of very few also gets a remark.
+FEW_CELLS, VERY_FEW_CELLS = 32, 10
+TITLES = {"p": "pressure", "streamfunction": "stream function"}
+
+Limits = tuple[float, float]
+
+
+def draw(
+    panel: Axes, result: Collection, plane: Plane, name: str, limits: Limits | None = None
+) -> None:
+    """Colours, under streamlines or field lines where those belong, else under faint contours."""
+    title, width = TITLES.get(name, name), min(high - low for low, high in plane.window)
+    image, remark = denoised(plane.sample(result, name), accuracy(result, name, width), title)
+    low, high = limits = limits or colour_limits(result, plane, name, image)
+    colour = _draw_image(panel, plane, image, limits)
+    panel.set_title(title, parse_math=False)
+    _mark_scale(panel, result, plane)
+    _remark(panel, remark)
+    if name in ("speed", "streamfunction") and name in result.derived:
+        _draw_streamlines(panel, result, plane, colour, bool(image.any()))
+    elif name == "gradient" and name in result.derived:
+        slopes = _components(result, plane, [f"gradient_{AXIS_NAMES[a]}" for a in plane.axes])
+        if np.any(slopes):
+            panel.set_title("gradient, and lines down it")
+            _draw_lines_along(panel, plane, [-slope for slope in slopes], colour)
+    elif np.ptp(image) > 1e-12 * max(-low, high):
+        style: dict[str, Any] = {
+            "colors": "black",
+            "linewidths": 0.4,
+            "alpha": 0.35,
+            "linestyles": "solid",
+        }
+        panel.contour(*plane.coordinates, image, np.linspace(low, high, 18)[1:-1], **style)
+
+
+def _remark(panel: Axes, text: str) -> None:
+    if text:
+        panel.set_xlabel(f"{panel.get_xlabel()}\n{text}", parse_math=False)
+
+
+def _draw_image(panel: Axes, plane: Plane, image: Array, limits: Limits) -> str:
+    """Returns a colour for lines on top."""
+    (low, high), (x, y) = limits, plane.window
+    least, greatest = float(image.min()), float(image.max())
+    shown = panel.imshow(
+        image,
+        origin="lower",
+        extent=(x[0], x[1], y[0], y[1]),
+        aspect="auto",
+        cmap="RdBu_r" if low == -high else "viridis",
+        norm=Normalize(low, high),
+    )
+    panel.set_box_aspect(plane.aspect)
+    panel.set(xlabel=AXIS_NAMES[plane.axes[0]], ylabel=AXIS_NAMES[plane.axes[1]])
+    panel.ticklabel_format(scilimits=(-2, 4))
+    panel.locator_params(axis="x", nbins=5 if plane.aspect < 2 else 2)
+    panel.locator_params(axis="y", nbins=5)
+    extend = ("neither", "min", "max", "both")[(least < low) + 2 * (greatest > high)]
+    thickness = 0.04 * plane.aspect ** (0.6 if plane.aspect < 1 else 1)
+    bar = panel.inset_axes((1 + thickness, 0, thickness, 1))
+    ticks = [least] if least == greatest and low < least < high else None
+    panel.figure.colorbar(shown, cax=bar, extend=extend, ticks=ticks)
+    bar.ticklabel_format(scilimits=(-2, 4))
+    bar.yaxis.set_offset_position("left")
+    return "black" if low == -high else "white"
+
+
+def _mark_scale(panel: Axes, result: Collection, plane: Plane) -> None:
+    """Say where the picture is not to scale, or shows more detail than the grid has."""
+    stretch = plane.aspect / plane.true_aspect
+    if abs(stretch - 1) > 0.01:
+        letter = AXIS_NAMES[plane.axes[stretch > 1]]
+        _remark(panel, f"{letter} is stretched {max(stretch, 1 / stretch):.3g} times")
+    counts, is_zoomed = [], False
+    for axis, (low, high), step in zip(plane.axes, plane.window, plane.steps(result), strict=True):
+        counts.append((high - low) / step)
+        if counts[-1] < min(FEW_CELLS, result.attrs["cells"][axis] - 0.5):
+            start, is_zoomed = result.box[axis][0], is_zoomed or counts[-1] < VERY_FEW_CELLS
+            line = panel.axvline if axis == plane.axes[0] else panel.axhline
+            for edge in np.arange(math.ceil((low - start) / step), (high - start) / step):
+                line(start + edge * step, color="grey", linewidth=0.5, linestyle=":")
+    if is_zoomed:
+        _remark(panel, f"only {counts[0]:.3g} × {counts[1]:.3g} cells: the detail is interpolated")
+
+
+def _components(result: Collection, plane: Plane, names: Sequence[str]) -> list[Array]:
+    return [denoised(plane.sample(result, n), accuracy(result, n), n)[0] for n in names]
+
+
+def _draw_streamlines(
+    panel: Axes, result: Collection, plane: Plane, colour: str, is_moving: bool
+) -> None:
+    """Wherever the flow in the plane exceeds its accuracy."""
+    names = [COMPONENTS[axis] for axis in plane.axes]
+    velocity = _components(result, plane, names)
+    is_still = (velocity[0] == 0) & (velocity[1] == 0)
+    if is_still.mean() > STILL_SHARE and is_moving:
+        noise = math.hypot(*(accuracy(result, name) for name in names))
+        where = "no flow in this plane" if is_still.all() else "no streamlines where flow is"
+        _remark(panel, f"{where} {'above' if is_still.all() else 'below'} {noise:.0e}")
+    if is_still.all():
+        return
+    panel.set_title(f"streamlines and {panel.get_title()}")
+    if "streamfunction" not in result.derived:
+        _draw_lines_along(panel, plane, velocity, colour)
+        return
+    stream = np.ma.masked_where(is_still, plane.sample(result, "streamfunction"))
+    levels = _stream_levels(stream.compressed(), _stream_noise(result))
+    lines = panel.contour(
+        *plane.coordinates, stream, levels, colors=colour, linewidths=0.7, linestyles="solid"
+    )
+    segments = [line for level in lines.allsegs for line in level]
+    _draw_arrows(panel, plane, velocity, segments, colour)
+
+
+def _draw_lines_along(panel: Axes, plane: Plane, vector: Sequence[Array], colour: str) -> None:
+    (x, y), (u, v) = plane.coordinates, vector
+    density = (1.1 / min(plane.aspect, 1) ** 0.3, 1.1 * plane.aspect**0.5)
+    panel.streamplot(x, y, u, v, color=colour, linewidth=0.6, density=density, arrowsize=0.7)
+    panel.set(xlim=plane.window[0], ylim=plane.window[1])
+
+
+def _draw_arrows(
+    panel: Axes, plane: Plane, velocity: Sequence[Array], lines: Sequence[Array], colour: str
+) -> None:
+    """An arrowhead on each long streamline."""
+    style = {"arrowstyle": "-|>", "color": colour, "linewidth": 0, "shrinkA": 0, "shrinkB": 0}
+    for line in [line for line in lines if len(line) > PIXELS // 4][:MOST_ARROWS]:
+        start, end = line[len(line) // 7 : len(line) // 7 + 2]
+        i, j = (np.abs(x - c).argmin() for x, c in zip(plane.coordinates, start, strict=True))
+        if (end - start) @ [part[j, i] for part in velocity] < 0:
+            start, end = end, start
+        panel.annotate("", tuple(end), tuple(start), arrowprops=style, size=9)
+
+
+def _stream_noise(result: Collection) -> float:
+    """Local errors of the stream function are far below the bound on the velocity's."""
+    coarse = result._field("streamfunction").on_grid(
+        *(np.linspace(low, high, 17) for low, high in result.box)
+    )
+    width = min(high - low for low, high in result.box)
+    return max(1e-4 * accuracy(result, "streamfunction", width), 1e-15 * np.abs(coarse).max())
+
+
+def _stream_levels(stream: Array, noise: float) -> Array:
+    """Lines spread evenly over the area, and some more for weak counter-rotating eddies."""
+    levels = np.quantile(stream, np.linspace(0, 1, 16)[1:-1])
+    for peak in (stream.min(), stream.max()):
+        is_weak = noise < abs(peak) < 0.05 * np.abs(stream).max()
+        if stream.min() < 0 < stream.max() and is_weak and np.sum(levels / peak > 0) < 2:
+            levels = np.append(levels, peak * np.array([0.8, 0.4, 0.08, -2]))
+    return np.unique(levels)
