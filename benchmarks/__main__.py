@@ -6,6 +6,7 @@ PARTS = (
     "speed_limit",
     "rough",
     "open_faces",
+    "stepping",
     "paper",
     "peers",
     "cluster",

@@ -7,38 +7,41 @@ from collections import Counter
 
 import numpy as np
 
-import mpilr
 from benchmarks.harness import cavity, figure, measure, publish, size, solve, unsymmetric
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator
 from mpilr.parallel.rows import take_rows
 
-CELLS = 65536
+CELLS, REPEATS = 65536, 4
 # The network that the projection assumes.
 LATENCY, BANDWIDTH = 2e-6, 1e10
 SMALL = ("broadcast", "allgather", "allgather_large", "concatenate", "sum", "send")
 
 
-def counted(case):
+def counted(case, is_alone=False):
     """A measurement: a solve, with its messages, and the CPU time between its collective calls.
 
     With a core for each process, a stretch would last as long as the busiest one takes. Time
-    inside MPI is left out, since processes that share a core spin there.
+    inside MPI is left out, since processes that share a core spin there. Each stretch counts at
+    its quickest of a few solves. If each process `is_alone`, it solves the whole case by itself.
     """
-    comm, counts, stretches = communicator(), Counter(), [0.0]
-    mpilr.solve(cavity(8))
+    from mpi4py import MPI
+
+    chosen = MPI.COMM_SELF if is_alone else None
+    comm, counts, stretches = communicator(chosen), Counter(), [0.0]
     clock = [time.thread_time()]
 
     def count(name, volume):
         method = getattr(Comm, name)
 
         def counting(self, *arguments):
-            if self.size == 1:
+            if self is not comm:
                 return method(self, *arguments)
             stretches[-1] += time.thread_time() - clock[0]
             result = method(self, *arguments)
-            counts[name] += 1
-            counts[f"{name} bytes"] += volume(result, *arguments)
+            if comm.size > 1:
+                counts[name] += 1
+                counts[f"{name} bytes"] += volume(result, *arguments)
             stretches.extend([0.0] * (name not in ("send", "receive")))
             clock[0] = time.thread_time()
             return result
@@ -51,9 +54,14 @@ def counted(case):
     count("concatenate", lambda _, __, whole, ___: whole.nbytes)
     count("send", lambda _, value, __: len(pickle.dumps(value)))
     count("exchange", lambda _, __, sent, *___: 8 * (sum(sent) - sent[comm.rank]))
-    run = solve(case)
-    stretches[-1] += time.thread_time() - clock[0]
-    everyone = comm.allgather((dict(counts), list(stretches)))
+    repeats = []
+    for _ in range(REPEATS):
+        counts.clear()
+        stretches[:], clock[0] = [0.0], time.thread_time()
+        run = solve(case, chosen)
+        stretches[-1] += time.thread_time() - clock[0]
+        repeats.append(list(stretches))
+    everyone = comm.allgather((dict(counts), np.min(repeats, axis=0)))
     most = {key: max(c.get(key, 0) for c, _ in everyone) for c, _ in everyone for key in c}
     times = np.array([stretch for _, stretch in everyone])
     return run | {"counts": most, "seconds": times.max(axis=0).sum(), "work": times.sum()}
@@ -102,7 +110,7 @@ def main():
         (size(CELLS, 3), cavity(CELLS, 3)),
         ("no symmetry, 3D", unsymmetric(CELLS, 3)),
     ]:
-        one = measure(counted, case, repeats=2)
+        one = measure(counted, case, True, ranks=2)  # So that both cores are busy in every run.
         for ranks in (1, 4, 16):
             run = measure(counted, case, ranks=ranks) if ranks > 1 else one
             counts = run["counts"]

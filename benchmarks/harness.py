@@ -38,21 +38,29 @@ def measure(function, *arguments, ranks=1, repeats=1):
     return min(runs, key=lambda run: run.get("seconds", 0))
 
 
-def on_one_and_two(case, repeats):
+def on_one_and_two(case, repeats, also=()):
     """The quickest solve on one process, and on two. They take turns, as the machine drifts."""
-    runs = [[measure(solve, case, ranks=ranks) for ranks in (1, 2)] for _ in range(repeats)]
+    kinds = [(solve, 1), (solve, 2), *also]
+    runs = [[measure(job, case, ranks=ranks) for job, ranks in kinds] for _ in range(repeats)]
     return [min(column, key=lambda run: run["seconds"]) for column in zip(*runs, strict=True)]
+
+
+def side_by_side(case):
+    """A measurement: every process solves the whole case, and the slowest counts."""
+    from mpi4py import MPI
+
+    return {"seconds": max(MPI.COMM_WORLD.allgather(solve(case, MPI.COMM_SELF)["seconds"]))}
 
 
 def peak_bytes():
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def solve(case):
+def solve(case, comm=None):
     """A measurement: one solve."""
     from mpi4py.MPI import COMM_WORLD
 
-    solution = mpilr.solve(case)
+    solution = mpilr.solve(case, comm)
     phases = {
         k.removeprefix("seconds_"): v for k, v in solution.attrs.items() if k.startswith("seconds_")
     }

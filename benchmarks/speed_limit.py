@@ -11,6 +11,7 @@ from benchmarks.harness import (
     measure,
     on_one_and_two,
     publish,
+    side_by_side,
     size,
     solve,
     unsymmetric,
@@ -39,15 +40,17 @@ def limit(case, run, ranks):
 def two_ranks_table():
     rows = []
     for label, case, repeats in [
-        (f"cavity, {size(4096, 3)}", cavity(4096, 3), 5),
-        (f"cavity, {size(65536, 3)}", cavity(65536, 3), 3),
+        (f"cavity, {size(4096, 3)}", cavity(4096, 3), 9),
+        (f"cavity, {size(65536, 3)}", cavity(65536, 3), 5),
         (f"cavity, {size(262144)}", cavity(262144), 3),
         ("no symmetry, 65,536 × 49,152 × 40,960", unsymmetric(65536, 3), 3),
         ("no symmetry, 262,144 × 196,608", unsymmetric(262144, 2), 3),
     ]:
-        one, two = (run["seconds"] for run in on_one_and_two(case, repeats))
-        rows.append([label, figure(one), figure(two), figure(one / two)])
-    publish("two-ranks", ["case", "one process, s", "two processes, s", "speed-up"], rows)
+        runs = on_one_and_two(case, repeats, [(side_by_side, 2)])
+        one, two, both = (run["seconds"] for run in runs)
+        rows.append([label, *map(figure, (one, two, one / two, 2 * one / both))])
+    header = ["case", "one process, s", "two processes, s", "speed-up", "the machine allows"]
+    publish("two-ranks", header, rows)
 
 
 def limit_table():

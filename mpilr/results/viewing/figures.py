@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from mpilr.errors import InputError
@@ -36,7 +37,7 @@ def picture(
         return _figure_of(panel)
     names = names[:1] if limits else names
     rows, columns, size = _layout(len(names), plane.aspect)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.06))
     for place, name in enumerate(names, 1):
         draw(figure.add_subplot(rows, columns, place), result, plane, name, limits)
     _entitle(
