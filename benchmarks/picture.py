@@ -1,6 +1,8 @@
 """The manual's pictures: ever closer views of the cavity's corner, and every example."""
 
+import re
 import tempfile
+import tomllib
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -39,6 +41,13 @@ def gallery():
             mpilr.plot(path).savefig(IMAGES / "gallery" / f"{case.stem}.jpg", dpi=64)
 
 
+def tutorial():
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    picture = mpilr.plot(mpilr.solve(tomllib.loads(text)), "u", slice=("x", 5e-4))
+    picture.savefig(IMAGES / "microchannel.png", dpi=70)
+
+
 def main():
     eddies()
+    tutorial()
     gallery()

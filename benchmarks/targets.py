@@ -75,9 +75,9 @@ def main():
             [
                 f"{size(2**20)}, two processes",
                 figure(million),
-                f"{figure(million / standard[4096])} × its time at 4,096²",
+                f"takes {figure(million / standard[4096])} times what that takes on 4,096²",
                 "at most 1.5",
-                f"{figure(million / fastest[4096])} × its time at 4,096²",
+                f"takes {figure(million / fastest[4096])} times what that takes on 4,096²",
             ],
             [
                 size(256, 3),
@@ -89,7 +89,7 @@ def main():
             [
                 size(65536, 3),
                 figure(seconds[65536, 3, 1]),
-                f"{figure(seconds[65536, 3, 1] / cube)} × its time at 256³",
+                f"takes {figure(seconds[65536, 3, 1] / cube)} times what that takes on 256³",
                 "at most 0.5",
                 "",
             ],
@@ -99,7 +99,7 @@ def main():
                 figure(mixed),
                 f"{figure(mixed_full / mixed)} × faster",
                 "",
-                f"{figure(fastest[4096] / mixed)} × faster (its time for the cavity)",
+                f"{figure(fastest[4096] / mixed)} × faster than that is on the cavity",
             ],
         ],
     )
