@@ -93,6 +93,72 @@ def layer(axis, side):
     return (slice(None),) * axis + ((slice(-1, None) if side else slice(0, 1)),)
 
 
+def values_on(value, points):
+    return value.astype(float) if isinstance(value, np.ndarray) else on(value, points)
+
+
+def transport(case):
+    """Cell by cell, with varying coefficients, Robin walls and advection. Also the fluxes."""
+    grid, rows, columns, entries = Grid(case), [], [], []
+    k, shift, rhs = (
+        values_on(value, grid.centres).astype(np.longdouble)
+        for value in (case.get("conductivity", 1), case.get("shift", 0), case["source"]["f"])
+    )
+    number, outflows = np.arange(k.size).reshape(k.shape), {}
+
+    def add(row, column, entry):
+        for found, part in zip(
+            (rows, columns, entries), np.broadcast_arrays(row, column, entry), strict=True
+        ):
+            found.append(part.ravel())
+
+    add(number, number, shift)
+    for axis, (h, n) in enumerate(zip(grid.steps, grid.cells, strict=True)):
+        faces = [grid.nodes[a] if a == axis else x for a, x in enumerate(grid.centres)]
+        speed = values_on(case.get("velocity", [0] * 3)[axis], faces)
+        upper = np.arange(not grid.periodic[axis], n)
+        (low, high), v = (number.take(i, axis) for i in (upper - 1, upper)), speed.take(upper, axis)
+        link = 2 / (1 / k.flat[low] + 1 / k.flat[high]) / h**2
+        for row, other, weight in [
+            (low, high, link - v / (2 * h)),
+            (high, low, link + v / (2 * h)),
+        ]:
+            add(row, row, weight)
+            add(row, other, -weight)
+        for side, face in enumerate([] if grid.periodic[axis] else grid.faces[axis]):
+            ((kind, value),), near = face.items(), layer(axis, side)
+            out, conductance = (2 * side - 1) * speed[near], 2 * k[near] / h
+
+            def given(value, axis=axis, side=side):
+                return grid.face(value, grid.centres, axis, side)
+
+            # The value on the wall is `own * u + rest`.
+            if kind == "robin":
+                share = given(value["transfer"]) / (given(value["transfer"]) + conductance)
+                own, rest = 1 - share, share * given(value["ambient"])
+            else:
+                own, rest = (0, given(value)) if kind == "dirichlet" else (1, given(value) * h / 2)
+            add(number[near], number[near], (conductance - out) * (1 - own) / h)
+            rhs[near] += (conductance - out) * rest / h
+            area = np.prod(grid.steps) / h
+            outflows[FACES[axis][side]] = (
+                near,
+                area * (out * own + conductance * (1 - own)),
+                area * (out - conductance) * rest,
+            )
+    places = np.concatenate(rows), np.concatenate(columns)
+    matrix = sparse.csr_matrix((np.concatenate(entries), places))
+    if abs(matrix.sum(axis=1)).max() < 1e-17 * abs(matrix).max():
+        ones = sparse.csr_matrix(np.ones((k.size, 1)))
+        matrix, rhs = sparse.bmat([[matrix, ones], [ones.T, None]]).tocsr(), np.append(rhs, 0)
+    factors, u = splu(sparse.csc_matrix(matrix, dtype=float)), np.zeros(rhs.size, np.longdouble)
+    for _ in range(6):  # The residual has extra digits, which a high contrast needs.
+        u += factors.solve((rhs.ravel() - matrix @ u).astype(float))
+    u = u[: k.size].reshape(k.shape)
+    fluxes = {name: float((a * u[near] + b).sum()) for name, (near, a, b) in outflows.items()}
+    return u.astype(float), fluxes
+
+
 def poisson(case):
     grid, layout = Grid(case), case["grid"].get("layout", "cell")
     points = grid.centres if layout == "cell" else grid.nodes

@@ -125,3 +125,83 @@ def random_stokes(random, cells, kinds, layout="staggered", box=None, shift=0.0)
 def axis_kinds(*kinds):
     """Every combination along one axis."""
     return [(low, high) for low in kinds for high in kinds] + [("periodic",) * 2]
+
+
+def random_medium(random, box, contrast):
+    """Smooth, layered or in blocks, from one up to `contrast` or down from it."""
+    kind, smooth = random.choice(["smooth", "layers", "blocks"]), random_function(random, box)
+    blocks = [
+        np.sort(random.uniform(-0.2, 1.2, (len(box), 2))) for _ in range(random.integers(1, 4))
+    ]
+    levels, is_inverted = contrast ** np.append(1, random.random(3)), random.random() < 0.3
+    axes = [random.integers(len(box))] if kind == "layers" else range(len(box))
+
+    def function(*x):
+        values = contrast ** (0.5 + smooth(*x) / 4) if kind == "smooth" else np.ones(x[0].shape)
+        unit = [(xi - low) / (high - low) for xi, (low, high) in zip(x, box, strict=True)]
+        for block, level in zip(blocks * (kind != "smooth"), levels, strict=False):
+            is_in = np.all(
+                [(block[a, 0] < unit[a]) & (unit[a] < block[a, 1]) for a in axes], axis=0
+            )
+            values = np.where(is_in, level, values)
+        return contrast / values if is_inverted else values
+
+    return function
+
+
+def random_transport(random, cells):
+    """Any coefficients, faces and units. Something holds `u`, so that a solution exists."""
+    length, k, size = 10 ** random.uniform([-4, -3, -6], [4, 3, 6])
+    box = [[0.3 * length, length * (0.3 + 10 ** random.uniform(-0.5, 0.5))] for _ in cells]
+    level, peclet = size * random.choice([0, 0, 300]), random.choice([0, 0, 0, 10, 100, 1000])
+    peclet = min(peclet, 2 * min(cells))
+
+    def scaled(function, factor, offset=0.0):
+        return lambda *x: offset + factor * function(*x)
+
+    def data(factor, offset=0.0):
+        return scaled(random_function(random, box), factor, offset)
+
+    def face(kind):
+        transfer = k / length * 10 ** random.uniform(-2, 4)
+        robin = {"transfer": data(0.4 * transfer, transfer), "ambient": data(size, level)}
+        values = {"dirichlet": data(size, level), "neumann": data(size / length), "robin": robin}
+        return kind if kind == "periodic" else {kind: values[kind]}
+
+    pairs = axis_kinds("dirichlet", "robin", "neumann")
+    kinds = [pairs[i] for i in (random.integers(8), *random.integers(10, size=len(cells) - 1))]
+    case = {
+        "equation": "poisson",
+        "grid": {"cells": list(cells), "box": box},
+        "conductivity": scaled(
+            random_medium(random, box, 10.0 ** random.choice([0.3, 1, 3, 6])), k
+        ),
+        "source": {"f": data(size * k / length**2)},
+        "boundary": {
+            name: face(kind)
+            for names, pair in zip(FACES, kinds, strict=False)
+            for name, kind in zip(names, pair, strict=True)
+        },
+    }
+    if strength := random.choice([0, 0, 1e2, 1e6]):
+        case["shift"] = scaled(
+            random_medium(random, box, strength), k / length**2, -k / length**2 * 0.999
+        )
+    if peclet:  # Each component is uniform along its own axis, so the flow has no divergence.
+        parts = [data(peclet * k / length / 2) for _ in cells]
+        case["velocity"] = [
+            lambda *x, a=a: parts[a](*(0 * c + box[a][0] if b == a else c for b, c in enumerate(x)))
+            for a in range(len(cells))
+        ]
+    return case
+
+
+def transport_miss(seed, most_cells=(60, 14), **solver):
+    """A random problem's error in `u` less its mean, over the tolerance; and its solution."""
+    random = np.random.default_rng(seed)
+    ndim, tolerance = 2 + (seed % 4 == 3), random.choice([1e-3, 1e-6, 1e-8, 1e-9])
+    case = random_transport(random, random.integers(2, most_cells[ndim - 2], ndim).tolist())
+    solution = mpilr.solve(with_solver(case, tolerance=tolerance, **solver))
+    exact, _ = assembled.transport(case)
+    error = np.linalg.norm(solution["u"][...] - exact) / np.linalg.norm(exact - exact.mean())
+    return error / tolerance, solution

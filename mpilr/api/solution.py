@@ -61,7 +61,9 @@ class Solution(Collection):
         }
         terms = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
         faces = functools.partial(_face, outcome)
-        self._catalogue = Catalogue(terms, bool(self.attrs["divergence_free"]), faces)
+        self._catalogue = Catalogue(
+            terms, bool(self.attrs["divergence_free"]), faces, case.conductivity
+        )
 
     def __repr__(self) -> str:
         return f"<mpilr.Solution: {self._summary()}>"

@@ -20,11 +20,11 @@ from mpilr.grid.space import Space
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.solvers.driver import solve_by_plan
 from mpilr.solvers.forecast import plan_within_memory
-from mpilr.solvers.registry import poisson_operator, prepare_poisson, prepare_stokes, solver_of
+from mpilr.solvers.registry import ScalarOperator, prepare_stokes, solver_of
 from mpilr.solvers.run import Run
 from mpilr.solvers.stokes.galerkin.stage import Reusable
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.spelling import match, suggestion
+from mpilr.spelling import match, shown, suggestion
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import constant
 
@@ -53,7 +53,7 @@ class _Solver:
 
     def __repr__(self) -> str:
         case = self._case
-        keys = ", ".join(f"{key}={case.resolved[key]!r}" for key in case.equation.coefficients)
+        keys = ", ".join(f"{key}={shown(case.resolved[key])}" for key in case.equation.coefficients)
         faces = ", ".join(
             f"{name} {face if isinstance(face, str) else next(iter(face))}"
             for name, face in case.resolved["boundary"].items()
@@ -76,7 +76,7 @@ class _Solver:
 
 
 class PoissonSolver(_Solver):
-    """Solves `shift u - Δu = f` for one grid and one set of boundary data.
+    """Solves Poisson's equation for any `f`, with one grid, one medium and one set of faces.
 
     The arguments mean what the keys of a case do. Every method is collective over `comm`.
     """
@@ -88,17 +88,27 @@ class PoissonSolver(_Solver):
         box: Sequence[Sequence[float]] | None = None,
         layout: str | None = None,
         boundary: Mapping[str, Any] | None = None,
-        shift: float = 0.0,
+        shift: Any = 0.0,
+        conductivity: Any = 1.0,
+        velocity: Any = None,
         tolerance: float | None = None,
         max_rank: int | None = None,
         comm: Any = None,
     ) -> None:
         keys = {"cells": cells, "box": box, "layout": layout, "boundary": boundary, "shift": shift}
+        more = {"conductivity": conductivity, "velocity": velocity}
         limits = {"tolerance": tolerance, "max_rank": max_rank}
-        super().__init__(comm, {"equation": "poisson", **keys, **limits})
+        super().__init__(comm, {"equation": "poisson", **keys, **more, **limits})
 
     def _set_up(self, sampler: Sampler) -> None:
-        self._poisson = poisson_operator(self._case, sampler)
+        self._operator = ScalarOperator(self._case)
+        try:
+            self._operator.set_up(sampler)
+        except RankExceeded:
+            if not self._plan.dense or self._case.is_diagonal:
+                raise
+            self._plan.first, self._plan.dense = self._plan.dense, None
+            self._operator.set_up(Sampler(self._comm, self._plan.first, sampler.note))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -118,15 +128,16 @@ class PoissonSolver(_Solver):
 
         Raises `NotConverged`, whose `solution` is the best `u`, if the tolerance is missed.
         """
-        poisson, run, scale = self._poisson, Run(), 1.0
+        run, scale = Run(), 1.0
+        data = (face.values[-1:] for pair in self._case.boundaries for face in pair)
         with numerical_work(self._comm):
-            if isinstance(f, Tucker) and not poisson.lifts:
+            if isinstance(f, Tucker) and all(value.is_zero for values in data for value in values):
                 # A loop may then decay past the limits on the size of data.
                 scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
                 f = f / scale
             value = self._value(f)
             outcome = solve_by_plan(
-                self._plan, run, lambda sampler: prepare_poisson(poisson, value, sampler, run)
+                self._plan, run, lambda sampler: self._operator.prepare(value, sampler, run)
             )
         field = outcome.fields["u"]
         u = Tucker._solved(

@@ -16,6 +16,7 @@ class Coefficient(NamedTuple):
     default: float
     low: float
     high: float
+    may_vary: bool = False  # in space
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Equation:
     methods: tuple[str, ...]
     scalars: Mapping[str, str]  # the fields besides the velocity, with their meanings
     is_flow: bool
+
+    @property
+    def top_keys(self) -> tuple[str, ...]:
+        """A scalar may be carried by a given `velocity`."""
+        return (*self.coefficients, *["velocity"] * (not self.is_flow))
 
     def fields(self, ndim: int) -> dict[str, str]:
         """The stored fields, with their meanings."""
@@ -58,14 +64,17 @@ STOKES = Equation(
 )
 POISSON = Equation(
     name="poisson",
-    coefficients={"shift": SHIFT},
+    coefficients={
+        "shift": SHIFT._replace(may_vary=True),
+        "conductivity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True),
+    },
     sources=("f",),
     face_words=("periodic", "unbounded"),
-    face_data=("dirichlet", "neumann"),
+    face_data=("dirichlet", "neumann", "robin"),
     default_face={"dirichlet": 0},
     layouts=("cell", "node", SEMI_STAGGERED),
     methods=("cross", "expsum", "full"),
-    scalars={"u": "solution of shift u - Laplacian(u) = f"},
+    scalars={"u": "solution of shift u + velocity . grad(u) - div(conductivity grad(u)) = f"},
     is_flow=False,
 )
 EQUATIONS = {equation.name: equation for equation in (STOKES, POISSON)}

@@ -9,7 +9,7 @@ from typing import Any
 
 from mpilr.arrays import Array
 from mpilr.case.equations import Equation
-from mpilr.case.formulas.expression import Node
+from mpilr.case.formulas.expression import Node, number
 from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.stream import Stream
@@ -39,6 +39,13 @@ class GivenField:
 
     def _content(self) -> Values | Term:
         """Its values; or its bare entries, if it does not know its points."""
+        raise NotImplementedError
+
+
+class GivenFields:
+    """A solution or a result, whose velocity a case takes as a vector."""
+
+    def __getitem__(self, name: str) -> GivenField:
         raise NotImplementedError
 
 
@@ -89,7 +96,10 @@ class Case:
     axes: tuple[Axis, ...]
     layout: str
     viscosity: float
-    shift: float
+    shift: float  # zero if it varies
+    conductivity: float  # one if it varies
+    varying: dict[str, Value]  # the coefficients that vary in space, by key
+    velocity: tuple[Value, ...]  # that carries a scalar, if any
     sources: tuple[Value, ...]  # Poisson: f. Stokes: the force's components, then the divergence
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     exact: dict[str, Value]
@@ -111,6 +121,16 @@ class Case:
 
     @property
     def inputs(self) -> list[Value]:
-        """The sources and the boundary data."""
+        """The sources, the boundary data, and the coefficients that vary."""
         faces = (boundary for pair in self.boundaries for boundary in pair)
-        return [*self.sources, *(value for face in faces for value in face.values)]
+        data = (value for face in faces for value in face.values)
+        return [*self.sources, *data, *self.varying.values(), *self.velocity]
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether sines and cosines diagonalise its operators."""
+        kinds = {boundary.kind for pair in self.boundaries for boundary in pair}
+        return not (self.varying or self.velocity or "robin" in kinds)
+
+    def coefficient(self, key: str) -> Value:
+        return self.varying.get(key) or Value(key, number(getattr(self, key)))

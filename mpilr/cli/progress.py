@@ -22,6 +22,7 @@ PHASES = {
     "subspace": "solving in small spaces",
     "gmres": "iterating by GMRES",
     "conjugate_gradients": "iterating on the whole grid",
+    "sparse": "solving the sparse system of the whole grid",
     "residual": "checking the residual",
     "velocity": "finding the velocity",
     "transforms": "transforming the factors",

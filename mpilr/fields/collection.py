@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mpilr.arrays import Array
+from mpilr.case.model import GivenFields
 from mpilr.fields.base import FieldBase, Peak
 from mpilr.fields.field import Field
 from mpilr.solvers.run import SolvedField
@@ -15,7 +16,7 @@ from mpilr.values.catalogue import Catalogue
 from mpilr.values.terms import Values
 
 
-class Collection:
+class Collection(GivenFields):
     """A mapping from names to stored and derived fields.
 
     `attrs` holds the attributes of the result file, and `stored` those of each stored field, with
@@ -64,7 +65,7 @@ class Collection:
         return self._field(name)
 
     def flux(self, face: str) -> float:
-        """The total out through a face, such as "xmax": of `u·n` in a flow, else of `-∂u/∂n`."""
+        """The total out through a face, such as "xmax": of the fluid, or of a scalar."""
         return self._catalogue.flux(face)
 
     @functools.cached_property

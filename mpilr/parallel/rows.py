@@ -93,6 +93,20 @@ def map_columns(
     Columns are dealt out in batches, so a process holds O(length) doubles beyond its part.
     With `overwrite`, the result may take the place of `part`.
     """
+    return map_numbered_columns(
+        comm, part, length, lambda whole, _: operator(whole), new_length, overwrite
+    )
+
+
+def map_numbered_columns(
+    comm: Comm,
+    part: Array,
+    length: int,
+    operator: Callable[[Array, slice], Array],
+    new_length: int,
+    overwrite: bool = False,
+) -> Array:
+    """As `map_columns`, for an operator that is also told which columns it has."""
     keep_freed_blocks()
     new_rows = own_rows(comm, new_length)
     shape = (new_rows.stop - new_rows.start, part.shape[1])
@@ -101,11 +115,13 @@ def map_columns(
     batch = max(1, BATCH_DOUBLES // max(length, new_length))
     for columns in spans(part.shape[1], batch * comm.size):
         if comm.size == 1:
-            result[:, columns] = operator(part[:, columns])
+            result[:, columns] = operator(part[:, columns], columns)
             continue
         widths = part_sizes(columns.stop - columns.start, comm.size)
         whole = _to_columns(comm, part[:, columns], length, widths)
-        mapped = operator(whole) if whole.size else np.empty((new_length, 0))
+        first = columns.start + sum(widths[: comm.rank])
+        numbers = slice(first, first + widths[comm.rank])
+        mapped = operator(whole, numbers) if whole.size else np.empty((new_length, 0))
         _to_rows(comm, mapped, widths, result[:, columns])
     return result
 

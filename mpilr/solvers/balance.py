@@ -45,7 +45,7 @@ class Integral(NamedTuple):
 def require_balance(
     comm: Comm, parts: Sequence[tuple[float, Data]], what: str, advice: str, scale: float = 0.0
 ) -> float:
-    """Refuse signed `parts` that do not integrate to zero. Collective.
+    """Refuse weighted `parts` that do not integrate to zero. Collective.
 
     Returns what they leave on the grid, over the volume of the box; zero if that is round-off,
     or if the parts themselves are: sin(π) is not zero, but next to the problem's `scale` it is.
@@ -73,10 +73,10 @@ def require_balance(
 def _added(
     comm: Comm, parts: Sequence[tuple[float, Data]], integrals: Sequence[Integral]
 ) -> Integral:
-    net = math.fsum(sign * found.net for (sign, _), found in zip(parts, integrals, strict=True))
-    return comm.broadcast(
-        Integral(net, sum(i.gross for i in integrals), sum(i.uncertainty for i in integrals))
-    )
+    weights = np.array([weight for weight, _ in parts])
+    net, gross, uncertainty = np.reshape(integrals, (-1, 3)).T
+    sums = math.fsum(weights * net), abs(weights) @ gross, abs(weights) @ uncertainty
+    return comm.broadcast(Integral(*map(float, sums)))
 
 
 def _on_grid(data: Data) -> Integral:
@@ -96,7 +96,11 @@ def _on_grid(data: Data) -> Integral:
         return Integral(net, gross, 0.0)
     # An array is all that is known of its function, so allow it the midpoint rule's error.
     coarsest = min(p.axis.cells for p in data.points if p.count > 1)
-    return Integral(net, gross, min(2 / coarsest**2, 0.02) * gross)
+    return Integral(net, gross, array_allowance(coarsest) * gross)
+
+
+def array_allowance(cells: int) -> float:
+    return min(2 / cells**2, 0.02)
 
 
 def _quadrature(comm: Comm, data: Data) -> Integral:

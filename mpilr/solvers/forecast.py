@@ -99,7 +99,9 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
             prepare(case, Sampler(plan.comm, dense, run.note), run)
         return Forecast(dense_estimate(case, plan.processes), is_dense=True)
     driven = np.floor(RANK_MARGIN * np.array(ranks) + 0.7)
-    if not case.equation.is_flow:  # Then the data are all that drives the solution.
+    if (
+        case.is_diagonal and not case.equation.is_flow
+    ):  # Then the data are all that drives the solution.
         smooth_ranks = {"u": driven.tolist()}
     joint = {
         name: np.minimum(np.maximum(smooth, driven), case.cells).tolist()

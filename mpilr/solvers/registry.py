@@ -20,6 +20,8 @@ from mpilr.solvers.stokes.galerkin.stage import Reusable
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.solver import StokesLoop
 from mpilr.solvers.stokes.spaces import pressure_space, velocity_space
+from mpilr.solvers.transport.problem import transport_space
+from mpilr.solvers.transport.solver import TransportSolver
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Costs(NamedTuple):
     rough: float  # more, where a source is streamed into `k` columns: times `k²`, in 3D `k³`
     grids: float  # arrays of the whole grid that the dense path holds at once
     copies: float = 0.0  # of the factors, beyond those that the method usually holds
+    ranks: float = 1.0  # as a multiple of those of a driven cavity
+    is_dense_split: bool = True  # over the processes
 
 
 class Solver(NamedTuple):
@@ -51,12 +55,39 @@ class Solver(NamedTuple):
 
 
 def solver_of(case: Case) -> Solver:
-    return _SOLVERS[case.equation.name]
+    return _SOLVERS[case.equation.name, case.is_diagonal]
 
 
-def poisson_operator(case: Case, sampler: Sampler) -> Poisson:
-    """Collective."""
-    return (UnboundedPoisson if _unbounded_axes(case) else Poisson)(case, sampler)
+class ScalarOperator:
+    """The operator and the boundary data of a Poisson case, for any source. All is collective."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self._ready: dict[str, Poisson | TransportSolver] = {}
+
+    def set_up(self, sampler: Sampler) -> Poisson | TransportSolver:
+        """Once; where the coefficients vary, once for each method."""
+        case = self.case
+        if (key := "" if case.is_diagonal else sampler.settings.method) not in self._ready:
+            kind = UnboundedPoisson if _unbounded_axes(case) else Poisson
+            self._ready[key] = (kind if case.is_diagonal else TransportSolver)(case, sampler)
+        return self._ready[key]
+
+    def prepare(self, f: Value, sampler: Sampler, run: Run) -> Prepared:
+        solver = self.set_up(sampler)
+        if isinstance(solver, TransportSolver):
+            data = solver.source(f, sampler, run)
+            return Prepared(lambda: solver.solve(data, run), [data], lambda: (1,) * self.case.ndim)
+        poisson = solver.with_settings(sampler.settings)
+        source = sampler.source(f, poisson.damping)
+        terms = poisson.right_hand_side(source, run)
+        return Prepared(
+            lambda: poisson.solve(source, terms, run), [source], lambda: poisson.ranks(terms)
+        )
+
+
+def _prepare_scalar(case: Case, sampler: Sampler, run: Run) -> Prepared:
+    return ScalarOperator(case).prepare(case.sources[0], sampler, run)
 
 
 def _unbounded_axes(case: Case) -> int:
@@ -69,14 +100,9 @@ def _poisson_costs(case: Case) -> Costs:
     return Costs(1.0, 0.02, 0.25, 0.0, 2.2)
 
 
-def prepare_poisson(poisson: Poisson, f: Value, sampler: Sampler, run: Run) -> Prepared:
-    """For an operator that is set up already. Collective."""
-    poisson = poisson.with_settings(sampler.settings)
-    source = sampler.source(f, poisson.damping)
-    terms = poisson.right_hand_side(source, run)
-    return Prepared(
-        lambda: poisson.solve(source, terms, run), [source], lambda: poisson.ranks(terms)
-    )
+def _transport_costs(case: Case) -> Costs:
+    grids = 55 * case.ndim**2 / 2 + 20 * bool(case.velocity)
+    return Costs(100.0 * (case.ndim - 1), 0.2, 7.0, 0.0, grids, 9.0, 2.0, is_dense_split=False)
 
 
 def prepare_stokes(
@@ -102,13 +128,13 @@ def _stokes_costs(case: Case) -> Costs:
     return Costs(8 * (case.ndim - 1), 0.1, 2.0, 2000, grids)  # One iteration solves it.
 
 
+# By the equation, and by whether transforms diagonalise the case.
 _SOLVERS = {
-    POISSON.name: Solver(
-        lambda case, sampler, run: prepare_poisson(
-            poisson_operator(case, sampler), case.sources[0], sampler, run
-        ),
-        lambda comm, case: {"u": poisson_space(comm, case)},
-        _poisson_costs,
+    (POISSON.name, True): Solver(
+        _prepare_scalar, lambda comm, case: {"u": poisson_space(comm, case)}, _poisson_costs
     ),
-    STOKES.name: Solver(prepare_stokes, _stokes_spaces, _stokes_costs),
+    (POISSON.name, False): Solver(
+        _prepare_scalar, lambda comm, case: {"u": transport_space(comm, case)}, _transport_costs
+    ),
+    (STOKES.name, True): Solver(prepare_stokes, _stokes_spaces, _stokes_costs),
 }

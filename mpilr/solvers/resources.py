@@ -53,8 +53,10 @@ def dense_estimate(case: Case, processes: int) -> Estimate:
     """For a solve on the whole grid whose fields are stored as they are."""
     points = np.array(case.cells, dtype=float) + 1
     ranks = dict.fromkeys(case.fields, case.cells)
-    grids = solver_of(case).costs(case).grids
-    doubles = grids * math.ceil(points[0] / processes) * points[1:].prod()
+    costs = solver_of(case).costs(case)
+    doubles = (
+        costs.grids * math.ceil(points[0] / processes**costs.is_dense_split) * points[1:].prod()
+    )
     doubles += DENSE_COLUMNS * points.max()
     file_bytes = len(ranks) * (FILE_BYTES + 8 * points.prod() + 20 * points.sum())
     return Estimate(ranks, BASE_BYTES + TILE_BYTES + 8 * doubles, file_bytes)
@@ -68,4 +70,4 @@ def uniform_ranks(case: Case, rank: float) -> Ranks:
 def typical_rank(case: Case) -> float:
     """A little above that of a driven cavity's velocity."""
     rank = 0.25 * math.log(4 * max(case.cells)) * math.log(100 / case.solver.tolerance)
-    return min(rank, case.solver.max_rank)
+    return min(rank * solver_of(case).costs(case).ranks, case.solver.max_rank)

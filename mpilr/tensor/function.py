@@ -74,7 +74,7 @@ class Function:
             samples.append(draw(edges, np.union1d(pivots, self.hints[axis]), random))
         error, blamed = self._compare(tensor, samples)
         is_exhaustive = all(len(s.indices) == n for s, n in zip(samples, self.shape, strict=True))
-        if not is_exhaustive and _is_rough(tensor):
+        if not is_exhaustive and is_jagged(tensor):
             detailed = _detailed_rows(tensor)
             mixed = [replaced(samples, axis, rows) for axis, rows in enumerate(detailed)]
             for grid in (detailed, *mixed):
@@ -121,7 +121,7 @@ class Function:
         return np.clip(edges.ravel(), 0, self.shape[axis])
 
 
-def _is_rough(tensor: Tensor) -> bool:
+def is_jagged(tensor: Tensor) -> bool:
     """Whether any factor changes by much from one row to the next. Collective."""
     columns = [column for factor in tensor.factors for column in factor.T]
     mine = [[np.abs(v).max(initial=0.0) for v in (np.diff(column), column)] for column in columns]

@@ -6,9 +6,8 @@ The exact product has the product of their ranks along each axis, and is never f
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,15 +15,14 @@ from mpilr.arrays import EPSILON, Array, Indices, replaced, spans, without
 from mpilr.parallel.rows import BLOCK_ROWS
 from mpilr.tensor import dense, rounding, slabs
 from mpilr.tensor.cross import cross
+from mpilr.tensor.entrywise import Entrywise
 from mpilr.tensor.maxvol import collective_maxvol, column_peaks
 from mpilr.tensor.quotient import random_signs
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term
-from mpilr.tensor.strata import leverage_strata
-from mpilr.tensor.tucker import Approximation, Tensor, gather_rows, summed
+from mpilr.tensor.tucker import Approximation, Tensor, summed
 
-# By the number of axes: the strata of the first sample for each column, and the check's buckets.
-STRATA_PER_COLUMN = {2: 2.0, 3: 1.5}
+# Of the check, by the number of axes.
 BUCKETS = {2: 16, 3: 6}
 # What round-off leaves in a product, relative to one operand's norm times the other's peak.
 ROUND_OFF = 4 * EPSILON
@@ -48,25 +46,17 @@ def multiplied(first: Term, second: Term, accuracy: Accuracy) -> tuple[Approxima
     return cross(Hadamard(one.tensor, other.tensor), accuracy), noise
 
 
-class Hadamard:
+class Hadamard(Entrywise):
     """A source for the cross. The factors are orthonormal, and all methods are collective."""
 
     def __init__(self, first: Tensor, second: Tensor) -> None:
-        self.pair, self.comm, self.shape = (first, second), first.comm, first.shape
+        super().__init__(np.multiply, (first, second))
 
-    def _factors(self, axis: int) -> list[Array]:
-        return [operand.factors[axis] for operand in self.pair]
-
-    def strata(self, axis: int) -> Indices:
-        factors = self._factors(axis)
-        count = STRATA_PER_COLUMN[len(self.shape)] * sum(f.shape[1] for f in factors) + 24
-        return leverage_strata(self.comm, factors, self.shape[axis], round(count))
+    def _basis(self, axis: int) -> list[Array]:
+        return self._factors(axis)
 
     def seeds(self, axis: int) -> Indices:
         return column_peaks(self.comm, self._factors(axis), self.shape[axis])
-
-    def restrict(self, indices: Sequence[Indices]) -> _Entries:
-        return _Entries(self.pair, gather_rows(self.pair, indices))
 
     def check(
         self, tensor: Tensor, allowed: float, random: np.random.Generator
@@ -104,7 +94,7 @@ class Hadamard:
 
     def _weights(self, pairs: Sequence[Array], axis: int) -> list[Array]:
         """For each choice of the other axes' buckets, the weights of the products of columns."""
-        first, second = (np.moveaxis(operand.core, axis, 0) for operand in self.pair)
+        first, second = (np.moveaxis(operand.core, axis, 0) for operand in self.operands)
 
         def weights(*matrices: Array) -> Array:
             turned = dense.multiply_axes(second, [None, *matrices])
@@ -121,41 +111,3 @@ class Hadamard:
         for fibre, weights in zip(fibres.T, self._weights(pairs, axis), strict=True):
             fibre -= np.einsum("ij,ij->i", first @ weights, second)
         return collective_maxvol(self.comm, [fibres], self.shape[axis])
-
-
-@dataclass(frozen=True)
-class _Entries:
-    pair: Sequence[Tensor]
-    rows: list[list[Array]]  # of each operand's factors, on the sample
-
-    def _on(self, positions: Sequence[Indices], power: int) -> Array:
-        blocks = (
-            dense.multiply_axes(
-                operand.core**power, [r[p] ** power for r, p in zip(rows, positions, strict=True)]
-            )
-            for operand, rows in zip(self.pair, self.rows, strict=True)
-        )
-        return np.asarray(math.prod(blocks))
-
-    def block(self, positions: Sequence[Indices]) -> Array:
-        return self._on(positions, 1)
-
-    def magnitudes(self, positions: Sequence[Indices]) -> Array:
-        return np.sqrt(self._on(positions, 2))
-
-    def fibres(self, axis: int, through: Sequence[Indices], weights: Array) -> Array:
-        left, right = (
-            dense.fibre_coefficients(
-                operand.core,
-                [r[t] for r, t in zip(without(rows, axis), through, strict=True)],
-                axis,
-            ).T
-            for operand, rows in zip(self.pair, self.rows, strict=True)
-        )
-        first, second = (operand.factors[axis] for operand in self.pair)
-        result = np.empty((len(first), weights.shape[1]), order="F")
-        for rows in spans(len(first), BLOCK_ROWS // 2):
-            fibres = left @ first[rows].T
-            fibres *= right @ second[rows].T
-            np.matmul(weights.T, fibres, out=result[rows].T)
-        return result

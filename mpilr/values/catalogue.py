@@ -20,11 +20,12 @@ class Catalogue:
         stored: Mapping[str, StoredTerm],
         divergence_free: bool,
         face_of: FaceOf = extrapolated_face,
+        conductivity: float = 1.0,
     ) -> None:
         self.stored, first = dict(stored), next(iter(stored.values()))
         self.ndim = ndim = len(first.factors)
         self.is_flow = all(name in stored for name in COMPONENTS[:ndim])
-        self._faces = Faces(first, face_of) if len(stored) == 1 else None
+        self._faces = Faces(first, face_of, conductivity) if len(stored) == 1 else None
         derived: dict[str, Callable[[], Values]] = {}
         if self.is_flow:
             derived = flow_fields([stored[name] for name in COMPONENTS[:ndim]], divergence_free)

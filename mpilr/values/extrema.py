@@ -26,13 +26,16 @@ STARTS = 16
 ZOOM = np.arange(-8, 9)
 
 
-def extremum(comm: Comm, values: Values, sign: float) -> Peak:
-    """The maximum, or for a negative `sign` the minimum, and its indices. Collective."""
-    value, place = _largest(comm, values, sign)
+def extremum(comm: Comm, values: Values, sign: float, scanned: int = 0) -> Peak:
+    """The maximum, or for a negative `sign` the minimum, and its indices. Collective.
+
+    A field of up to `scanned` entries, or by default of many more, is looked at in full.
+    """
+    value, place = _largest(comm, values, sign, scanned or EXHAUSTIVE_ENTRIES)
     return sign * value, place
 
 
-def _largest(comm: Comm, values: Values, sign: float) -> Peak:
+def _largest(comm: Comm, values: Values, sign: float, scanned: int) -> Peak:
     """A coarse grid that includes each factor's own peaks gives the starts.
 
     From each a shrinking window climbs; the best is then checked against the whole grid lines
@@ -43,12 +46,13 @@ def _largest(comm: Comm, values: Values, sign: float) -> Peak:
     def block(indices: Sequence[Indices]) -> Array:
         return comm.broadcast(sign * values.block(indices))  # It steers the search.
 
-    if math.prod(shape) <= EXHAUSTIVE_ENTRIES or values.is_dense:
+    if math.prod(shape) <= scanned or values.is_dense:
         return _scan(block, [np.arange(count) for count in shape])
     coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(shape))])
     sample = block(coarse)
     summits = np.flatnonzero(sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest"))
-    starts = np.unravel_index(summits[np.argsort(-sample.flat[summits])[:STARTS]], sample.shape)
+    highest = np.argpartition(-sample.flat[summits], min(STARTS, len(summits) - 1))[:STARTS]
+    starts = np.unravel_index(summits[highest], sample.shape)
     places = zip(
         *(indices[start] for indices, start in zip(coarse, starts, strict=True)), strict=True
     )

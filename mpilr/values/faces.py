@@ -34,6 +34,7 @@ def extrapolated_face(_axis: int, _side: int, _for_flux: bool) -> Face:
 class Faces:
     u: StoredTerm
     face_of: FaceOf
+    conductivity: float  # where it is uniform, for the faces whose flux is not known
 
     def gradient(self, axis: int, for_flux: bool = False) -> TermSum:
         """The derivative along an axis, where the differences fall."""
@@ -51,4 +52,5 @@ class Faces:
     def flux(self, axis: int, side: int) -> float:
         if (known := self.face_of(axis, side, True).flux) is not None:
             return known
-        return (1 - 2 * side) * self.gradient(axis, for_flux=True).integral((axis, side))
+        slope = self.gradient(axis, for_flux=True).integral((axis, side))
+        return (1 - 2 * side) * self.conductivity * slope

@@ -30,14 +30,8 @@ def load_case(comm: Comm, source: object, settings: Sequence[str] = ()) -> Case:
             raise InputError(f"a case is the path of a TOML file, or a dict; got {shown(source)}")
         case = validate(source, Path.cwd())
     mine = (
-        case.axes,
-        case.layout,
-        case.resolved["solver"],
+        {key: item for key, item in case.resolved.items() if key not in ("parameters", "exact")},
         sorted(case.solver.named),
-        case.viscosity,
-        case.shift,
-        case.resolved["boundary"],
-        case.resolved["source"],
     )
     if comm.size > 1 and len(set(comm.allgather(hashlib.sha256(repr(mine).encode()).digest()))) > 1:
         raise InputError(
@@ -87,6 +81,7 @@ def _problem_entries(resolved: Mapping[str, Any], ignored: Sequence[str]) -> dic
     entries = {key: json.dumps(coefficient.default) for key, coefficient in coefficients.items()}
     for name, section in resolved.items():
         if name not in ("solver", "exact"):
-            for key, item in section.items() if isinstance(section, Mapping) else [("", section)]:
+            is_table = isinstance(section, Mapping) and name not in coefficients
+            for key, item in section.items() if is_table else [("", section)]:
                 entries[f"{name}.{key}".rstrip(".")] = json.dumps(essence(item), sort_keys=True)
     return entries

@@ -8,8 +8,10 @@ from typing import Any
 
 from mpilr import limits
 from mpilr.arrays import EPSILON
+from mpilr.case.document.combinations import unbuilt
 from mpilr.case.document.values import Reader, is_list
-from mpilr.case.equations import EQUATIONS, POISSON, SEMI_STAGGERED, STOKES, VECTOR_KEYS, Equation
+from mpilr.case.equations import EQUATIONS, POISSON, STOKES, VECTOR_KEYS, Equation
+from mpilr.case.formulas.expression import Node
 from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis, face_name
@@ -17,6 +19,7 @@ from mpilr.spelling import match, shown
 
 GRID_KEYS = ("cells", "box", "layout")
 SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
+ROBIN_KEYS = ("transfer", "ambient")
 SECTIONS = ("grid", "parameters", "source", "boundary", "exact", "solver")
 
 DEFAULT_TOLERANCE = 1e-8
@@ -41,11 +44,11 @@ def _misplaced(equation: Equation) -> dict[str, str]:
         **{
             key: f'it is only for equation = "{other.name}"'
             for other in EQUATIONS.values()
-            for key in (*other.coefficients, *other.sources)
+            for key in (*other.top_keys, *other.sources)
         },
         **{key: f"it belongs under [{home}]" for home, keys in homes.items() for key in keys},
         **dict.fromkeys(
-            ("equation", *equation.coefficients), "it belongs at the top, before any [table]"
+            ("equation", *equation.top_keys), "it belongs at the top, before any [table]"
         ),
     }
 
@@ -69,7 +72,7 @@ class _Schema:
         self.reader = reader
         self.equation = self._equation(document)
         self.misplaced = _misplaced(self.equation)
-        keys = ("equation", *self.equation.coefficients, *SECTIONS)
+        keys = ("equation", *self.equation.top_keys, *SECTIONS)
         self.top = reader.table(document, "", keys, self.misplaced)
         self.resolved: dict[str, Any] = {"equation": self.equation.name}
 
@@ -94,32 +97,30 @@ class _Schema:
         if is_list(grid.get("cells")) and len(grid["cells"]) == 2:
             reader.ndim = 2
         parameters = reader.read_parameters(self.top.get("parameters", {}))
-        for key, (default, low, high) in self.equation.coefficients.items():
-            self.resolved[key] = default
-            with reader.at(key):
-                self.resolved[key] = reader.number(self.top.get(key, default), low, high)
-        viscosity, shift = self.resolved.get("viscosity", 1.0), self.resolved.get("shift", 0.0)
+        for key in self.equation.coefficients:  # They lead the resolved case.
+            self.resolved[key] = None
         layout = self._grid(grid)
-        if self.equation.is_flow and shift and layout != self.equation.layouts[0]:
-            reader.error(
-                "shift", f'a flow with a shift needs layout = "{self.equation.layouts[0]}"'
-            )
+        constants, varying = self._coefficients()
+        velocity = self._velocity()
         self.resolved["parameters"] = parameters
         sources = self._sources()
         boundaries = self._boundaries(layout)
         exact = self._exact()
-        solver = self._solver(layout, shift)
+        solver = self._solver()
         self._refuse_stray_coefficient()
         axes = tuple(
             Axis(axis.start, axis.stop, axis.cells, faces[0].kind == "periodic")
             for axis, faces in zip(reader.axes, boundaries, strict=False)
         )
-        return Case(
+        case = Case(
             self.equation,
             axes,
             layout,
-            viscosity,
-            shift,
+            constants.get("viscosity", 1.0),
+            constants["shift"],
+            constants.get("conductivity", 1.0),
+            varying,
+            velocity,
             sources,
             boundaries,
             exact,
@@ -127,6 +128,32 @@ class _Schema:
             self.resolved,
             tuple(reader.files),
         )
+        for key, cause in unbuilt(case):
+            reader.error(key, cause)
+        return case
+
+    def _coefficients(self) -> tuple[dict[str, float], dict[str, Value]]:
+        """(each as a number, which is its default if it varies; those that vary)."""
+        reader, constants, varying = self.reader, {}, {}
+        for key, (default, low, high, may_vary) in self.equation.coefficients.items():
+            raw, constants[key], self.resolved[key] = self.top.get(key, default), default, default
+            if may_vary:
+                before = len(reader.errors)
+                value, entry = reader.value(raw, key)
+                if not isinstance(value.content, Node) or value.content.axes:
+                    varying[key], self.resolved[key] = value, entry
+                if key in varying or len(reader.errors) > before:
+                    continue
+            with reader.at(key):
+                constants[key] = self.resolved[key] = reader.number(raw, low, high)
+        return constants, varying
+
+    def _velocity(self) -> tuple[Value, ...]:
+        values, entry = self.reader.vector(self.top.get("velocity", 0), "velocity")
+        if all(value.is_zero for value in values):
+            return ()
+        self.resolved["velocity"] = entry
+        return values
 
     def _refuse_stray_coefficient(self) -> None:
         """A key typed below [parameters] by mistake would silently leave its default in force."""
@@ -137,7 +164,7 @@ class _Schema:
                     f"parameters.{name}", f'this sets nothing; add {key} = "{name}" at the top'
                 )
             elif (
-                key in (*self.equation.coefficients, *SOLVER_KEYS)
+                key in (*self.equation.top_keys, *SOLVER_KEYS)
                 and name not in self.reader.used
                 and not self.reader.errors
             ):
@@ -206,8 +233,19 @@ class _Schema:
         dotted, is_source = f"{table}.{key}", table == "source"
         if key in VECTOR_KEYS:
             return self.reader.vector(raw, dotted, is_source)
+        if key == "robin":
+            return self._robin(raw, dotted)
         value, entry = self.reader.value(raw, dotted, is_source)
         return (value,), entry
+
+    def _robin(self, raw: Any, key: str) -> tuple[tuple[Value, ...], Any]:
+        given = self.reader.table(raw, key, ROBIN_KEYS)
+        if isinstance(raw, Mapping) and "transfer" not in given:
+            self.reader.error(key, "transfer is missing, as in { transfer = 5, ambient = 20 }")
+        pairs = {
+            name: self.reader.value(given.get(name, 0), f"{key}.{name}") for name in ROBIN_KEYS
+        }
+        return tuple(v for v, _ in pairs.values()), {name: e for name, (_, e) in pairs.items()}
 
     def _boundaries(self, layout: str) -> tuple[tuple[Boundary, Boundary], ...]:
         names = [[face_name(axis, side) for side in (0, 1)] for axis in range(self.reader.ndim)]
@@ -266,14 +304,12 @@ class _Schema:
         self.resolved["exact"] = {name: entry for name, (_, entry) in pairs.items()}
         return {name: value for name, (value, _) in pairs.items()}
 
-    def _solver(self, layout: str, shift: float) -> Settings:
+    def _solver(self) -> Settings:
         reader, given = self.reader, self.section("solver", SOLVER_KEYS)
         method = self.equation.methods[0]
         tolerance, iterations = DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS
         with reader.at("solver.method"):
             method = reader.choice(given.get("method", method), self.equation.methods)
-            if method == "expsum" and layout == SEMI_STAGGERED and shift:
-                raise InputError('expsum needs shift = 0 on the semi-staggered layout; use "cross"')
         with reader.at("solver.tolerance"):
             tolerance = reader.number(given.get("tolerance", tolerance), *limits.TOLERANCE)
         rank = limits.RANK if method == "full" else DEFAULT_MAX_RANK[reader.ndim]

@@ -20,9 +20,9 @@ from mpilr.case.files.hashing import Hashes, linked_data
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
 from mpilr.case.formulas.expression import Node, number
-from mpilr.case.model import DataFile, GivenField, PointSources, Value
+from mpilr.case.model import DataFile, GivenField, GivenFields, PointSources, Value
 from mpilr.errors import InputError
-from mpilr.grid.axis import Axis
+from mpilr.grid.axis import COMPONENTS, Axis
 from mpilr.spelling import fold, match, shown, suggestion
 
 SHOWN_ERRORS = 30
@@ -204,6 +204,12 @@ class Reader:
     ) -> tuple[tuple[Value, ...], list[Any]]:
         if callable(raw):
             raw = [_Component(raw, axis) for axis in range(self.ndim)]
+        elif isinstance(raw, GivenFields):
+            flow, raw = raw, [0] * self.ndim
+            with self.at(key):
+                raw = [flow[name] for name in COMPONENTS[: self.ndim]]
+        elif isinstance(raw, Mapping) and list(map(fold, raw)) == ["file"]:
+            raw = [{**raw, "field": name} for name in COMPONENTS[: self.ndim]]
         elif isinstance(raw, numbers.Real) and raw == 0 and raw is not False:
             raw = [0] * self.ndim
         if not is_list(raw) or (self.axes and len(raw) != self.ndim):

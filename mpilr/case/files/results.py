@@ -40,7 +40,12 @@ def read_catalogue(file: h5py.File) -> Catalogue:
             core, factors = fileformat.read_field(file, name)
             stored[name] = StoredTerm(core, tuple(factors))
         faces = functools.cache(_StoredFaces(file, stored[names[0]]).face)
-        return Catalogue(stored, bool(file.attrs["divergence_free"]), faces)
+        return Catalogue(
+            stored,
+            bool(file.attrs["divergence_free"]),
+            faces,
+            float(file.attrs.get("conductivity", 1.0)),
+        )
 
 
 class _StoredFaces:

@@ -47,6 +47,11 @@ class Data:
         """The root mean square of the entries."""
         return self.norm / math.sqrt(math.prod(points.count for points in self.points))
 
+    def __mul__(self, number: float) -> Data:
+        """For a positive number. `value` and `totals` stay as they were given."""
+        sizes = {name: getattr(self, name) * number for name in ("norm", "magnitude", "error")}
+        return replace(self, terms=tuple(term * number for term in self.terms), **sizes)
+
     def less(self, comm: Comm, value: float) -> Data:
         """The same data less a constant. Collective."""
         if value == 0:

@@ -39,7 +39,7 @@ FORMAT = {
 NOT_SOLVED = {"method": "none", "failure": "", "iterations": 0}
 FACE = (
     "the outward derivative of u is the tensor here, if there is one, "
-    "plus the nearest cells times `weights`; `flux` is the integral of minus that"
+    "plus the nearest cells times `weights`; `flux` is the total out through the face"
 )
 
 
@@ -54,6 +54,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "box": [[axis.start, axis.stop] for axis in case.axes],
         "periodic": [int(axis.periodic) for axis in case.axes],
         "divergence_free": int(case.equation.is_flow and case.sources[-1].is_zero),
+        **({"conductivity": case.conductivity} if case.conductivity != 1 else {}),
         "method": outcome.settings.method,
         "tolerance": case.solver.tolerance,
         "status": "not-converged" if outcome.failure else "converged",

@@ -84,10 +84,14 @@ class Found:
 
 
 class Poisson:
-    """The operator and the boundary data of a case, ready for any source. All is collective."""
+    """The operator and the boundary data of a case, ready for any source. All is collective.
+
+    It solves the equation divided by the conductivity.
+    """
 
     def __init__(self, case: Case, sampler: Sampler) -> None:
-        self.case, self.comm = case, sampler.comm
+        self.case = case = replace(case, shift=case.shift / case.conductivity)
+        self.comm = sampler.comm
         self.space = space = poisson_space(self.comm, case)
         self.with_margin = space  # with a cell beyond each unbounded face
         self.divisor = space.laplacian(case.shift)
@@ -129,9 +133,12 @@ class Poisson:
     def right_hand_side(self, source: Data, run: Run) -> list[Term]:
         """Its spectrum, as terms: rounding a lift and the source together erases the source."""
         refuse_extreme_scale([source, *self.faces.values()])
-        terms = self.spectra(source)
+        terms, conductivity = (
+            self.spectra(source * (1 / self.case.conductivity)),
+            self.case.conductivity,
+        )
         if self.is_singular and terms:
-            parts = [(1.0, data) for data in (source, *self.faces.values())]
+            parts = [(1.0, source), *((conductivity, data) for data in self.faces.values())]
             advice = (
                 "With no Dirichlet face and shift = 0, sources and boundary fluxes must balance."
             )
@@ -149,7 +156,7 @@ class Poisson:
 
     def solve(self, source: Data, terms: list[Term], run: Run) -> Outcome:
         """`terms` is the right-hand side that `source` gave. It is spent."""
-        settings = self.case.solver
+        settings, source = self.case.solver, source * (1 / self.case.conductivity)
         run.safe_point(self.comm, lambda: run.state(run.resumed.spectrum), progressed=False)
         with run.phase("division"):
             level = self._level(terms)
@@ -207,7 +214,7 @@ class Poisson:
         elif not error <= limit * found.size:
             failure = "the solve magnifies round-off or compression in the data too much"
         elif found.level and error > limit * variation:
-            run.note(_offset_note(found.level, variation, error, self._unknowns))
+            run.note(offset_note(found.level, variation, error, self._unknowns))
         allowed = max(DATA_SHARE * limit * min(variation, found.size), round_off)
         excess = source.error / allowed if source.is_streamed else 0.0
 
@@ -329,7 +336,7 @@ def _wall_layer_emphasis(modes: Indices) -> Array:
     return np.clip(modes / WALL_LAYER_MODE, 1.0, MOST_EMPHASIS)
 
 
-def _offset_note(offset: float, variation: float, error: float, count: int) -> str:
+def offset_note(offset: float, variation: float, error: float, count: int) -> str:
     advice = "solve for the difference from that level to get more digits"
     if error >= variation:
         return (

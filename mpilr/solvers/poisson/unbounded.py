@@ -47,7 +47,7 @@ class UnboundedPoisson(Poisson):
         super().__init__(case, sampler)
         self.is_singular = False
         self._aim(AIM * case.solver.tolerance / PADDED_SIZE)
-        shift = self.green.equivalent_shift(case.shift)
+        shift = self.green.equivalent_shift(self.case.shift)
         self.damping = Damping(self.space, 1.0, self.damping.share, shift, SYMBOL_GAIN)
         lines = (
             replace(line, margin=1) if isinstance(line, UnboundedLine) else line

@@ -1,0 +1,35 @@
+"""Keys that are each valid, but for which no solver is built together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mpilr.case.equations import SEMI_STAGGERED
+from mpilr.case.model import Case
+from mpilr.grid.axis import face_name
+
+
+def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
+    """(key, cause) for each."""
+    usual, method = case.equation.layouts[0], case.solver.method
+    if case.equation.is_flow and case.shift and case.layout != usual:
+        yield "shift", f'a flow with a shift needs layout = "{usual}"'
+    if method == "expsum" and case.layout == SEMI_STAGGERED and case.shift:
+        yield "solver.method", 'expsum needs shift = 0 on the semi-staggered layout; use "cross"'
+    if case.is_diagonal:
+        return
+    causes = [f"a {key} that varies" for key in case.varying] + ["a velocity"] * bool(case.velocity)
+    cause = (causes or ["a Robin face"])[0]
+    if case.layout != usual:
+        yield "grid.layout", f'{cause} needs layout = "{usual}"'
+    if method == "expsum":
+        yield "solver.method", f'expsum cannot take {cause}; use "cross" or "full"'
+    for axis, pair in enumerate(case.boundaries):
+        for side, boundary in enumerate(pair):
+            if boundary.kind == "unbounded":
+                advice = "use a larger box with a Dirichlet or Robin face"
+                yield (
+                    f"boundary.{face_name(axis, side)}",
+                    f"an unbounded face is not built for {cause}; {advice}",
+                )
+                return

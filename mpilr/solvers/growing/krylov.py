@@ -1,0 +1,97 @@
+"""Krylov solvers for the small problem, whose arrays are split in slabs over a team."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.parallel.comm import Comm
+
+Operator = Callable[[Array], Array]
+
+MOST_ITERATIONS = 4000
+# GMRES restarts when its vectors take so many doubles on a process, within these lengths.
+GMRES_DOUBLES, RESTART = 10**8, (30, 400)
+
+
+class Solved(NamedTuple):
+    solution: Array
+    iterations: int
+    is_converged: bool
+
+
+def _dot(team: Comm, first: Array, second: Array) -> float:
+    return float(team.sum(np.array(np.vdot(first, second))))
+
+
+def conjugate_gradients(
+    team: Comm, apply: Operator, precondition: Operator, rhs: Array, relative: float
+) -> Solved:
+    """Ends when the residual has fallen and the last steps have added little energy. Collective."""
+    solution, residual, direction = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
+    first, previous, gains = 0.0, 1.0, [0.0]
+    for count in range(MOST_ITERATIONS):
+        smoothed = precondition(residual)
+        product = _dot(team, residual, smoothed)
+        first = first or product
+        # A small residual alone can hide the error in the softest modes.
+        is_settled = math.fsum(gains[-2 - count // 8 :]) <= (3 * relative) ** 2 * math.fsum(gains)
+        if product <= relative**2 * first * (1.0 if is_settled else 1e-8):
+            return Solved(solution, count, True)
+        direction *= product / previous
+        direction += smoothed
+        image = apply(direction)
+        if not (curvature := _dot(team, direction, image)) > 0:
+            break
+        solution += product / curvature * direction
+        residual -= product / curvature * image
+        previous = product
+        gains.append(product**2 / curvature)
+    return Solved(solution, count, False)
+
+
+def gmres(
+    team: Comm,
+    apply: Operator,
+    precondition: Operator,
+    rhs: Array,
+    relative: float,
+    most: int = MOST_ITERATIONS,
+) -> Solved:
+    """Minimises `r · precondition(r)`; the preconditioner must be symmetric. Collective."""
+    length = int(np.clip(GMRES_DOUBLES / (2 * max(*team.allgather(rhs.size), 1)), *RESTART))
+    plain, smoothed = (np.empty((length + 1, rhs.size)) for _ in range(2))
+    solution, residual, aim, count = np.zeros_like(rhs), rhs, 0.0, 0
+    while True:
+        plain[0], smoothed[0] = residual.ravel(), precondition(residual).ravel()
+        start = math.sqrt(max(_dot(team, plain[0], smoothed[0]), 0.0))
+        aim = aim or relative * start
+        if start <= aim or count >= most:
+            return Solved(solution, count, start <= aim)
+        plain[0] /= start
+        smoothed[0] /= start
+        hessenberg, left = np.zeros((length + 1, length)), np.ones(1)
+        for k in range(length):
+            vector, count = apply(smoothed[k].reshape(rhs.shape)).ravel(), count + 1
+            hessenberg[: k + 1, k] = team.sum(smoothed[: k + 1] @ vector)
+            vector -= hessenberg[: k + 1, k] @ plain[: k + 1]
+            image = precondition(vector.reshape(rhs.shape)).ravel()
+            hessenberg[k + 1, k] = size = math.sqrt(max(_dot(team, vector, image), 0.0))
+            if not size:
+                break
+            plain[k + 1], smoothed[k + 1] = vector / size, image / size
+            # The left null vector of the Hessenberg matrix gives the residual without a solve.
+            left = np.append(left, -(left @ hessenberg[: k + 1, k]) / size)
+            is_done = team.broadcast(bool(start <= aim * np.linalg.norm(left)))
+            if is_done or count >= most:
+                break
+        target = start * np.eye(1, k + 2)[0]
+        weights = team.on_root(np.linalg.lstsq, hessenberg[: k + 2, : k + 1], target)[0]
+        solution += (weights @ smoothed[: k + 1]).reshape(rhs.shape)
+        if not size or is_done:
+            return Solved(solution, count, True)
+        residual = rhs - apply(solution)

@@ -1,0 +1,136 @@
+"""The passes of a solve in growing bases, and the estimate of its error.
+
+If a pass leaves a share `ρ` of the error, what is left is `ρ / (1 - ρ)` times its correction. That
+share is taken from the residual, which is measured afresh on the fine grid. In a stall it nears
+one, so a small correction alone never ends the solve.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from mpilr.case.model import Settings
+from mpilr.parallel.comm import Comm
+from mpilr.solvers.run import Run, State
+from mpilr.tensor.skeleton import RankExceeded
+
+# By the number of axes: the new columns of a pass, at first. Slow passes add more.
+NEW_COLUMNS = {2: 28, 3: 12}
+SLOW, MORE, MOST = 0.4, 1.3, 3.0
+# Columns that do little now are what later passes build on, so the bases are trimmed only past a
+# budget, by the number of axes. They lose this share of the last correction, and may then regrow.
+BUDGET, TRIMMED_SHARE, REGROWTH = {2: 280, 3: 96}, 1e-3, 1.5
+# The estimate is this multiple of `ρ / (1 - ρ)`, and at least that share of the correction.
+SAFETY, LEAST_SHARE = 3.0, 0.3
+# The loop has stalled if so many passes together gain less than that factor.
+STALLED_PASSES, STALLED_GAIN = 4, 2.0
+# Once the error is this small, it has stalled too if the residual rises by that factor.
+NEAR, DIVERGED = 1e-5, 30.0
+# A residual that falls by less than this tells nothing of the error's fall.
+STALLED_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a pass did. Sizes are relative to those of the fields, in the 2-norm."""
+
+    correction: float
+    is_solved: bool  # whether the small problem's iteration converged
+
+
+@dataclass(frozen=True)
+class Defect:
+    """What is left after a pass, as the residual shows it."""
+
+    residual: float  # in any norm that stays the same
+    error: float  # a rough upper estimate, relative to the fields, for use in a stall
+
+
+class Model(Protocol):
+    """An equation with its solution so far. All methods are collective."""
+
+    @property
+    def comm(self) -> Comm: ...
+
+    @property
+    def ranks(self) -> tuple[int, ...]: ...
+
+    def survey(self, count: int) -> Defect:
+        """Measure the residual, and find about `count` new columns for each axis."""
+
+    def improve(self) -> Step:
+        """Solve in the bases with those columns."""
+
+    def trim(self, relative: float) -> None:
+        """Drop the columns that the solution can do without, to that relative error."""
+
+    def state(self) -> State: ...
+
+
+@dataclass(frozen=True)
+class Verdict:
+    error: float  # an estimate, relative
+    failure: str = ""
+
+
+def grow(model: Model, run: Run, settings: Settings, aim: float) -> Verdict:
+    """Improve the model until its estimated error is at most `aim`. Collective."""
+    count = first = NEW_COLUMNS[len(model.ranks)]
+    # The bases need more columns than the answer will.
+    most = settings.max_rank if settings.gives_up else 2 * settings.max_rank + first
+    run.safe_point(model.comm, model.state, progressed=False)
+    with run.phase("residual"):
+        defects, errors = [model.survey(count)], [math.inf]
+    forecast, budget = math.inf, BUDGET[len(model.ranks)]
+    while defects[-1].residual:
+        with run.phase("subspace"):
+            step = model.improve()
+            if max(model.ranks) > min(budget, most):
+                model.trim(TRIMMED_SHARE * max(min(step.correction, 1.0), aim))
+                budget = max(budget, round(REGROWTH * max(model.ranks)))
+        with run.phase("residual"):
+            defects.append(model.survey(count))
+        share = defects[-1].residual / defects[-2].residual
+        # At the floor that round-off sets the residual, the pass before may know better.
+        confirmed, forecast = forecast + 2 * step.correction, _estimate(step, share, defects[-1])
+        errors.append(min(max(forecast, LEAST_SHARE * step.correction), confirmed))
+        run.record(min(errors[-1], 1.0), max(model.ranks))
+        if errors[-1] <= aim:
+            return Verdict(errors[-1])
+        run.safe_point(model.comm, model.state)
+        if max(model.ranks) > most or _has_stalled(defects, errors):
+            if settings.has_dense_path or (settings.gives_up and max(model.ranks) > most):
+                raise RankExceeded(errors[-1] / aim)
+            if max(model.ranks) > most:
+                return Verdict(
+                    errors[-1],
+                    f"the solution needs more than solver.max_rank = {settings.max_rank}",
+                )
+            return Verdict(errors[-1], "the iteration has stalled; loosen solver.tolerance")
+        if len(run.history) >= settings.max_iterations:
+            return Verdict(
+                errors[-1], f"solver.max_iterations = {settings.max_iterations} was reached"
+            )
+        count = round(min(count * (MORE if share > SLOW else 1), MOST * first))
+    return Verdict(0.0)
+
+
+def _estimate(step: Step, share: float, defect: Defect) -> float:
+    kept = min(share, STALLED_SHARE)
+    error = step.correction * SAFETY * kept / (1 - kept)
+    return error if step.is_solved and share < STALLED_SHARE else max(error, defect.error)
+
+
+def _has_stalled(defects: list[Defect], errors: list[float]) -> bool:
+    """Far from the solution, the corrections may stay large while the residual falls."""
+
+    def is_flat(values: list[float]) -> bool:
+        early, late = values[1:-STALLED_PASSES], values[-STALLED_PASSES:]
+        return bool(early) and STALLED_GAIN * min(late) > min(early)
+
+    residuals = [defect.residual for defect in defects]
+    if min(errors) < NEAR:
+        return is_flat(errors) or residuals[-1] > DIVERGED * min(residuals)
+    return is_flat(errors) and is_flat(residuals)

@@ -1,0 +1,165 @@
+"""Operators that are a sum over the axes, and so can be inverted: the loop's preconditioners."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from mpilr.arrays import EPSILON, Array
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import map_numbered_columns, own_rows
+from mpilr.solvers.growing.stencil import Bases, Stencil, weighted_product
+from mpilr.tensor import cores
+from mpilr.tensor.quotient import random_signs
+from mpilr.tensor.tucker import summed
+
+# The ratio of neighbouring bands of eigenvalues, and what makes their filters' squares add to one.
+BAND_RATIO = 4.0
+BAND_GAIN = math.sqrt(6 * math.log(BAND_RATIO))
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Along one axis, `A = Dᵀ diag(links) D + diag(sinks)` and `M = diag(mass)`.
+
+    `D` is the `difference` of neighbours, over `step`. Round a periodic axis, the first link
+    joins the last point to the first. Every process has these vectors whole.
+    """
+
+    difference: Stencil
+    step: float
+    links: Array
+    sinks: Array
+    mass: Array
+
+    @functools.cached_property
+    def _matrix(self) -> tuple[Array, Array, float]:
+        """(the diagonal and the off-diagonal without the link round the axis, that link)."""
+        links = self.links / self.step**2
+        wrap, links = (links[0], links[1:]) if len(links) == len(self.mass) else (0.0, links)
+        return self.sinks + np.append(links, 0.0) + np.append(0.0, links), -links, float(wrap)
+
+    @functools.cached_property
+    def highest(self) -> float:
+        diagonal, _, wrap = self._matrix
+        return float(2 * (diagonal / self.mass).max() + 2 * wrap / self.mass[[0, -1]].min())
+
+    @functools.cached_property
+    def lowest(self) -> float:
+        """About the least eigenvalue, by inverse iteration."""
+        vector = np.ones((len(self.mass), 1))
+        for _ in range(3):
+            vector = self.solve(0.0, vector * self.mass[:, None])
+            vector /= np.abs(vector).max()
+        slopes, squares = self.difference.matrix @ vector[:, 0], vector[:, 0] ** 2
+        return float((self.links @ slopes**2 + self.sinks @ squares) / (self.mass @ squares))
+
+    def solve(self, shift: float, columns: Array) -> Array:
+        """With `A + shift M`, for whole columns. Local."""
+        diagonal, off_diagonal, wrap = self._matrix
+        diagonal = diagonal * (1 + 8 * EPSILON) + shift * self.mass
+        if len(diagonal) == 1:
+            return columns / diagonal
+        ends = np.zeros((len(diagonal), int(wrap > 0)))
+        ends[0], ends[-1] = 1.0, -1.0
+        *_, solved, _ = lapack.dptsv(diagonal, off_diagonal, np.hstack([columns, ends]))
+        if not wrap:
+            return solved
+        jumps = solved[0] - solved[-1]  # By the formula of Sherman and Morrison.
+        return solved[:, :-1] - solved[:, -1:] * (jumps[:-1] / (1 / wrap + jumps[-1]))
+
+    def solved(self, comm: Comm, part: Array, shifts: Array, filtered: bool = False) -> Array:
+        """Own rows of each column, solved with its own shift; or `filtered` to its band."""
+
+        def operator(columns: Array, numbers: slice) -> Array:
+            result = np.empty_like(columns, order="F")
+            for shift in np.unique(shifts[numbers]):
+                chosen = shifts[numbers] == shift
+                found = self.solve(shift, columns[:, chosen])
+                if filtered:  # `s λ / (λ + s)²`; the lowest band takes all below it too.
+                    twice = shift**2 * self.solve(shift, found * self.mass[:, None])
+                    found = twice if shift == shifts[0] else BAND_GAIN * (shift * found - twice)
+                result[:, chosen] = found
+            return result
+
+        return map_numbered_columns(comm, part, len(self.mass), operator, len(self.mass))
+
+    def projected(self, bases: Bases, axis: int) -> list[Array]:
+        """`A` and `M` in a basis. Collective."""
+        comm, values = bases.comm, bases.columns[axis]
+        slopes, rows = bases.under(axis, self.difference), own_rows(comm, len(self.mass))
+        stiffness = weighted_product(slopes, self.links[own_rows(comm, len(self.links))], slopes)
+        stiffness += weighted_product(values, self.sinks[rows], values)
+        if np.ptp(self.mass) == 0:
+            return [comm.sum(stiffness), self.mass[0] * np.eye(len(stiffness))]
+        return summed(comm, [stiffness, weighted_product(values, self.mass[rows], values)])
+
+
+class Separable:
+    """`Σ_a A_a ⊗ (the other axes' M)`, with no eigenvalue taken to be below `floor`. Collective."""
+
+    def __init__(self, comm: Comm, chains: Sequence[Chain], floor: float = 0.0) -> None:
+        self.comm, self.chains = comm, chains
+        self._lowest, self._highest = comm.broadcast(
+            np.array([(chain.lowest, chain.highest) for chain in chains]).T
+        )
+        self.lowest = max(float(self._lowest.sum()), floor)
+
+    def probes(self, axis: int, count: int, seed: int) -> tuple[Array, Array]:
+        """(own rows of about `count` random vectors, the eigenvalue that each stands for).
+
+        Each lies in one band of the spectrum. The squares of their products with a vector add up
+        to about its squared norm in `M⁻¹`.
+        """
+        comm, chain, lowest = self.comm, self.chains[axis], self._lowest[axis]
+        first = 3 * max(lowest, (len(chain.mass) * chain.step) ** -2.0)
+        bands = 1 + max(math.ceil(math.log(self._highest[axis] / first, BAND_RATIO)), 1)
+        each, mass = max(-(-count // bands), 2), chain.mass[own_rows(comm, len(chain.mass))]
+        shifts = np.repeat(first * BAND_RATIO ** np.arange(bands), each)
+        random = np.random.default_rng([seed, axis, comm.rank])
+        noise = random_signs(random, len(mass) * len(shifts)).reshape(len(shifts), -1)
+        probes = chain.solved(comm, (noise * np.sqrt(mass / each)).T, shifts, filtered=True)
+        return probes, np.where(shifts == first, lowest, shifts)
+
+    def in_bases(self, bases: Bases) -> SmallInverse:
+        matrices = [chain.projected(bases, axis) for axis, chain in enumerate(self.chains)]
+        pairs = self.comm.dealt(scipy.linalg.eigh, matrices)
+        values = [np.maximum(v, low) for (v, _), low in zip(pairs, self._lowest, strict=True)]
+        inverses = [
+            vectors.T @ mass for (_, vectors), (_, mass) in zip(pairs, matrices, strict=True)
+        ]
+        return SmallInverse(values, [vectors for _, vectors in pairs], inverses, self.lowest)
+
+
+@dataclass(frozen=True, eq=False)
+class SmallInverse:
+    """The inverse of a separable operator in the bases, from each axis's eigenpairs."""
+
+    values: list[Array]
+    vectors: list[Array]
+    inverses: list[Array]  # of the vectors
+    lowest: float
+    _symbols: dict[Comm, Array] = field(default_factory=dict)
+
+    def symbol(self, team: Comm) -> Array:
+        if team not in self._symbols:
+            first, *others = self.values
+            sums = functools.reduce(np.add.outer, others, first[own_rows(team, len(first))])
+            self._symbols[team] = np.maximum(sums, self.lowest)
+        return self._symbols[team]
+
+    def energy(self, team: Comm, part: Array) -> float:
+        """The norm in the operator itself."""
+        modes = cores.multiply_all(team, part, self.inverses)
+        return cores.norm(team, modes * np.sqrt(self.symbol(team)))
+
+    def __call__(self, team: Comm, part: Array) -> Array:
+        spectrum = cores.multiply_all(team, part, [vectors.T for vectors in self.vectors])
+        spectrum /= self.symbol(team)
+        return cores.multiply_all(team, spectrum, self.vectors)

@@ -1,0 +1,1 @@
+"""`shift u + velocity·∇u - ∇·(conductivity ∇u) = f`, where no transform diagonalises it."""

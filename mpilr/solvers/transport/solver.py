@@ -1,0 +1,211 @@
+"""Solves a transport problem in growing bases, or on the whole grid, and judges the answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.case.model import Case, Settings, Value
+from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.errors import InputError
+from mpilr.parallel.planes import gathered
+from mpilr.parallel.rows import own_rows
+from mpilr.solvers.balance import THRESHOLD, array_allowance
+from mpilr.solvers.fullgrid import kept
+from mpilr.solvers.growing import assembled
+from mpilr.solvers.growing.loop import Verdict, grow
+from mpilr.solvers.growing.residual import Load
+from mpilr.solvers.growing.scalar import VARIATION_FLOOR, ScalarModel
+from mpilr.solvers.growing.stencil import Stencils
+from mpilr.solvers.poisson.solver import offset_note
+from mpilr.solvers.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
+from mpilr.solvers.transport.operators import linear_equation
+from mpilr.solvers.transport.problem import UNHELD_ADVICE, Transport
+from mpilr.solvers.transport.walls import mean
+from mpilr.tensor import rounding, slabs
+from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.tucker import Tensor, constant, joined
+
+# This multiple of the estimated error is reported as its bound.
+ESTIMATE_MARGIN = 4.0
+# The share of the promise that may go to what was left out of a streamed source.
+DATA_SHARE = 0.4
+# The share of the tolerance that the final trimming takes.
+TRIMMING_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Found:
+    u: Term  # less the problem's level
+    untrimmed: Term  # whose fluxes balance
+    scale: float  # what the verdict's error is relative to
+    verdict: Verdict
+    added: float = 0.0  # the uniform source that balances the data, where nothing holds `u`
+
+
+class TransportSolver:
+    """Set up once for each way of solving, and then ready for any source. All is collective."""
+
+    def __init__(self, case: Case, sampler: Sampler) -> None:
+        self.case, self.comm, self.settings = case, sampler.comm, sampler.settings
+        self.problem = problem = Transport(case, sampler)
+        self.is_dense = self.settings.method == "full"
+        if self.settings.has_dense_path and problem.round_off > 3 * self.settings.tolerance:
+            excess = RankExceeded()
+            excess.key = problem.conductivity.key
+            raise excess
+        self.equation = None if self.is_dense else linear_equation(problem, self.settings)
+
+    def source(self, f: Value, sampler: Sampler, run: Run) -> Data:
+        for note in self.problem.notes:
+            run.note(note)
+        source = sampler.source(f, self.problem.damping)
+        self.problem.loads(source)
+        self.problem.require_balance(source)
+        return source
+
+    def solve(self, source: Data, run: Run) -> Outcome:
+        loads = self.problem.loads(source)
+        if not loads:
+            found = Found(
+                zero := constant(self.comm, self.case.cells, 0.0), zero, 0.0, Verdict(0.0)
+            )
+        elif self.is_dense:
+            run.safe_point(self.comm, lambda: run.state(None), progressed=False)
+            with run.phase("sparse"):
+                found = self._on_whole_grid(loads, run)
+        else:
+            found = self._in_growing_bases(loads, run)
+        if self.problem.is_singular:
+            self._report_balance(found.added, source, loads, run)
+        return self._judged(found, source, run)
+
+    def _in_growing_bases(self, loads: Sequence[tuple[Stencils, Term]], run: Run) -> Found:
+        assert self.equation
+        held = [form.test for form, _ in self.equation.walls]
+        tensors = [Load(s, term) for s, term in loads if isinstance(term, Tensor) and s not in held]
+        tolerance = self.settings.tolerance
+        model = ScalarModel(self.comm, replace(self.equation, loads=tensors), run, tolerance)
+        verdict = grow(model, run, self.settings, tolerance)
+        added = -self.equation.anchor * mean(model.field)
+        if self.problem.is_singular:
+            model.core.flat[0] = 0.0
+        untrimmed = model.field
+        with run.phase("subspace"):
+            model.trim(TRIMMING_SHARE * tolerance)
+        return Found(model.field, untrimmed, model.scale, verdict, added)
+
+    def _on_whole_grid(self, loads: Sequence[tuple[Stencils, Term]], run: Run) -> Found:
+        comm, problem, shape = self.comm, self.problem, self.case.cells
+
+        def at_root(term: Term) -> Array:
+            whole = gathered(comm, slabs.expanded([term], overwrite=True).values)
+            return whole if comm.is_root else np.empty(0)
+
+        forms = [*problem.inner_forms, *(form for form, _ in problem.held_walls)]
+        parts = [(form.test, at_root(form.coefficient), form.trial) for form in forms]
+        given = [(test, at_root(term)) for test, term in loads]
+
+        def solve() -> tuple[Array, float, list[float], float]:
+            rhs = sum(assembled.on_grid(test, values, True) for test, values in given)
+            system = assembled.System(parts, shape, not problem.advection, problem.is_singular)
+            return system.solve(np.asarray(rhs), self.settings.tolerance)
+
+        u, scale, errors, added = comm.on_root(solve)
+        for error in errors:
+            run.record(error, max(shape))
+        failure = "" if errors[-1] <= self.settings.tolerance else "the sparse solver has stalled"
+        own = Slabs(comm, shape, u[own_rows(comm, len(u))].copy())
+        return Found(own, own, scale, Verdict(errors[-1], failure), added)
+
+    def _report_balance(
+        self, added: float, source: Data, loads: Sequence[tuple[Stencils, Term]], run: Run
+    ) -> None:
+        cells = math.prod(self.case.cells)
+        gross = sum(slabs.norm([t]) * math.sqrt(math.prod(t.shape)) for _, t in loads) / cells
+        allowed = THRESHOLD + array_allowance(min(self.case.cells))
+        if self.problem.advection and abs(added) > allowed * gross:
+            raise InputError(
+                f"{source.value.key}: the data are not compatible: a steady state needs a uniform "
+                f"{added:.6g} added to f. {UNHELD_ADVICE}"
+            )
+        if abs(added) > max(1e-13, self.settings.tolerance) * gross:
+            run.corrections["source"] = added
+            run.note(f"a uniform {added:.3g} was added to f, to balance the sampled data")
+
+    def _judged(self, found: Found, source: Data, run: Run) -> Outcome:
+        problem, settings, failure = self.problem, self.settings, found.verdict.failure
+        limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
+        stored, lost = self._stored(found, settings)
+        if problem.level:  # Not rounded, which would cost the rest its last digits.
+            terms = [stored, constant(self.comm, stored.shape, problem.level)]
+            tensors = slabs.low_rank(terms)
+            stored = joined(tensors) if tensors else slabs.expanded(terms)
+        norm = slabs.norm([stored])
+        from_source = source.error * problem.error_gain
+        error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
+        error += lost + from_source + self._from_walls()
+        if not failure and error > max(limit, ROUND_OFF * norm):
+            failure = "round-off or compression in the data prevents it"
+            if lost > limit / 2:
+                failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
+            elif settings.has_dense_path and from_source <= DATA_SHARE * limit:
+                raise RankExceeded
+        floor = VARIATION_FLOOR * norm
+        if (
+            not failure
+            and 0 < found.scale * settings.tolerance <= 1.01 * floor
+            and norm > 30 * found.scale
+        ):
+            run.note(offset_note(mean(stored), found.scale, error + floor, cells))
+        error += ROUND_OFF * norm
+        bound = ErrorBound(error, error * problem.space.steepest, norm)
+        field = SolvedField(stored, problem.space.points, bound, problem.is_singular)
+        excess = from_source / (DATA_SHARE * limit) if source.is_streamed and limit else 0.0
+        with run.phase("residual"):
+            faces = problem.faces(found.untrimmed).copy
+        return Outcome({"u": field}, found.verdict.error, failure, settings, excess, faces)
+
+    def _stored(self, found: Found, settings: Settings) -> tuple[Term, float]:
+        if isinstance(found.u, Slabs):
+            small = kept(found.u, settings, absolute=0.01 * settings.tolerance * found.scale)
+            return small.tensor, small.error
+        lost = TRIMMING_SHARE * settings.tolerance * found.scale
+        most = max(settings.max_rank - bool(self.problem.level), 1)
+        if settings.gives_up or max(found.u.ranks) <= most:
+            return found.u, lost
+        small = rounding.rounded([found.u], max_rank=most)
+        return small.tensor, lost + small.error
+
+    def _from_data(self) -> float:
+        """What the errors in the coefficients do to `u`, relative to it, to first order."""
+        problem = self.problem
+        speed = math.hypot(*(part.error for part in problem.velocity))
+        transfer = sum(
+            w.transfer.error / mean(w.transfer.term)
+            for w in problem.walls
+            if w.transfer and w.is_held
+        )
+        return (
+            problem.round_off
+            + transfer
+            + problem.shift.error / problem.softest
+            + speed * problem.error_gain
+        )
+
+    def _from_walls(self) -> float:
+        """The same for the walls' data, in the 2-norm."""
+        problem, effect = self.problem, 0.0
+        for wall in problem.walls:
+            line = self.case.axes[wall.axis]
+            gain = (
+                1.0 if wall.is_held else problem.conductivity.most / (problem.softest * line.length)
+            )
+            effect += gain * wall.given.error * math.sqrt(line.cells)
+        return effect
