@@ -170,6 +170,8 @@ def random_transport(random, cells):
 
     pairs = axis_kinds("dirichlet", "robin", "neumann")
     kinds = [pairs[i] for i in (random.integers(8), *random.integers(10, size=len(cells) - 1))]
+    if peclet > 10:  # Where a flow enters and nothing holds u, the problem is ill-posed.
+        kinds = [pairs[9 * (pair == pairs[9])] for pair in kinds]
     case = {
         "equation": "poisson",
         "grid": {"cells": list(cells), "box": box},

@@ -184,7 +184,8 @@ def shift_profiles(shift: Coefficient, stiffness: float) -> tuple[list[list[Arra
         middle = math.sqrt(floor * (shift.most + stiffness)) - stiffness
         return [[np.full(n, middle / tensor.ndim) for n in tensor.shape]], True
     sample = Sample(tensor)
-    values, found = np.maximum(sample.values, 0.0) + stiffness, []
+    values = np.maximum(sample.values, 0.0) + stiffness
+    found: list[list[Array]] = []
     # By how much the best stand-in so far exceeds the shift, on each pair of neighbours.
     blindness = [np.full(_pairs(values, axis).shape, np.inf) for axis in sample.axes]
     while (worst := max(map(np.max, blindness))) > BLIND and len(found) < MOST_STAND_INS:
@@ -192,7 +193,7 @@ def shift_profiles(shift: Coefficient, stiffness: float) -> tuple[list[list[Arra
         scores = np.where(blindness[axis] == worst, _pairs(values, axis), np.inf)
         found.append(_stand_in(sample, axis, np.unravel_index(scores.argmin(), scores.shape)))
         picked = np.ix_(*(p[i] for p, i in zip(found[-1], sample.indices, strict=True)))
-        upper = tensor.comm.broadcast(sum(picked) + stiffness)
+        upper = tensor.comm.broadcast(sum(picked, np.array(stiffness)))
         for a in sample.axes:
             blindness[a] = np.minimum(blindness[a], _pairs(upper, a) / _pairs(values, a))
     return found, bool(worst <= BLIND)

@@ -66,12 +66,15 @@ def gmres(
     length = int(np.clip(GMRES_DOUBLES / (2 * max(*team.allgather(rhs.size), 1)), *RESTART))
     plain, smoothed = (np.empty((length + 1, rhs.size)) for _ in range(2))
     solution, residual, aim, count = np.zeros_like(rhs), rhs, 0.0, 0
+    before = math.inf
     while True:
         plain[0], smoothed[0] = residual.ravel(), precondition(residual).ravel()
         start = math.sqrt(max(_dot(team, plain[0], smoothed[0]), 0.0))
         aim = aim or relative * start
-        if start <= aim or count >= most:
-            return Solved(solution, count, start <= aim)
+        # A restart that gains next to nothing will be followed by more of the kind.
+        if start <= 1.1 * aim or count >= most or start > 0.9 * before:
+            return Solved(solution, count, start <= 3 * aim)
+        before = start
         plain[0] /= start
         smoothed[0] /= start
         hessenberg, left = np.zeros((length + 1, length)), np.ones(1)
@@ -81,17 +84,20 @@ def gmres(
             vector -= hessenberg[: k + 1, k] @ plain[: k + 1]
             image = precondition(vector.reshape(rhs.shape)).ravel()
             hessenberg[k + 1, k] = size = math.sqrt(max(_dot(team, vector, image), 0.0))
+            if size < 0.03 * np.abs(hessenberg[: k + 1, k]).max():  # Cancellation has cost digits.
+                again = team.sum(smoothed[: k + 1] @ vector)
+                hessenberg[: k + 1, k] += again
+                vector -= again @ plain[: k + 1]
+                image -= again @ smoothed[: k + 1]
+                hessenberg[k + 1, k] = size = math.sqrt(max(_dot(team, vector, image), 0.0))
             if not size:
                 break
             plain[k + 1], smoothed[k + 1] = vector / size, image / size
             # The left null vector of the Hessenberg matrix gives the residual without a solve.
             left = np.append(left, -(left @ hessenberg[: k + 1, k]) / size)
-            is_done = team.broadcast(bool(start <= aim * np.linalg.norm(left)))
-            if is_done or count >= most:
+            if team.broadcast(bool(start <= aim * np.linalg.norm(left))) or count >= most:
                 break
         target = start * np.eye(1, k + 2)[0]
         weights = team.on_root(np.linalg.lstsq, hessenberg[: k + 2, : k + 1], target)[0]
         solution += (weights @ smoothed[: k + 1]).reshape(rhs.shape)
-        if not size or is_done:
-            return Solved(solution, count, True)
         residual = rhs - apply(solution)

@@ -46,6 +46,7 @@ class Defect:
 
     residual: float  # in any norm that stays the same
     error: float  # a rough upper estimate, relative to the fields, for use in a stall
+    least_error: float = 0.0  # what an ill-conditioned equation may make of it at any time
 
 
 class Model(Protocol):
@@ -95,7 +96,8 @@ def grow(model: Model, run: Run, settings: Settings, aim: float) -> Verdict:
         share = defects[-1].residual / defects[-2].residual
         # At the floor that round-off sets the residual, the pass before may know better.
         confirmed, forecast = forecast + 2 * step.correction, _estimate(step, share, defects[-1])
-        errors.append(min(max(forecast, LEAST_SHARE * step.correction), confirmed))
+        estimate = min(max(forecast, LEAST_SHARE * step.correction), confirmed)
+        errors.append(max(estimate, defects[-1].least_error))
         run.record(min(errors[-1], 1.0), max(model.ranks))
         if errors[-1] <= aim:
             return Verdict(errors[-1])
@@ -120,7 +122,9 @@ def grow(model: Model, run: Run, settings: Settings, aim: float) -> Verdict:
 def _estimate(step: Step, share: float, defect: Defect) -> float:
     kept = min(share, STALLED_SHARE)
     error = step.correction * SAFETY * kept / (1 - kept)
-    return error if step.is_solved and share < STALLED_SHARE else max(error, defect.error)
+    if not step.is_solved:
+        return max(error, step.correction, defect.error)
+    return error if share < STALLED_SHARE else max(error, defect.error)
 
 
 def _has_stalled(defects: list[Defect], errors: list[float]) -> bool:

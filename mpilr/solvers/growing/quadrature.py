@@ -22,17 +22,20 @@ from mpilr.tensor.strata import leverage_strata
 from mpilr.tensor.tucker import Tensor
 
 STRATA_PER_COLUMN, SPARE_STRATA = 0.8, 6
+# By the number of axes: an axis of so few points is summed over all of them.
+EXACT_LENGTH = {2: 260, 3: 50}
 
 
 class Rule:
     """For products of the given columns, of which each process has its rows. Collective."""
 
-    def __init__(self, comm: Comm, blocks: Sequence[Array], length: int) -> None:
+    def __init__(self, comm: Comm, blocks: Sequence[Array], length: int, ndim: int) -> None:
         count = round(STRATA_PER_COLUMN * max(block.shape[1] for block in blocks)) + SPARE_STRATA
         edges = np.array([0, length])
-        if 3 * count < length:
+        is_exact = length <= max(3 * count, EXACT_LENGTH[ndim])
+        if not is_exact:
             edges = leverage_strata(comm, [_whitened(comm, b) for b in blocks], length, count)
-        narrow = np.flatnonzero((np.diff(edges) == 2) | (3 * count >= length))
+        narrow = np.flatnonzero((np.diff(edges) == 2) | is_exact)
         self._edges = np.unique(
             np.concatenate([edges, *(np.arange(*edges[k : k + 2]) for k in narrow)])
         )
@@ -81,7 +84,7 @@ class SampledForm:
         ):
             stencils = dict.fromkeys([form.test[axis], form.trial[axis]])
             blocks = [bases.under(axis, stencil) for stencil in stencils]
-            rule = Rule(bases.comm, [*blocks, factor], length)
+            rule = Rule(bases.comm, [*blocks, factor], length, coefficient.ndim)
             values = list(map(rule, blocks))
             self._rows.append(rule(factor) * rule.weights[:, None])
             self._tests.append(np.ascontiguousarray(values[0].T))

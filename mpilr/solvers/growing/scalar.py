@@ -37,7 +37,9 @@ from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.tucker import Tensor, constant, summed
 
 # What the small solve leaves of its residual.
-SMALL_ACCURACY = 3e-3
+SMALL_ACCURACY, PROBING_ACCURACY = 3e-3, 1e-4
+# No pass ends the solve whose correction exceeds the tolerance by this factor.
+NEARLY_DONE = 4.0
 # Trimming may cost the gradient this many times what it costs the field.
 GRADIENT_LOSS = 30.0
 # A variation below this share of the field is lost in round-off.
@@ -86,7 +88,7 @@ class ScalarModel:
                 self._sampled_walls.append(form)
         self._loads: list[Load] = []
         self._new: list[Array] = []
-        self.inner_iterations = 0
+        self.inner_iterations, self._amplification = 0, 0.0
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -130,9 +132,10 @@ class ScalarModel:
         surveys = [residual.survey(scout, each, seed) for scout in scouts]
         self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
         del surveys[len(equation.scouts) :]
-        error = equation.spread * max(survey.correction for survey in surveys)
+        correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
         energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)
-        return Defect(energy, error / (self.scale or 1.0))
+        least = self._amplification * correction * (self._amplification > 3 * equation.spread)
+        return Defect(energy, equation.spread * correction, least)
 
     def _extended(self, axis: int) -> Array:
         old, new = self.bases.columns[axis], self._new[axis]
@@ -181,8 +184,22 @@ class ScalarModel:
                 is_solved,
             )
 
+        def amplification() -> float:
+            """How far the answer to a uniform source exceeds the preconditioner's.
+
+            Flow that enters through a wall which does not hold `u` makes this exponentially large.
+            """
+            uniform = np.zeros_like(core[own_rows(team.comm, len(core))])
+            uniform.flat[: team.comm.is_root] = 1.0
+            answer, _, is_solved = gmres(team.comm, apply, precondition, uniform, PROBING_ACCURACY)
+            ratio = cores.norm(team.comm, answer) / cores.norm(team.comm, precondition(uniform))
+            return ratio if is_solved else 1 / EPSILON
+
         self.core, size, self.inner_iterations, is_solved = team.run(solve)
-        return Step(size / (self.scale or 1.0), is_solved)
+        correction = size / (self.scale or 1.0)
+        if not equation.is_symmetric and correction < NEARLY_DONE * self.tolerance:
+            self._amplification = team.run(amplification)
+        return Step(correction, is_solved)
 
     def trim(self, relative: float) -> None:
         inverse = self.equation.preconditioners[0].in_bases(self.bases)

@@ -12,6 +12,7 @@ from mpilr.arrays import Array, without
 from mpilr.case.model import Settings
 from mpilr.solvers.growing.coefficients import separable_fit, shift_profiles
 from mpilr.solvers.growing.forms import FEW_PRODUCTS, ExactForm, Form, exact_forms, product_count
+from mpilr.solvers.growing.quadrature import EXACT_LENGTH
 from mpilr.solvers.growing.scalar import LinearEquation
 from mpilr.solvers.growing.separable import Chain, Separable
 from mpilr.solvers.growing.stencil import neighbours
@@ -31,6 +32,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     """With no loads yet. Collective."""
     exact: list[ExactForm] = []
     sampled: list[Form] = []
+    is_short = max(problem.case.cells) <= EXACT_LENGTH[problem.case.ndim]
     for form in problem.inner_forms:
         coefficient = form.coefficient
         assert isinstance(coefficient, Tensor)
@@ -38,6 +40,8 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         if count <= FEW_PRODUCTS:
             exact += exact_forms(form)
         elif not (is_symmetric and is_jagged(coefficient)):
+            sampled.append(form)
+        elif is_short and (count <= JAGGED_PRODUCTS or not settings.has_dense_path):
             sampled.append(form)
         elif count <= (JAGGED_PRODUCTS if settings.has_dense_path else MOST_PRODUCTS):
             exact += exact_forms(form)
