@@ -74,8 +74,9 @@ class Plan:
 
     def dense_note(self, excess: RankExceeded) -> str:
         cause = f", because of {excess.key}" if excess.key else ""
+        finding = "is not of low rank" if self.case.is_diagonal else "gains nothing from low rank"
         return (
-            f"the solution is not of low rank at this tolerance{cause}, "
+            f"the solution {finding} at this tolerance{cause}, "
             "so it was found on the whole grid, and is stored as it is"
         )
 

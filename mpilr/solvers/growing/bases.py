@@ -13,6 +13,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices
 from mpilr.solvers.growing.separable import SmallInverse
 from mpilr.tensor import cores, dense
+from mpilr.tensor.tucker import summed
 
 # A new column that the basis gives to this relative error adds nothing but round-off.
 DEPENDENT = 1e-7
@@ -38,6 +39,21 @@ def extended(comm: Comm, basis: Array, columns: Array, dependent: float = DEPEND
         new -= basis @ comm.sum(basis.T @ new)
         new = new @ comm.on_root(independent, comm.sum(new.T @ new), floor)
     return np.hstack([basis, new])
+
+
+def graded(comm: Comm, basis: Array, slopes: Array) -> tuple[Array, Array]:
+    """(the same span, from smooth to sharp; the rotation that gives it). Collective.
+
+    A smooth field then has no large parts that cancel, whose round-off a high contrast would
+    magnify. `slopes` are the differences of the columns.
+    """
+
+    def rotation(gram: Array, stiffness: Array) -> Array:
+        turn = scipy.linalg.eigh(stiffness[1:, 1:], gram[1:, 1:])[1]
+        return np.block([[np.ones((1, 1)), -gram[:1, 1:] @ turn], [np.zeros((len(turn), 1)), turn]])
+
+    turn = comm.on_root(rotation, *summed(comm, [basis.T @ basis, slopes.T @ slopes]))
+    return basis @ turn, turn
 
 
 def smooth_columns(comm: Comm, length: int, is_periodic: bool, degree: int) -> Array:

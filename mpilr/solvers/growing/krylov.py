@@ -29,12 +29,12 @@ def _dot(team: Comm, first: Array, second: Array) -> float:
 
 
 def conjugate_gradients(
-    team: Comm, apply: Operator, precondition: Operator, rhs: Array, relative: float
+    team: Comm, apply: Operator, precondition: Operator, rhs: Array, relative: float, most: int
 ) -> Solved:
     """Ends when the residual has fallen and the last steps have added little energy. Collective."""
     solution, residual, direction = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
     first, previous, gains = 0.0, 1.0, [0.0]
-    for count in range(MOST_ITERATIONS):
+    for count in range(most):
         smoothed = precondition(residual)
         product = _dot(team, residual, smoothed)
         first = first or product
@@ -51,7 +51,7 @@ def conjugate_gradients(
         residual -= product / curvature * image
         previous = product
         gains.append(product**2 / curvature)
-    return Solved(solution, count, False)
+    return Solved(solution, count + 1, False)
 
 
 def gmres(

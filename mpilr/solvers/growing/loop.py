@@ -1,8 +1,9 @@
 """The passes of a solve in growing bases, and the estimate of its error.
 
 If a pass leaves a share `ρ` of the error, what is left is `ρ / (1 - ρ)` times its correction. That
-share is taken from the residual, which is measured afresh on the fine grid. In a stall it nears
-one, so a small correction alone never ends the solve.
+share is taken from the residual, which is measured afresh on the fine grid. The estimate is
+also never far below what the preconditioner makes of that residual, so in a stall, where the
+corrections are small and the residual stays, the solve does not end.
 """
 
 from __future__ import annotations
@@ -19,17 +20,21 @@ from mpilr.tensor.skeleton import RankExceeded
 # By the number of axes: the new columns of a pass, at first. Slow passes add more.
 NEW_COLUMNS = {2: 28, 3: 12}
 SLOW, MORE, MOST = 0.4, 1.3, 3.0
-# Columns that do little now are what later passes build on, so the bases are trimmed only past a
-# budget, by the number of axes. They lose this share of the last correction, and may then regrow.
-BUDGET, TRIMMED_SHARE, REGROWTH = {2: 280, 3: 96}, 1e-3, 1.5
+# Columns that do little now are what later passes build on, so the bases are trimmed only past
+# the model's budget. They lose this share of the last correction, and may then regrow so far.
+TRIMMED_SHARE, REGROWTH = 1e-4, 1.4
+# A pass that leaves more of the residual than this has perhaps lost too much, so the budget rises.
+HAMPERED = 0.05
+# About a second's operations, which are always allowed: an answer in low rank is worth that.
+LEAST_WORK = 3e10
 # The estimate is this multiple of `ρ / (1 - ρ)`, and at least that share of the correction.
 SAFETY, LEAST_SHARE = 3.0, 0.3
 # The loop has stalled if so many passes together gain less than that factor.
 STALLED_PASSES, STALLED_GAIN = 4, 2.0
 # Once the error is this small, it has stalled too if the residual rises by that factor.
 NEAR, DIVERGED = 1e-5, 30.0
-# A residual that falls by less than this tells nothing of the error's fall.
-STALLED_SHARE = 0.9
+# The residual is measured at random, so a fall by less than this may be no fall at all.
+STALLED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Step:
 
     correction: float
     is_solved: bool  # whether the small problem's iteration converged
+    work: float  # about its floating-point operations
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Defect:
 
     residual: float  # in any norm that stays the same
     error: float  # a rough upper estimate, relative to the fields, for use in a stall
-    least_error: float = 0.0  # what an ill-conditioned equation may make of it at any time
+    least_error: float = 0.0  # a lower one, which holds at any time
 
 
 class Model(Protocol):
@@ -58,11 +64,15 @@ class Model(Protocol):
     @property
     def ranks(self) -> tuple[int, ...]: ...
 
+    @property
+    def budget(self) -> int:
+        """The columns of an axis past which trimming pays."""
+
     def survey(self, count: int) -> Defect:
         """Measure the residual, and find about `count` new columns for each axis."""
 
-    def improve(self) -> Step:
-        """Solve in the bases with those columns."""
+    def improve(self, allowance: float) -> Step:
+        """Solve in the bases with those columns, in about so many operations at most."""
 
     def trim(self, relative: float) -> None:
         """Drop the columns that the solution can do without, to that relative error."""
@@ -76,18 +86,25 @@ class Verdict:
     failure: str = ""
 
 
-def grow(model: Model, run: Run, settings: Settings, aim: float) -> Verdict:
-    """Improve the model until its estimated error is at most `aim`. Collective."""
+def grow(model: Model, run: Run, settings: Settings, aim: float, dense_work: float) -> Verdict:
+    """Improve the model until its estimated error is at most `aim`. Collective.
+
+    If the dense path could take over, this gives up after the `dense_work` that it would take.
+    """
+    allowance = max(dense_work, LEAST_WORK) if settings.has_dense_path else math.inf
     count = first = NEW_COLUMNS[len(model.ranks)]
     # The bases need more columns than the answer will.
     most = settings.max_rank if settings.gives_up else 2 * settings.max_rank + first
     run.safe_point(model.comm, model.state, progressed=False)
     with run.phase("residual"):
         defects, errors = [model.survey(count)], [math.inf]
-    forecast, budget = math.inf, BUDGET[len(model.ranks)]
+    forecast, budget = math.inf, model.budget
     while defects[-1].residual:
         with run.phase("subspace"):
-            step = model.improve()
+            step = model.improve(allowance)
+            allowance -= step.work
+            if allowance <= 0 and not step.is_solved:
+                raise RankExceeded
             if max(model.ranks) > min(budget, most):
                 model.trim(TRIMMED_SHARE * max(min(step.correction, 1.0), aim))
                 budget = max(budget, round(REGROWTH * max(model.ranks)))
@@ -115,12 +132,13 @@ def grow(model: Model, run: Run, settings: Settings, aim: float) -> Verdict:
             return Verdict(
                 errors[-1], f"solver.max_iterations = {settings.max_iterations} was reached"
             )
+        budget = round(budget * (REGROWTH if share > HAMPERED else 1))
         count = round(min(count * (MORE if share > SLOW else 1), MOST * first))
     return Verdict(0.0)
 
 
 def _estimate(step: Step, share: float, defect: Defect) -> float:
-    kept = min(share, STALLED_SHARE)
+    kept = min(share, 0.9)
     error = step.correction * SAFETY * kept / (1 - kept)
     if not step.is_solved:
         return max(error, step.correction, defect.error)

@@ -1,7 +1,7 @@
 """Sums over a long axis from a few points, for products in the small problem.
 
 The axis is cut into strata, narrow where the columns have detail, with three discrete Gauss points
-in each. The rule's error only slows the small solve, whose right-hand side is the true residual.
+in each. The rule's error only slows the passes, since each starts from the true residual.
 """
 
 from __future__ import annotations
@@ -21,16 +21,22 @@ from mpilr.tensor.quotient import stratum_sums
 from mpilr.tensor.strata import leverage_strata
 from mpilr.tensor.tucker import Tensor
 
-STRATA_PER_COLUMN, SPARE_STRATA = 0.8, 6
+# Strata for each column. A form that sets the energy needs more: where the rule understates that
+# by half, the passes diverge.
+DENSITY, SYMMETRIC_DENSITY, SPARE_STRATA = 0.8, 1.8, 6
 # By the number of axes: an axis of so few points is summed over all of them.
 EXACT_LENGTH = {2: 260, 3: 50}
+# What a form costs this way, in products of the small array with a square matrix.
+QUADRATURE_PRODUCTS = {2: 17, 3: 49}
 
 
 class Rule:
     """For products of the given columns, of which each process has its rows. Collective."""
 
-    def __init__(self, comm: Comm, blocks: Sequence[Array], length: int, ndim: int) -> None:
-        count = round(STRATA_PER_COLUMN * max(block.shape[1] for block in blocks)) + SPARE_STRATA
+    def __init__(
+        self, comm: Comm, blocks: Sequence[Array], length: int, ndim: int, density: float
+    ) -> None:
+        count = round(density * max(block.shape[1] for block in blocks)) + SPARE_STRATA
         edges = np.array([0, length])
         is_exact = length <= max(3 * count, EXACT_LENGTH[ndim])
         if not is_exact:
@@ -78,13 +84,14 @@ class SampledForm:
     def __init__(self, form: Form, bases: Bases) -> None:
         coefficient, self._rows = form.coefficient, []
         assert isinstance(coefficient, Tensor)
+        density = SYMMETRIC_DENSITY if form.test == form.trial else DENSITY
         self._core, self._tests, self._trials = coefficient.core, [], []
         for axis, (factor, length) in enumerate(
             zip(coefficient.factors, coefficient.shape, strict=True)
         ):
             stencils = dict.fromkeys([form.test[axis], form.trial[axis]])
             blocks = [bases.under(axis, stencil) for stencil in stencils]
-            rule = Rule(bases.comm, [*blocks, factor], length, coefficient.ndim)
+            rule = Rule(bases.comm, [*blocks, factor], length, coefficient.ndim, density)
             values = list(map(rule, blocks))
             self._rows.append(rule(factor) * rule.weights[:, None])
             self._tests.append(np.ascontiguousarray(values[0].T))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import numpy as np
 from mpilr.arrays import Array, Indices, without
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import gathered
+from mpilr.parallel.rows import own_rows
 from mpilr.solvers.growing.forms import ExactForm, Kronecker, other_rows
 from mpilr.solvers.growing.separable import Separable
 from mpilr.solvers.growing.stencil import Bases, Stencils
@@ -87,8 +89,14 @@ class Residual:
             shifts = np.maximum(shifts, operator.lowest - levels[axis][0])
             fibres = self._fibres(axis, through, rows, terms)
             columns.append(operator.chains[axis].solved(comm, fibres, shifts))
-        sizes = [dense.norm(sketch / symbol**power) for power in (0.5, 1.0)]
-        return Survey(columns, *comm.broadcast(sizes))
+        energy, correction = (dense.norm(sketch / symbol**power) for power in (0.5, 1.0))
+        # That norm is weighted by the masses. The columns show where the correction lies in them.
+        for chain, part in zip(operator.chains, columns, strict=True):
+            squares = np.einsum("ij,ij->i", part, part)
+            mass = chain.mass[own_rows(comm, len(chain.mass))]
+            plain, weighted = comm.sum(np.array([squares.sum(), mass @ squares]))
+            correction *= math.sqrt(plain / weighted if weighted else 1 / chain.mass.min())
+        return Survey(columns, *comm.broadcast((energy, correction)))
 
     def _fibres(
         self,

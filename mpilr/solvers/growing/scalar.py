@@ -23,9 +23,9 @@ from mpilr.solvers.growing.forms import (
     merged,
     product_count,
 )
-from mpilr.solvers.growing.krylov import conjugate_gradients, gmres
+from mpilr.solvers.growing.krylov import MOST_ITERATIONS, conjugate_gradients, gmres
 from mpilr.solvers.growing.loop import Defect, Step
-from mpilr.solvers.growing.quadrature import SampledForm
+from mpilr.solvers.growing.quadrature import QUADRATURE_PRODUCTS, SampledForm
 from mpilr.solvers.growing.residual import Action, Load, Residual, tested_loads
 from mpilr.solvers.growing.separable import Separable
 from mpilr.solvers.growing.stencil import Bases, applied
@@ -36,8 +36,14 @@ from mpilr.tensor.rounding import rounded
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.tucker import Tensor, constant, summed
 
-# What the small solve leaves of its residual.
-SMALL_ACCURACY, PROBING_ACCURACY = 3e-3, 1e-4
+# What the solve that probes for ill-conditioning leaves of its residual.
+PROBING_ACCURACY = 1e-4
+# How much further the small solve goes in a pass that may be the last.
+LAST_ACCURACY = 1e-3
+# The error is taken to be at least this multiple of what the scouts make of the residual.
+LEAST_GAIN = 0.3
+# By the number of axes: without advection, and with it, when iterations are many.
+BUDGETS = {2: (280, 70), 3: (96, 40)}
 # No pass ends the solve whose correction exceeds the tolerance by this factor.
 NEARLY_DONE = 4.0
 # Trimming may cost the gradient this many times what it costs the field.
@@ -57,12 +63,18 @@ class LinearEquation:
     loads: Sequence[Load]
     preconditioners: Sequence[Separable]  # their inverses are added
     scouts: Sequence[Separable]  # with which the residual is surveyed
-    lines: Sequence[Separable]  # exact along some grid lines; they only suggest columns
-    is_symmetric: bool
+    # With advection, polynomials of up to this degree join the bases. With none it is zero.
+    smooth_degree: int
     anchor: float
+    is_delicate: bool  # whether round-off could come near the tolerance
     product_accuracy: Accuracy
+    small_accuracy: float  # what the small solve leaves of its residual
     # By how much the error may exceed what the scouts make of the residual, roughly.
     spread: float
+
+    @property
+    def is_symmetric(self) -> bool:
+        return not self.smooth_degree
 
 
 class ScalarModel:
@@ -93,6 +105,10 @@ class ScalarModel:
     @property
     def ranks(self) -> tuple[int, ...]:
         return self.core.shape
+
+    @property
+    def budget(self) -> int:
+        return BUDGETS[self.core.ndim][not self.equation.is_symmetric]
 
     @property
     def field(self) -> Tensor:
@@ -127,14 +143,13 @@ class ScalarModel:
             mean = self.core.flat[0] / math.sqrt(math.prod(field.shape))
             uniform = constant(comm, field.shape, -equation.anchor * mean)
             self._loads.append(Load((None,) * field.ndim, uniform))
-        residual, scouts = Residual(comm, self._loads, actions), [*equation.scouts, *equation.lines]
+        residual, scouts = Residual(comm, self._loads, actions), equation.scouts
         each, seed = round(count * len(scouts) ** -0.7), len(self.run.history)
         surveys = [residual.survey(scout, each, seed) for scout in scouts]
         self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
-        del surveys[len(equation.scouts) :]
         correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
         energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)
-        least = self._amplification * correction * (self._amplification > 3 * equation.spread)
+        least = correction * max(LEAST_GAIN, self._amplification * (self._amplification > 3))
         return Defect(energy, equation.spread * correction, least)
 
     def _extended(self, axis: int) -> Array:
@@ -143,15 +158,24 @@ class ScalarModel:
         if self.equation.is_symmetric:
             return columns
         # The scouts know nothing of a flow, which rules the smooth modes, so those are all added.
-        length, degree = len(chain.mass), old.shape[1] + new.shape[1]
+        length, degree = (
+            len(chain.mass),
+            min(old.shape[1] + new.shape[1], self.equation.smooth_degree),
+        )
         smooth = basis.smooth_columns(self.comm, length, len(chain.links) == length, degree)
         return basis.extended(self.comm, columns, smooth, basis.UNFAMILIAR)
 
-    def improve(self) -> Step:
+    def improve(self, allowance: float) -> Step:
         comm, equation = self.comm, self.equation
         columns = list(map(self._extended, range(self.core.ndim)))
+        core, self._new = basis.padded(self.core, [part.shape[1] for part in columns]), []
+        for axis, chain in enumerate(equation.scouts[0].chains if equation.is_delicate else ()):
+            if columns[axis].shape[1] > 1:
+                columns[axis], turn = basis.graded(
+                    comm, columns[axis], chain.difference(columns[axis])
+                )
+                core = dense.multiply_axis(core, comm.on_root(np.linalg.inv, turn), axis)
         bases = self.bases = Bases(comm, columns, self.bases.lengths)
-        core, self._new = basis.padded(self.core, bases.shape), []
         del columns
         inside = merged(term for form in equation.exact for term in form.projected(bases, bases))
         terms = merged(
@@ -160,6 +184,15 @@ class ScalarModel:
         sampled = [SampledForm(form, bases) for form in [*equation.sampled, *self._sampled_walls]]
         inverses = [operator.in_bases(bases) for operator in equation.preconditioners]
         rows, team = [load.rows(bases) for load in self._loads], cores.Team(comm, bases.shape)
+
+        products = sum(m is not None for term in terms for m in term) + 2 * core.ndim * len(
+            inverses
+        )
+        products += QUADRATURE_PRODUCTS[core.ndim] * len(sampled) + 8 * (not equation.is_symmetric)
+        work = 2.0 * products * core.size * max(core.shape)  # of one iteration
+        most = int(np.clip(allowance / work, 1, MOST_ITERATIONS))
+
+        nearly_done = NEARLY_DONE * self.tolerance * self.scale
 
         def apply(part: Array) -> Array:
             image = kronecker_sum(team.comm, terms, part)
@@ -176,7 +209,20 @@ class ScalarModel:
             own = core[own_rows(team.comm, len(core))]
             rhs = tested_loads(team.comm, self._loads, rows) - kronecker_sum(team.comm, inside, own)
             method = conjugate_gradients if equation.is_symmetric else gmres
-            change, count, is_solved = method(team.comm, apply, precondition, rhs, SMALL_ACCURACY)
+            change, count, is_solved = method(
+                team.comm, apply, precondition, rhs, equation.small_accuracy, most
+            )
+            if is_solved and cores.norm(team.comm, change) < nearly_done:
+                # What a rough solve leaves in smooth modes may exceed a rough correction.
+                rest, more, _ = method(
+                    team.comm,
+                    apply,
+                    precondition,
+                    rhs - apply(change),
+                    LAST_ACCURACY,
+                    min(most, 100 + 3 * count),
+                )
+                change, count = change + rest, count + more
             return (
                 gathered(team.comm, own + change),
                 cores.norm(team.comm, change),
@@ -199,7 +245,7 @@ class ScalarModel:
         correction = size / (self.scale or 1.0)
         if not equation.is_symmetric and correction < NEARLY_DONE * self.tolerance:
             self._amplification = team.run(amplification)
-        return Step(correction, is_solved)
+        return Step(correction, is_solved, work * self.inner_iterations)
 
     def trim(self, relative: float) -> None:
         inverse = self.equation.preconditioners[0].in_bases(self.bases)

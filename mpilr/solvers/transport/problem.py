@@ -128,7 +128,7 @@ class Transport:
         slope = along_axis(self.differences[axis], axis, ndim)
         sides = [along_axis(Stencil(comm, matrix), axis, ndim) for matrix in (below, above)]
         try:
-            links = derived(_harmonic_mean, *(applied(s, self.conductivity.term) for s in sides))
+            links = derived(harmonic_mean, *(applied(s, self.conductivity.term) for s in sides))
         except RankExceeded as excess:
             excess.key = self.conductivity.key
             raise
@@ -245,5 +245,5 @@ class Transport:
         return flux / math.prod(first.shape)
 
 
-def _harmonic_mean(first: Array, second: Array) -> Array:
+def harmonic_mean(first: Array, second: Array) -> Array:
     return 2 * first * second / (first + second)

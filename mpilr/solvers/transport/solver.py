@@ -38,6 +38,8 @@ ESTIMATE_MARGIN = 4.0
 DATA_SHARE = 0.4
 # The share of the tolerance that the final trimming takes.
 TRIMMING_SHARE = 0.3
+# By the number of axes: the operations that take as long as the dense path does for one cell.
+DENSE_WORK = {2: 1e5, 3: 3e5}
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,13 @@ class TransportSolver:
         tensors = [Load(s, term) for s, term in loads if isinstance(term, Tensor) and s not in held]
         tolerance = self.settings.tolerance
         model = ScalarModel(self.comm, replace(self.equation, loads=tensors), run, tolerance)
-        verdict = grow(model, run, self.settings, tolerance)
+        verdict = grow(
+            model,
+            run,
+            self.settings,
+            tolerance,
+            DENSE_WORK[self.case.ndim] * math.prod(self.case.cells),
+        )
         added = -self.equation.anchor * mean(model.field)
         if self.problem.is_singular:
             model.core.flat[0] = 0.0
