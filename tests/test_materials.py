@@ -28,7 +28,7 @@ def reference(case):
     return assembled.transport(case | found | {"boundary": faces, "source": source})[0]
 
 
-@pytest.mark.parametrize("seed", range(8, 32))
+@pytest.mark.parametrize("seed", range(7, 32))
 def test_the_promise_on_random_problems(seed):
     miss, solution = transport_miss(seed, (50, 10))
     assert miss < 10

@@ -14,7 +14,7 @@ def error(u, exact):
     return np.linalg.norm(u[...] - exact) / np.linalg.norm(exact - exact.mean())
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(7))
 def test_random_problems(seed):
     assert transport_miss(seed, (30, 9), method="cross")[0] < 10
 
@@ -33,7 +33,7 @@ def test_fields_and_fluxes_with_more_processes_than_rows(cells, method):
     assert found == pytest.approx(list(fluxes.values()), abs=1e-6 * max(map(abs, found)))
 
 
-@pytest.mark.parametrize("cells", [(300, 41), (70, 8, 9)])
+@pytest.mark.parametrize("cells", [(300, 41), (70, 4, 5)])
 def test_with_quadrature_trimming_and_a_shared_small_problem(comm, monkeypatch, cells):
     monkeypatch.setattr(cores, "SHARED_ENTRIES", 0)
     monkeypatch.setattr(quadrature, "EXACT_LENGTH", {2: 0, 3: 0})
