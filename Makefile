@@ -11,7 +11,7 @@ export MPIEXEC
 # The tests start hundreds of interpreters, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-manual test-openmpi test-slurm test-vtk test-install lint bench clean
+.PHONY: run test test-commands test-openmpi test-slurm test-vtk test-install lint bench clean
 
 run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
@@ -20,11 +20,13 @@ run: $(VENV)/.with-plot
 # More processes than cores: have MPICH sleep while it waits, where it would spin.
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
+# These send so many messages that seven processes on two cores would take minutes.
+test: CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres))
 test: $(VENV)/.with-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(call on-ranks,2,-m many_ranks)
 	$(call on-ranks,3)
-	$(call on-ranks,7,-m many_ranks)
+	$(call on-ranks,7,-m many_ranks -k "not ($(CHATTY))")
 
 # The tests that involve MPI, under Debian's Open MPI (package openmpi-bin).
 test-openmpi: export MPI4PY_LIBMPI := libmpi.so.40
@@ -39,8 +41,8 @@ test-openmpi: $(VENV)/.with-test
 test-slurm: $(VENV)/.with-test
 	$(PYTEST) -m slurm
 
-test-manual: $(VENV)/.with-test
-	$(PYTEST) -n 2 --dist worksteal -m manual
+test-commands: $(VENV)/.with-test
+	$(PYTEST) -n 2 --dist worksteal -m commands
 
 test-vtk: $(VENV)/.with-test
 	$(BIN)/pip install -q vtk

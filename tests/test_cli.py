@@ -17,6 +17,7 @@ from commands import CAVITY, ROOT, cells, command, environment, peak_of_solve, r
 import mpilr
 from mpilr.cli.main import main
 
+pytestmark = pytest.mark.commands
 EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml"))
 
 
@@ -53,7 +54,6 @@ def call(capsys, folder, monkeypatch):
     return call_main
 
 
-@pytest.mark.manual
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_solves_within_a_factor_two_of_its_estimate(name, tmp_path, call):
     (tmp_path / f"{name}.toml").write_text(call(f"example {name}").out)

@@ -14,6 +14,7 @@ import mpilr
 from mpilr.cli import arguments
 from mpilr.parallel import machine, slurm
 
+pytestmark = pytest.mark.commands
 SMALL = ["solve", CAVITY, *cells(16, 16), "-o", "a.h5"]
 WINDOWS = """
 import signal, subprocess, psutil

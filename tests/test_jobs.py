@@ -12,7 +12,7 @@ from commands import CAVITY, ROOT, cells, command, environment, run, stored
 
 import mpilr
 
-pytestmark = pytest.mark.launch
+pytestmark = [pytest.mark.launch, pytest.mark.commands]
 
 SMALL = [CAVITY, *cells(48, 40)]
 GMRES = [*SMALL, "--set", "solver.method=gmres"]

@@ -61,7 +61,7 @@ def test_reprs_say_what_things_are(flow, solved):
         assert re.search(words, repr(thing))
 
 
-@pytest.mark.manual
+@pytest.mark.commands
 def test_a_misspelt_name_fails_type_checking(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "typo.py").write_text("import mpilr\nmpilr.solve({})\nmpilr.slove({})\n")
@@ -155,6 +155,7 @@ def test_a_stretched_or_too_fine_picture_is_marked():
     assert "only 2 × 90 cells" in mpilr.plot(long, window=[[0, 0.3], [0, 0.3]]).axes[0].get_xlabel()
 
 
+@pytest.mark.commands
 def test_the_commands_take_saved_fields(flow, tmp_path):
     mpilr.save(tmp_path / "a.h5", {"u": flow["u"] + 0, "v": flow["v"], "T": flow["p"] * flow["p"]})
     assert re.search(r"field T .*no error bound\n", run("info", tmp_path / "a.h5").stdout)
@@ -164,7 +165,7 @@ def test_the_commands_take_saved_fields(flow, tmp_path):
         assert "wrote" in run(command, tmp_path / "a.h5").stdout
 
 
-@pytest.mark.manual
+@pytest.mark.commands
 def test_the_unsteady_example_on_two_processes(tmp_path):
     output = execute([*MPIEXEC, "-n", 2, sys.executable, ROOT / "examples/unsteady.py"], tmp_path)
     rate, change, u = map(float, re.findall(r"-?\d\.\d+(?:e-\d+)?", output.stdout)[:3])

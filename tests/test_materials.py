@@ -223,6 +223,7 @@ def test_what_cannot_be_solved_is_refused(keys, message):
         mpilr.solve(plate(8) | keys)
 
 
+@pytest.mark.commands
 def test_a_solve_stops_and_resumes(tmp_path):
     words = ["solve", ROOT / "input/capacitor.toml", *cells(120, 90), "-o", tmp_path / "a.h5"]
     run(*words, "--time-limit", "0.0001", code=75)

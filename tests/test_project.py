@@ -29,7 +29,7 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.manual
+@pytest.mark.commands
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if snippets(p, "(?:toml|sh|python)")], ids=lambda page: page.name
 )

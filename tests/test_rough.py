@@ -250,6 +250,7 @@ def test_a_dense_result_can_be_run_again_from_its_own_case(solved):
 
 
 @pytest.mark.launch
+@pytest.mark.commands
 def test_the_dense_path_stops_and_resumes_on_other_ranks(tmp_path):
     words = ["solve", DATA / "dense.toml", "-o", tmp_path / "a.h5", "--resume"]
     run(*words, "--time-limit", "0:0.000001", ranks=2, code=75)
@@ -287,6 +288,7 @@ def test_a_dense_result_and_checkpoint_of_format_1_open_whole(tmp_path):
     ],
     ids=["disc", "charges", "sinker"],
 )
+@pytest.mark.commands
 def test_check_does_not_fall_short(tmp_path, case, line):
     (tmp_path / "case.toml").write_text(f"{case}\nsolver.tolerance = 1e-4")
     told = run("check", "case.toml", cwd=tmp_path).stdout
