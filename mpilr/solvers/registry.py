@@ -102,7 +102,8 @@ def _poisson_costs(case: Case) -> Costs:
 
 def _transport_costs(case: Case) -> Costs:
     grids = 55 * case.ndim**2 / 2 + 20 * bool(case.velocity)
-    return Costs(100.0 * (case.ndim - 1), 0.2, 7.0, 0.0, grids, 9.0, 2.0, is_dense_split=False)
+    # The loop counts its own work against the dense path's, so the rank is left all but free.
+    return Costs(100.0 * (case.ndim - 1), 0.02, 0.3, 3000, grids, 9.0, 2.0, is_dense_split=False)
 
 
 def prepare_stokes(

@@ -108,7 +108,7 @@ def _products(core: Array) -> list[list[Array]]:
     return products
 
 
-def product_count(coefficient: Term) -> int:
+def product_count(coefficient: Tensor) -> int:
     return coefficient.ranks[0] * min(coefficient.ranks[1:]) ** (coefficient.ndim - 2)
 
 

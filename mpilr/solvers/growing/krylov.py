@@ -60,7 +60,7 @@ def gmres(
     precondition: Operator,
     rhs: Array,
     relative: float,
-    most: int = MOST_ITERATIONS,
+    most: int,
 ) -> Solved:
     """Minimises `r · precondition(r)`; the preconditioner must be symmetric. Collective."""
     length = int(np.clip(GMRES_DOUBLES / (2 * max(*team.allgather(rhs.size), 1)), *RESTART))

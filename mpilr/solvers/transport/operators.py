@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import EPSILON, without
 from mpilr.case.model import Settings
-from mpilr.solvers.growing.forms import FEW_PRODUCTS, ExactForm, Form, exact_forms, product_count
+from mpilr.solvers.growing.forms import FEW_PRODUCTS, Form, exact_forms, product_count
 from mpilr.solvers.growing.quadrature import EXACT_LENGTH
-from mpilr.solvers.growing.scalar import LinearEquation
 from mpilr.solvers.growing.separable import Chain, Separable
+from mpilr.solvers.growing.small import Forms, LinearEquation
 from mpilr.solvers.growing.standins import BLIND, StandIn, stand_ins
 from mpilr.solvers.growing.stencil import neighbours
 from mpilr.solvers.transport.problem import Transport, harmonic_mean
@@ -50,7 +51,8 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     peclet = max((part.peak for part in problem.velocity), default=0.0) * longest / k.least
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
     return LinearEquation(
-        *_sorted_forms(problem, settings),
+        inside=_sorted(problem, problem.inner_forms, settings),
+        on_walls=_sorted(problem, [form for form, _ in problem.held_walls], settings),
         walls=[(form, load) for form, load in problem.held_walls if isinstance(load, Tensor)],
         loads=[],
         preconditioners=preconditioners,
@@ -65,17 +67,15 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     )
 
 
-def _sorted_forms(problem: Transport, settings: Settings) -> tuple[list[ExactForm], list[Form]]:
-    """(those that are projected exactly, those that take quadrature)."""
+def _sorted(problem: Transport, forms: Sequence[Form], settings: Settings) -> Forms:
     exact, sampled = [], []
     is_short = max(problem.case.cells) <= EXACT_LENGTH[problem.case.ndim]
-    for form in problem.inner_forms:
+    for form in forms:
         coefficient = form.coefficient
         assert isinstance(coefficient, Tensor)
         count = product_count(coefficient)
-        if count > FEW_PRODUCTS and (
-            is_short or form.test != form.trial or not is_jagged(coefficient)
-        ):
+        is_smeared = form.test == form.trial and 1 not in coefficient.shape and not is_short
+        if count > FEW_PRODUCTS and not (is_smeared and is_jagged(coefficient)):
             sampled.append(form)
         elif count <= (JAGGED_PRODUCTS if settings.has_dense_path else MOST_PRODUCTS):
             exact += exact_forms(form)
@@ -83,7 +83,7 @@ def _sorted_forms(problem: Transport, settings: Settings) -> tuple[list[ExactFor
             excess = RankExceeded()
             excess.key = "shift" if coefficient is problem.shift.term else "conductivity"
             raise excess
-    return exact, sampled
+    return Forms(exact, sampled)
 
 
 def _chain(problem: Transport, axis: int, stand_in: StandIn) -> Chain:

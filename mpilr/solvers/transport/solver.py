@@ -75,11 +75,9 @@ class TransportSolver:
     def solve(self, source: Data, run: Run) -> Outcome:
         loads = self.problem.loads(source)
         if not loads:
-            found = Found(
-                zero := constant(self.comm, self.case.cells, 0.0), zero, 0.0, Verdict(0.0)
-            )
+            zero = constant(self.comm, self.case.cells, 0.0)
+            found = Found(zero, zero, 0.0, Verdict(0.0))
         elif self.is_dense:
-            run.safe_point(self.comm, lambda: run.state(None), progressed=False)
             with run.phase("sparse"):
                 found = self._on_whole_grid(loads, run)
         else:
@@ -94,13 +92,8 @@ class TransportSolver:
         tensors = [Load(s, term) for s, term in loads if isinstance(term, Tensor) and s not in held]
         tolerance = self.settings.tolerance
         model = ScalarModel(self.comm, replace(self.equation, loads=tensors), run, tolerance)
-        verdict = grow(
-            model,
-            run,
-            self.settings,
-            tolerance,
-            DENSE_WORK[self.case.ndim] * math.prod(self.case.cells),
-        )
+        dense_work = DENSE_WORK[self.case.ndim] * math.prod(self.case.cells)
+        verdict = grow(model, run, self.settings, tolerance, dense_work)
         added = -self.equation.anchor * mean(model.field)
         if self.problem.is_singular:
             model.core.flat[0] = 0.0
@@ -166,19 +159,16 @@ class TransportSolver:
             elif settings.has_dense_path and from_source <= DATA_SHARE * limit:
                 raise RankExceeded
         floor = VARIATION_FLOOR * norm
-        if (
-            not failure
-            and 0 < found.scale * settings.tolerance <= 1.01 * floor
-            and norm > 30 * found.scale
-        ):
+        is_at_floor = 0 < found.scale * settings.tolerance <= 1.01 * floor
+        if not failure and is_at_floor and norm > 30 * found.scale:
             run.note(offset_note(mean(stored), found.scale, error + floor, cells))
         error += ROUND_OFF * norm
         bound = ErrorBound(error, error * problem.space.steepest, norm)
         field = SolvedField(stored, problem.space.points, bound, problem.is_singular)
         excess = from_source / (DATA_SHARE * limit) if source.is_streamed and limit else 0.0
         with run.phase("residual"):
-            faces = problem.faces(found.untrimmed).copy
-        return Outcome({"u": field}, found.verdict.error, failure, settings, excess, faces)
+            faces = problem.faces(found.untrimmed)  # Now, so that the large bases can be freed.
+        return Outcome({"u": field}, found.verdict.error, failure, settings, excess, lambda: faces)
 
     def _stored(self, found: Found, settings: Settings) -> tuple[Term, float]:
         if isinstance(found.u, Slabs):
