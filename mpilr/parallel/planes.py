@@ -124,3 +124,16 @@ def gathered(comm: Comm, part: Array) -> Array:
     whole = np.empty((sum(heights), *part.shape[1:]))
     comm.concatenate(np.ascontiguousarray(part, float), whole, [h * width for h in heights])
     return whole
+
+
+def summed_rows(comm: Comm, matrix: Array) -> Array:
+    """Own rows of the sum of every process's matrix. Collective."""
+    if comm.size == 1 or matrix.size > MESSAGE_DOUBLES:
+        return comm.sum(matrix)[own_rows(comm, len(matrix))]
+    heights = part_sizes(len(matrix), comm.size)
+    mine = np.empty((comm.size, heights[comm.rank], matrix.shape[1]))
+    sent = [height * matrix.shape[1] for height in heights]
+    comm.exchange(
+        np.ascontiguousarray(matrix).ravel(), sent, mine.ravel(), [mine[0].size] * comm.size
+    )
+    return mine.sum(axis=0)

@@ -10,8 +10,10 @@ import numpy as np
 
 from mpilr.arrays import EPSILON, Array, without
 from mpilr.parallel.comm import Comm
+from mpilr.parallel.planes import gathered
+from mpilr.parallel.rows import own_rows
 from mpilr.solvers.growing.stencil import Bases, Stencils, weighted_product
-from mpilr.tensor import cores, dense, rounding, slabs
+from mpilr.tensor import dense, rounding, slabs
 from mpilr.tensor.entrywise import uniform_columns
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import Tensor, constant, less_constant, summed
@@ -140,12 +142,15 @@ def merged(terms: Iterable[Kronecker]) -> list[Kronecker]:
 
 
 def kronecker_sum(team: Comm, terms: Sequence[Kronecker], part: Array) -> Array:
-    """The sum of the terms, times an array in slabs. Collective."""
-    total = np.zeros(())
+    """The sum of the terms, times an array in slabs. Collective.
+
+    The array is gathered once, which is quicker than an exchange for each term.
+    """
+    total, whole = np.zeros_like(part), gathered(team, part)
+    rows = own_rows(team, len(whole))
     for first, *others in terms:
-        product = dense.multiply_axes(part, [None, *others])
-        product = product if first is None else cores.multiply(team, product, first, 0)
-        total = np.add(total, product, out=total if total.ndim else None)
+        product = part if first is None else dense.multiply_axis(whole, first[rows], 0)
+        total += dense.multiply_axes(product, [None, *others])
     return total
 
 

@@ -13,9 +13,10 @@ from scipy.linalg import lapack
 
 from mpilr.arrays import EPSILON, Array
 from mpilr.parallel.comm import Comm
+from mpilr.parallel.planes import gathered, summed_rows
 from mpilr.parallel.rows import map_numbered_columns, own_rows
 from mpilr.solvers.growing.stencil import Bases, Stencil, weighted_product
-from mpilr.tensor import cores
+from mpilr.tensor import cores, dense
 from mpilr.tensor.quotient import random_signs
 from mpilr.tensor.tucker import summed
 
@@ -68,7 +69,8 @@ class Chain:
             return columns / diagonal
         ends = np.zeros((len(diagonal), int(wrap > 0)))
         ends[0], ends[-1] = 1.0, -1.0
-        *_, solved, _ = lapack.dptsv(diagonal, off_diagonal, np.hstack([columns, ends]))
+        rhs = np.hstack([columns, ends]) if wrap else columns
+        *_, solved, _ = lapack.dptsv(diagonal, off_diagonal, rhs, overwrite_d=True)
         if not wrap:
             return solved
         jumps = solved[0] - solved[-1]  # By the formula of Sherman and Morrison.
@@ -80,12 +82,12 @@ class Chain:
         def operator(columns: Array, numbers: slice) -> Array:
             result = np.empty_like(columns, order="F")
             for shift in np.unique(shifts[numbers]):
-                chosen = shifts[numbers] == shift
-                found = self.solve(shift, columns[:, chosen])
+                chosen = np.flatnonzero(shifts[numbers] == shift)
+                found = self.solve(shift, columns.T[chosen].T)
                 if filtered:  # `s λ / (λ + s)²`; the lowest band takes all below it too.
                     twice = shift**2 * self.solve(shift, found * self.mass[:, None])
                     found = twice if shift == shifts[0] else BAND_GAIN * (shift * found - twice)
-                result[:, chosen] = found
+                result.T[chosen] = found.T
             return result
 
         return map_numbered_columns(comm, part, len(self.mass), operator, len(self.mass))
@@ -159,7 +161,18 @@ class SmallInverse:
         modes = cores.multiply_all(team, part, self.inverses)
         return cores.norm(team, modes * np.sqrt(self.symbol(team)))
 
-    def __call__(self, team: Comm, part: Array) -> Array:
-        spectrum = cores.multiply_all(team, part, [vectors.T for vectors in self.vectors])
-        spectrum /= self.symbol(team)
-        return cores.multiply_all(team, spectrum, self.vectors)
+
+def sum_of_inverses(team: Comm, inverses: Sequence[SmallInverse], part: Array) -> Array:
+    """Applied to an array in slabs, with two messages for them all. Collective."""
+    whole = gathered(team, part)
+    rows = own_rows(team, len(whole))
+    modes = np.empty((len(inverses), *part.shape))
+    for own, inverse in zip(modes, inverses, strict=True):
+        first, *others = inverse.vectors
+        spectrum = dense.multiply_axis(whole, first.T[rows], 0)
+        spectrum = dense.multiply_axes(spectrum, [None, *(vectors.T for vectors in others)])
+        spectrum /= inverse.symbol(team)
+        own[...] = dense.multiply_axes(spectrum, [None, *others])
+    firsts = np.hstack([inverse.vectors[0][:, rows] for inverse in inverses])
+    shares = firsts @ modes.reshape(firsts.shape[1], whole[0].size)
+    return summed_rows(team, shares).reshape(part.shape)

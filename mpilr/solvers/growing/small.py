@@ -16,7 +16,7 @@ from mpilr.solvers.growing.forms import ExactForm, Form, kronecker_sum, merged
 from mpilr.solvers.growing.krylov import MOST_ITERATIONS, conjugate_gradients, gmres
 from mpilr.solvers.growing.quadrature import QUADRATURE_PRODUCTS, SampledForm
 from mpilr.solvers.growing.residual import Load, tested_loads
-from mpilr.solvers.growing.separable import Separable
+from mpilr.solvers.growing.separable import Separable, sum_of_inverses
 from mpilr.solvers.growing.stencil import Bases
 from mpilr.tensor import cores
 from mpilr.tensor.skeleton import Accuracy
@@ -140,5 +140,4 @@ class SmallProblem:
         return image
 
     def _precondition(self, part: Array) -> Array:
-        parts = (inverse(self.team.comm, part) for inverse in self._inverses)
-        return functools.reduce(np.add, parts)
+        return sum_of_inverses(self.team.comm, self._inverses, part)

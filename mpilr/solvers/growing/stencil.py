@@ -13,6 +13,7 @@ from mpilr.grid.axis import Axis
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import BLOCK_ROWS, own_rows, take_rows
 from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.tucker import contracted
 
 
 class Stencil:
@@ -58,6 +59,9 @@ def applied(stencils: Stencils, term: Term) -> Term:
             term = term.mapped(axis, stencil.matrix.__matmul__, stencil.matrix.shape[0])
         elif stencil and not isinstance(term, Slabs):
             term = term.with_factor(axis, stencil(term.factors[axis]), stencil.matrix.shape[0])
+            if term.shape[axis] == 1:  # A face has far lower ranks.
+                point = np.ones(len(term.factors[axis]))
+                term = contracted(term, replaced([None] * term.ndim, axis, point))
     return term
 
 
