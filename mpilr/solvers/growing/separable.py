@@ -44,7 +44,9 @@ class Chain:
         """(the diagonal and the off-diagonal without the link round the axis, that link)."""
         links = self.links / self.step**2
         wrap, links = (links[0], links[1:]) if len(links) == len(self.mass) else (0.0, links)
-        return self.sinks + np.append(links, 0.0) + np.append(0.0, links), -links, float(wrap)
+        diagonal = self.sinks + np.append(links, 0.0) + np.append(0.0, links)
+        # A little more, so that an insulated axis can be solved with no shift.
+        return diagonal * (1 + 8 * EPSILON), -links, float(wrap)
 
     @functools.cached_property
     def highest(self) -> float:
@@ -64,7 +66,7 @@ class Chain:
     def solve(self, shift: float, columns: Array) -> Array:
         """With `A + shift M`, for whole columns. Local."""
         diagonal, off_diagonal, wrap = self._matrix
-        diagonal = diagonal * (1 + 8 * EPSILON) + shift * self.mass
+        diagonal = diagonal + shift * self.mass
         if len(diagonal) == 1:
             return columns / diagonal
         ends = np.zeros((len(diagonal), int(wrap > 0)))
@@ -76,21 +78,33 @@ class Chain:
         jumps = solved[0] - solved[-1]  # By the formula of Sherman and Morrison.
         return solved[:, :-1] - solved[:, -1:] * (jumps[:-1] / (1 / wrap + jumps[-1]))
 
-    def solved(self, comm: Comm, part: Array, shifts: Array, filtered: bool = False) -> Array:
-        """Own rows of each column, solved with its own shift; or `filtered` to its band."""
+    def solved(self, comm: Comm, part: Array, shifts: Array) -> Array:
+        """Own rows of each column, solved with its own shift. Collective."""
 
         def operator(columns: Array, numbers: slice) -> Array:
-            result = np.empty_like(columns, order="F")
-            for shift in np.unique(shifts[numbers]):
-                chosen = np.flatnonzero(shifts[numbers] == shift)
-                found = self.solve(shift, columns.T[chosen].T)
-                if filtered:  # `s λ / (λ + s)²`; the lowest band takes all below it too.
-                    twice = shift**2 * self.solve(shift, found * self.mass[:, None])
-                    found = twice if shift == shifts[0] else BAND_GAIN * (shift * found - twice)
-                result.T[chosen] = found.T
-            return result
+            return np.array(list(map(self.solve, shifts[numbers], columns.T[..., None])))[..., 0].T
 
         return map_numbered_columns(comm, part, len(self.mass), operator, len(self.mass))
+
+    def filtered_noise(self, comm: Comm, shifts: Array, seed: Sequence[int]) -> Array:
+        """Own rows of a random vector for each shift `s`, times `s λ / (λ + s)²`. Collective.
+
+        The lowest band takes all below it too. They are the same on any number of processes.
+        """
+        mass = self.mass[:, None]
+        root = np.sqrt(mass)
+
+        def column(number: int) -> Array:
+            shift, random = shifts[number], np.random.default_rng([*seed, number])
+            once = shift * self.solve(shift, random_signs(random, len(mass))[:, None] * root)
+            twice = shift * self.solve(shift, once * mass)
+            return (twice if shift == shifts[0] else BAND_GAIN * (once - twice)).ravel()
+
+        def operator(_: Array, numbers: slice) -> Array:
+            return np.array([column(number) for number in range(numbers.start, numbers.stop)]).T
+
+        nothing = np.empty((int(comm.is_root), len(shifts)))
+        return map_numbered_columns(comm, nothing, 1, operator, len(mass))
 
     def projected(self, bases: Bases, axis: int) -> list[Array]:
         """`A` and `M` in a basis. Collective."""
@@ -119,14 +133,13 @@ class Separable:
         Each lies in one band of the spectrum. The squares of their products with a vector add up
         to about its squared norm in `M⁻¹`.
         """
-        comm, chain, lowest = self.comm, self.chains[axis], self._lowest[axis]
+        chain, lowest = self.chains[axis], self._lowest[axis]
         first = 3 * max(lowest, (len(chain.mass) * chain.step) ** -2.0)
         bands = 1 + max(math.ceil(math.log(self._highest[axis] / first, BAND_RATIO)), 1)
-        each, mass = max(-(-count // bands), 2), chain.mass[own_rows(comm, len(chain.mass))]
+        each = max(-(-count // bands), 2)
         shifts = np.repeat(first * BAND_RATIO ** np.arange(bands), each)
-        random = np.random.default_rng([seed, axis, comm.rank])
-        noise = random_signs(random, len(mass) * len(shifts)).reshape(len(shifts), -1)
-        probes = chain.solved(comm, (noise * np.sqrt(mass / each)).T, shifts, filtered=True)
+        probes = chain.filtered_noise(self.comm, shifts, [seed, axis])
+        probes /= math.sqrt(each)
         return probes, np.where(shifts == first, lowest, shifts)
 
     def in_bases(self, bases: Bases) -> SmallInverse:
