@@ -38,6 +38,8 @@ from mpilr.values.terms import Values
 
 # Cells along an axis in the two small solves from which the ranks of smooth cases are extrapolated.
 PILOT_CELLS = {2: (128, 512), 3: (24, 72)}
+# Bases that grow for longer than this are taken to have the typical rank.
+PILOT_ITERATIONS = 10
 # A function of more entries is not streamed by a forecast, which takes a grid of this size instead.
 STREAMED_ENTRIES = 2**24
 # The ranks that rough data drive grow at most as this power of the cells along an axis.
@@ -179,17 +181,25 @@ def pilot_ranks(case: Case) -> Ranks:
         return typical
     method = case.equation.methods[0]
     solver = replace(case.solver, method=method, named=case.solver.named - {"method"})
+    small, large = PILOT_CELLS[case.ndim]
+    if not case.is_diagonal:  # Such small grids would take the dense path, which shows no rank.
+        solver = replace(
+            solver,
+            max_rank=min(solver.max_rank, small // 3),
+            max_iterations=min(solver.max_iterations, PILOT_ITERATIONS),
+            named=solver.named | {"method", "max_rank"},
+        )
     found = []
-    for most in PILOT_CELLS[case.ndim]:
+    for most in (small, large):
         pilot = replace(_coarsened(case, [min(n, most) for n in case.cells]), solver=solver)
         try:
             outcome = solve_case(Plan(SERIAL, pilot, math.inf), Run())
         except InputError:
             return typical
-        if outcome.data_excess or outcome.settings.method == "full":
+        has_failed = bool(outcome.failure) and not case.is_diagonal
+        if has_failed or outcome.data_excess or outcome.settings.method == "full":
             return typical  # The ranks of rough data follow no such law.
         found.append({name: np.array(field.tensor.ranks) for name, field in outcome.fields.items()})
-    small, large = PILOT_CELLS[case.ndim]
     steps = max(0.0, math.log(max(case.cells) / large) / math.log(large / small))
     caps = np.minimum(case.cells, case.solver.max_rank)
     return {

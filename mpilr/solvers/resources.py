@@ -38,13 +38,20 @@ def low_rank_estimate(
     case: Case, processes: int, ranks: Ranks, more_copies: float = 0.0
 ) -> Estimate:
     cells, method = np.array(case.cells, dtype=float), case.solver.method
-    stored = sum(cells @ np.add(rank, 1) + np.prod(rank) for rank in ranks.values())
-    file_bytes = FILE_BYTES * len(ranks) + 8 * stored
+
+    def entries(of: Ranks) -> float:
+        return sum(cells @ np.add(rank, 1) + np.prod(rank) for rank in of.values())
+
+    file_bytes = FILE_BYTES * len(ranks) + 8 * entries(ranks)
     if method == "full":
         return Estimate(ranks, dense_estimate(case, processes).bytes_per_rank, file_bytes)
     copies = FACTOR_COPIES[method] + solver_of(case).costs(case).copies + more_copies
-    long = copies * stored + OWN_VECTORS * len(ranks) * cells.sum()
-    sides = np.max(list(ranks.values()), axis=0)
+    working = ranks
+    if not case.is_diagonal:  # Growing bases become long even where the answer's are short.
+        typical = np.minimum(typical_rank(case), cells)
+        working = {name: np.maximum(rank, typical).tolist() for name, rank in ranks.items()}
+    long = copies * entries(working) + OWN_VECTORS * len(ranks) * cells.sum()
+    sides = np.max(list(working.values()), axis=0)
     doubles = long / processes + WHOLE_COLUMNS * cells.max() + CORE_COPIES[method] * sides.prod()
     return Estimate(ranks, BASE_BYTES + 8 * doubles, file_bytes)
 
