@@ -71,7 +71,7 @@ def multigrid(n, ndim, contrast):
 
 def peer_table():
     rows, times = [], {}
-    for n, ndim, contrast, goal in [(4096, 2, 1e3, 10), (4096, 2, 1e6, 3), (200, 3, 1e3, 10)]:
+    for n, ndim, contrast, goal in [(4096, 2, 1e3, 10), (4096, 2, 1e6, 3), (256, 3, 1e3, 10)]:
         peer = measure(multigrid, n, ndim, contrast)
         own = measure(solve, block(n, ndim, contrast), repeats=2)["seconds"]
         times[n, contrast] = peer["seconds"]
