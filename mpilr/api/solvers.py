@@ -26,7 +26,6 @@ from mpilr.solvers.stokes.galerkin.stage import Reusable
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.spelling import match, shown, suggestion
 from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.tucker import constant
 
 
 class _Solver:
@@ -70,9 +69,8 @@ class _Solver:
 
     def _sampled(self, value: Value, space: Space) -> Tucker:
         with numerical_work(self._comm):
-            terms = self._plan.sampled(value, space, Run().note).terms
-        shape = [points.count for points in space.points]
-        return Tucker(terms[0] if terms else constant(self._comm, shape, 0.0), space.points)
+            data = self._plan.sampled(value, space, Run().note)
+        return Tucker(data.term(self._comm), space.points)
 
 
 class PoissonSolver(_Solver):

@@ -52,11 +52,15 @@ class Data:
         sizes = {name: getattr(self, name) * number for name in ("norm", "magnitude", "error")}
         return replace(self, terms=tuple(term * number for term in self.terms), **sizes)
 
+    def term(self, comm: Comm) -> Term:
+        """The one term, which is a tensor of zeros for zero data."""
+        return self.terms[0] if self.terms else constant(comm, [p.count for p in self.points], 0.0)
+
     def less(self, comm: Comm, value: float) -> Data:
         """The same data less a constant. Collective."""
         if value == 0:
             return self
-        term = self.terms[0] if self.terms else constant(comm, [p.count for p in self.points], 0.0)
+        term = self.term(comm)
         if isinstance(term, Slabs):
             term = replace(term, values=term.values - value)
             return replace(self, terms=(term,), norm=term.norm())

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from mpilr.arrays import Array
-from mpilr.solvers.growing.scalar import VARIATION_FLOOR
+from mpilr.solvers.growing.scalar import error_scale
 from mpilr.solvers.growing.stencil import Stencils
 
 Inverse = Callable[[Array], Array]
@@ -64,9 +64,7 @@ class System:
                 change -= change.mean()
             u += change.reshape(self.shape)
             size, norm = float(np.linalg.norm(change)), float(np.linalg.norm(u))
-            scale = min(
-                max(float(np.linalg.norm(u - u.mean())), VARIATION_FLOOR / tolerance * norm), norm
-            )
+            scale = error_scale(norm, float(np.linalg.norm(u - u.mean())), tolerance)
             errors.append(size / scale if scale else float(residual.any()))
             if errors[-1] <= tolerance or not size < 0.5 * before:
                 break

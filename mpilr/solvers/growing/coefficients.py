@@ -20,7 +20,7 @@ from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import Function, entrywise, uniform_value
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
 from mpilr.tensor.slabs import Term
-from mpilr.tensor.tucker import Tensor, constant
+from mpilr.tensor.tucker import Tensor
 from mpilr.values.extrema import extremum
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
@@ -55,13 +55,7 @@ def sampled(
     if space and settings.method != "full":
         settings = replace(settings, max_rank=MOST_RANK[len(points)], gives_up=False)
     data = Sampler(sampler.comm, settings, sampler.note).sample(value, points, space)
-    return checked(data, whole(sampler, data), sign)
-
-
-def whole(sampler: Sampler, data: Data) -> Term:
-    return (
-        data.terms[0] if data.terms else constant(sampler.comm, [p.count for p in data.points], 0.0)
-    )
+    return checked(data, data.term(sampler.comm), sign)
 
 
 def checked(data: Data, term: Term, sign: str) -> Coefficient:

@@ -79,17 +79,16 @@ class ExactForm:
 
         `others` has, for each product and other axis, a row of its projection for each fibre.
         """
-        values, profiles, parts = trials.under(axis, self.trial[axis]), self.profiles[axis], []
+        values, profiles = trials.under(axis, self.trial[axis]), self.profiles[axis]
         weights = [dense.fibre_coefficients(core, rows, axis) for rows in others]
         shares = np.array([product[axis] for product in self.products]).T
-        for k, share in enumerate(shares):
-            part = values @ np.tensordot(share, weights, 1)
-            parts.append(
-                part if profiles is None else np.multiply(part, profiles[:, [k]], out=part)
-            )
-            parts[:] = [functools.reduce(np.add, parts)]
-        stencil = self.test[axis]
-        return stencil.transposed(parts[0]) if stencil else parts[0]
+
+        def part(k: int) -> Array:
+            rows = values @ np.tensordot(shares[k], weights, 1)
+            return rows if profiles is None else np.multiply(rows, profiles[:, [k]], out=rows)
+
+        total, stencil = functools.reduce(np.add, map(part, range(len(shares)))), self.test[axis]
+        return stencil.transposed(total) if stencil else total
 
 
 def _without_dust(comm: Comm, factor: Array) -> Array:

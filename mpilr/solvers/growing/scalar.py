@@ -33,6 +33,11 @@ GRADIENT_LOSS = 30.0
 VARIATION_FLOOR = 30 * EPSILON
 
 
+def error_scale(norm: float, variation: float, tolerance: float) -> float:
+    """What errors are measured against: the field less its mean, as far as doubles allow."""
+    return min(max(variation, VARIATION_FLOOR / tolerance * norm), norm)
+
+
 class ScalarModel:
     """Holds the field as a `core` in orthonormal `bases`. All methods are collective."""
 
@@ -65,11 +70,8 @@ class ScalarModel:
 
     @property
     def scale(self) -> float:
-        """What errors are measured against: the field less its mean, as far as doubles allow."""
-        floor = VARIATION_FLOOR / self.tolerance * dense.norm(self.core)
-        return self.comm.broadcast(
-            min(max(basis.variation(self.core), floor), dense.norm(self.core))
-        )
+        norm, variation = dense.norm(self.core), basis.variation(self.core)
+        return self.comm.broadcast(error_scale(norm, variation, self.tolerance))
 
     def state(self) -> State:
         return self.run.state(self.field if self.core.any() else None)

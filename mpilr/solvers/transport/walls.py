@@ -90,8 +90,7 @@ class Wall:
 
     def _data(self, level: float) -> Term:
         comm = self.conductivity.comm
-        data = self.given.less(comm, level * self.is_held)
-        return data.terms[0] if data.terms else constant(comm, self.conductivity.shape, 0.0)
+        return self.given.less(comm, level * self.is_held).term(comm)
 
     def terms(self, level: float) -> tuple[Term | None, Term]:
         """For `u - level`: (what multiplies the cell's value, what joins the right-hand side)."""
