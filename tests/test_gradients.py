@@ -45,6 +45,12 @@ def test_at_65536_cells(solved):
     check(solved(plate(65536)), 1e-7, 1e-8)
 
 
+@pytest.mark.parametrize("n", [30000, 131072])
+def test_a_large_level_costs_the_fluxes_no_digits(n):
+    solution = mpilr.solve(plate(n))
+    assert [solution.flux(face) for face in FACES] == pytest.approx(FLUXES, abs=1e-8)
+
+
 @pytest.mark.parametrize("layout", ["node", "semi-staggered"])
 def test_on_the_other_layouts(solved, layout):
     check(solved(plate(65536, layout)), 3e-6, 1e-6)

@@ -149,8 +149,8 @@ def test_a_stall_is_not_taken_for_convergence(monkeypatch):
     """From the second pass on, the new columns are useless, so the corrections are tiny."""
     survey = residual.Residual.survey
 
-    def blind(self, operator, count, seed):
-        found = survey(self, operator, count, seed)
+    def blind(self, *arguments):
+        found = survey(self, *arguments)
         for columns in found.columns if self.actions else []:
             columns[:] = 1.0
         return found
@@ -201,8 +201,8 @@ def test_a_named_rank_or_iteration_limit_is_obeyed():
     ("keys", "message"),
     [
         ({"conductivity": 0}, "conductivity: must be from"),
-        ({"shift": "x - 0.5"}, r"shift: must be not negative, but is -0\.4375 at x = 0\.0625"),
-        ({"boundary": {"xmax": {"robin": {"transfer": -1}}}}, "robin.transfer: must be not neg"),
+        ({"shift": "x - 0.5"}, r"shift: must not be negative, but is -0\.4375 at x = 0\.0625"),
+        ({"boundary": {"xmax": {"robin": {"transfer": -1}}}}, "robin.transfer: must not be neg"),
         ({"boundary": {"xmax": {"robin": {"ambient": 1}}}}, "xmax.robin: transfer is missing"),
         ({"boundary": {"xmax": {"robin": 5}}}, "xmax.robin: expected a table"),
         ({"velocity": [1]}, "velocity: expected a list of 2"),
@@ -231,3 +231,23 @@ def test_a_solve_stops_and_resumes(tmp_path):
     assert "after iteration 1" in run(*words, "--resume", ranks=2).stderr
     run(*words[:-1], tmp_path / "b.h5", "--set", "solver.method=full")
     assert distance(stored(tmp_path / "a.h5"), stored(tmp_path / "b.h5")) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("key", "high"), [("shift", 1e10), ("shift", 1e16), ("shift", 1e25), ("conductivity", 1e12)]
+)
+def test_high_values_leave_no_round_off_among_the_low_ones(key, high):
+    def inside(x, y):
+        return (abs(x - 0.25) < 0.05) * (y < 0.6) + (abs(x - 0.65) < 0.05) * (y > 0.4)
+
+    blocks = "(abs(x - 0.25) < 0.05) * (y < 0.6) + (abs(x - 0.65) < 0.05) * (y > 0.4)"
+    walls = {face: {"dirichlet": 0} for face in ("xmin", "xmax", "ymin", "ymax")}
+    case = {
+        "equation": "poisson",
+        "grid": {"cells": [50, 40]},
+        "source": {"f": 1},
+        "boundary": walls,
+    }
+    exact, _ = assembled.transport(case | {key: lambda x, y: 1 + high * inside(x, y)})
+    u = mpilr.solve(case | {key: f"1 + {high} * ({blocks})"})["u"][...]
+    assert np.linalg.norm(u - exact) < 1e-7 * np.linalg.norm(exact)

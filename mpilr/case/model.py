@@ -89,6 +89,14 @@ class Settings:
     max_columns: int = 0
     has_dense_path: bool = False
 
+    @property
+    def rank_failure(self) -> str:
+        return f"the solution needs more than solver.max_rank = {self.max_rank}"
+
+    @property
+    def iteration_failure(self) -> str:
+        return f"solver.max_iterations = {self.max_iterations} was reached"
+
 
 @dataclass(frozen=True)
 class Case:

@@ -48,6 +48,14 @@ def unit_vector(comm: Comm, length: int, index: int) -> Array:
     return (own_indices(comm, length) == index % length).astype(float)
 
 
+def running_sums(comm: Comm, part: Array) -> Array:
+    """Own rows of the cumulative sums of a matrix's columns. Collective."""
+    sums = np.cumsum(part, axis=0)
+    totals = comm.allgather(sums[-1:].sum(axis=0))
+    sums += np.sum(totals[: comm.rank], axis=0)
+    return sums
+
+
 def mix(blocks: Sequence[Array], weights: Array) -> Array:
     """`hstack(blocks) @ weights`, without the large temporary. Local."""
     if len(blocks) == 1:

@@ -46,9 +46,9 @@ class RankExceeded(Exception):
     `key` names the input at fault, or is empty if that is the solution.
     """
 
-    def __init__(self, excess: float = math.inf) -> None:
+    def __init__(self, excess: float = math.inf, key: str = "") -> None:
         super().__init__(excess)
-        self.excess, self.key = excess, ""
+        self.excess, self.key = excess, key
 
 
 class Entries(Protocol):

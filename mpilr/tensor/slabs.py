@@ -124,6 +124,22 @@ def expanded(terms: Sequence[Term], overwrite: bool = False) -> Slabs:
     return Slabs(first.comm, first.shape, total)
 
 
+def total(terms: Sequence[Term], level: float = 0.0) -> Term:
+    """The sum plus a constant. It is not rounded, which would cost the rest its last digits.
+
+    Collective.
+    """
+    terms = [*terms, *[tucker.constant(terms[0].comm, terms[0].shape, level)] * bool(level)]
+    if not (tensors := low_rank(terms)):
+        return expanded(terms)
+    return tucker.joined([tensor for tensor in tensors if tensor.core.any()] or tensors[:1])
+
+
+def mean(term: Term) -> float:
+    """Of its entries. Collective."""
+    return dot([term], tucker.constant(term.comm, term.shape, 1 / math.prod(term.shape)))
+
+
 def filtered(terms: Sequence[Term], symbol: Symbol, overwrite: bool = False) -> Slabs:
     """What `symbol` makes of `sum(terms)`, on the whole grid. Collective."""
     whole = expanded(terms, overwrite)

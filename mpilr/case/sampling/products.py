@@ -52,6 +52,27 @@ def separable_part(
     return Approximation(whole.tensor, whole.norm, 0.0), rest
 
 
+def unrounded(comm: Comm, node: Node, points: Sequence[Points]) -> tuple[Tensor, float] | None:
+    """(a short sum of products as it stands, the peak of its negative part), if it is one.
+
+    Rounding would leave every entry the round-off of the largest. Here only what cancels does.
+    """
+    products, rest = separate(node)
+    coordinates = [p.at(own_indices(comm, p.count)) for p in points]
+    terms, negative = [], 0.0
+    for product in [] if rest else products:
+        vectors, weight = _normalised(comm, product, coordinates)
+        counts = comm.sum(np.array([[np.sum(v < 0), np.sum(v > 0)] for v in vectors], float))
+        if not weight:
+            continue
+        if counts.all(axis=1).any():  # A factor changes its sign.
+            return None
+        weight *= (-1) ** np.count_nonzero(counts[:, 0])
+        terms.append(outer(comm, [p.count for p in points], list(map(np.abs, vectors)), weight))
+        negative -= min(weight, 0.0)
+    return (joined(terms), negative) if 0 < len(terms) <= PRODUCTS_PER_ROUNDING else None
+
+
 def _normalised(
     comm: Comm, product: Product, coordinates: Sequence[Array]
 ) -> tuple[list[Array], float]:

@@ -16,8 +16,11 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from mpilr.arrays import Array
+from mpilr.parallel.planes import gathered
 from mpilr.solvers.growing.scalar import error_scale
 from mpilr.solvers.growing.stencil import Stencils
+from mpilr.tensor import slabs
+from mpilr.tensor.slabs import Term
 
 Inverse = Callable[[Array], Array]
 WholeForm = tuple[Stencils, Array, Stencils]
@@ -70,6 +73,12 @@ class System:
                 break
             before = size
         return u, scale, errors, added
+
+
+def at_root(term: Term) -> Array:
+    """All its entries on the root, and none elsewhere. Collective."""
+    whole = gathered(term.comm, slabs.expanded([term], overwrite=True).values)
+    return whole if term.comm.is_root else np.empty(0)
 
 
 def on_grid(stencils: Stencils, values: Array, transposed: bool = False) -> Array:

@@ -10,8 +10,11 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import EPSILON
+from mpilr.case.formulas.expression import Node
 from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.functions import function_stream
+from mpilr.case.sampling.products import unrounded
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
@@ -27,8 +30,8 @@ from mpilr.values.terms import TermSum
 
 # By the number of axes: the most rank of a coefficient in low-rank form.
 MOST_RANK = {2: 160, 3: 64}
-# What a low-rank form leaves in each entry, relative to the largest.
-ROUND_OFF = 50 * EPSILON
+# What a low-rank form leaves in each entry, relative to the largest: at most, and typically.
+ROUND_OFF, TYPICAL_ROUND_OFF = 50 * EPSILON, 0.3 * EPSILON
 # Up to so many entries, the range comes from all of them; beyond, from a search.
 SCANNED_ENTRIES = 2**20
 DERIVED = Accuracy(DATA_ACCURACY, 0.0, limits.RANK)
@@ -46,16 +49,42 @@ class Coefficient:
     def peak(self) -> float:
         return max(self.most, -self.least)
 
+    def __mul__(self, number: float) -> Coefficient:
+        """For a positive number."""
+        sizes = (size * number for size in (self.least, self.most, self.error))
+        return Coefficient(self.key, self.term * number, *sizes)
+
 
 def sampled(
-    sampler: Sampler, value: Value, points: Sequence[Points], space: Space | None, sign: str = ""
+    sampler: Sampler,
+    value: Value,
+    points: Sequence[Points],
+    space: Space | None,
+    sign: str = "",
+    floor: float = math.inf,
 ) -> Coefficient:
-    """`sign` is what it must be: "positive", "not negative", or any. Collective."""
-    settings = sampler.settings
+    """`sign` is what it must be: "positive", "not negative", or any. Collective.
+
+    The round-off of its largest values may be too much for its least value plus `floor`. It is then
+    sampled in a way that avoids that, or else the round-off counts as an error.
+    """
+    comm, settings = sampler.comm, sampler.settings
     if space and settings.method != "full":
         settings = replace(settings, max_rank=MOST_RANK[len(points)], gives_up=False)
-    data = Sampler(sampler.comm, settings, sampler.note).sample(value, points, space)
-    return checked(data, data.term(sampler.comm), sign)
+    sampler = Sampler(comm, settings, sampler.note)
+    data = sampler.sample(value, points, space)
+    found = checked(data, data.term(comm), sign)
+    if space and sign and not (found.most or value.is_zero):
+        sampler.note(f"{value.key} is zero at every cell's centre; a thinner shape has no effect")
+    noise = TYPICAL_ROUND_OFF * found.most * (max(found.term.ranks) > 1)
+    if not isinstance(found.term, Tensor) or noise <= settings.tolerance * (found.least + floor):
+        return found
+    if isinstance(value.content, Node) and settings.method == "full":
+        entries = Value(value.key, function_stream(comm, value, points))
+        return sampled(sampler, entries, points, space, sign)
+    if isinstance(value.content, Node) and (exact := unrounded(comm, value.content, points)):
+        found, noise = checked(data, exact[0], sign), TYPICAL_ROUND_OFF * exact[1]
+    return replace(found, error=found.error + noise)
 
 
 def checked(data: Data, term: Term, sign: str) -> Coefficient:
@@ -70,7 +99,8 @@ def checked(data: Data, term: Term, sign: str) -> Coefficient:
         pairs = zip(AXIS_NAMES, data.points, place, strict=False)
         where = ", ".join(f"{letter} = {p.at(np.array(i)):.9g}" for letter, p, i in pairs)
         found = f"{least:.6g}" if abs(least) > noise else f"zero beside its largest, {most:.6g},"
-        raise InputError(f"{data.value.key}: must be {sign}, but is {found} at {where}")
+        demand = "be positive" if sign == "positive" else "not be negative"
+        raise InputError(f"{data.value.key}: must {demand}, but is {found} at {where}")
     return Coefficient(data.value.key, term, max(least, 0.0) if sign else least, most, error)
 
 

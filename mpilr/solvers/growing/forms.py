@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -91,6 +92,11 @@ class ExactForm:
         return stencil.transposed(total) if stencil else total
 
 
+class Forms(NamedTuple):
+    exact: Sequence[ExactForm]
+    sampled: Sequence[Form]  # by quadrature in the small problem, and by the cross in the residual
+
+
 def _without_dust(comm: Comm, factor: Array) -> Array:
     """Round-off outside a block becomes zero, which the products can skip."""
     peaks = np.max(comm.allgather(np.abs(factor).max(axis=0, initial=0.0)), axis=0)
@@ -104,19 +110,23 @@ def _products(core: Array) -> list[list[Array]]:
             products.append([unit, layer])
             continue
         left, values, right = dense.svd(layer)
-        for k in np.flatnonzero(values > EPSILON * dense.norm(core)):
+        for k in np.flatnonzero(values > EPSILON * dense.norm(layer)):
             products.append([unit, left[:, k] * values[k], right[k]])
     return products
 
 
 def product_count(coefficient: Tensor) -> int:
-    return coefficient.ranks[0] * min(coefficient.ranks[1:]) ** (coefficient.ndim - 2)
+    most = coefficient.ranks[0] * min(coefficient.ranks[1:]) ** (coefficient.ndim - 2)
+    return min(most, int(np.count_nonzero(coefficient.core)))
 
 
 def exact_forms(form: Form) -> list[ExactForm]:
     """A uniform background is split off where that lowers the ranks. Collective."""
     whole = form.coefficient
     assert isinstance(whole, Tensor)
+    signs = whole.comm.sum(np.array([float(np.any(factor < 0)) for factor in whole.factors]))
+    if max(whole.ranks) > 1 and not signs.any():  # It was left unrounded, to keep its digits.
+        return [ExactForm(form.test, whole, form.trial)]
     level = whole.comm.broadcast(slabs.entries(whole, [np.zeros(1, int)] * whole.ndim).item())
     noise = 20 * EPSILON * rounding.norm([whole])
     rest, parts = rounding.rounded([less_constant(whole, level)], 0.0, noise).tensor, [whole]

@@ -27,14 +27,24 @@ TRIMMED_SHARE, REGROWTH = 1e-4, 1.4
 HAMPERED = 0.05
 # About a second's operations, which are always allowed: an answer in low rank is worth that.
 LEAST_WORK = 3e10
+# Within this factor of its aim, the loop is allowed one more pass, whatever that costs.
+LAST_PASS = 100.0
 # The estimate is this multiple of `ρ / (1 - ρ)`, and at least that share of the correction.
 SAFETY, LEAST_SHARE = 3.0, 0.3
+# The error is taken to be at least this multiple of what the scouts make of the residual.
+LEAST_GAIN = 0.3
 # The loop has stalled if so many passes together gain less than that factor.
 STALLED_PASSES, STALLED_GAIN = 4, 2.0
 # Once the error is this small, it has stalled too if the residual rises by that factor.
 NEAR, DIVERGED = 1e-5, 30.0
 # The residual is measured at random, so a fall by less than this may be no fall at all.
 STALLED_SHARE = 0.5
+# This multiple of the estimated error is reported as its bound.
+ESTIMATE_MARGIN = 4.0
+# The share of the promise that may go to what was left out of a streamed source.
+DATA_SHARE = 0.4
+# Past this Péclet number of a cell, central differences can oscillate.
+STABLE_PECLET = 2.0
 
 
 @dataclass(frozen=True)
@@ -86,15 +96,17 @@ class Verdict:
     failure: str = ""
 
 
-def grow(model: Model, run: Run, settings: Settings, aim: float, dense_work: float) -> Verdict:
+def grow(
+    model: Model, run: Run, settings: Settings, aim: float, dense_work: float, spare: int = 2
+) -> Verdict:
     """Improve the model until its estimated error is at most `aim`. Collective.
 
     If the dense path could take over, this gives up after the `dense_work` that it would take.
+    The bases may have `spare` times the columns that the answer is allowed.
     """
     allowance = max(dense_work, LEAST_WORK) if settings.has_dense_path else math.inf
     count = first = NEW_COLUMNS[len(model.ranks)]
-    # The bases need more columns than the answer will.
-    most = settings.max_rank if settings.gives_up else 2 * settings.max_rank + first
+    most = settings.max_rank if settings.gives_up else spare * settings.max_rank + first
     run.safe_point(model.comm, model.state, progressed=False)
     with run.phase("residual"):
         defects, errors = [model.survey(count)], [math.inf]
@@ -123,15 +135,12 @@ def grow(model: Model, run: Run, settings: Settings, aim: float, dense_work: flo
             if settings.has_dense_path or (settings.gives_up and max(model.ranks) > most):
                 raise RankExceeded(errors[-1] / aim)
             if max(model.ranks) > most:
-                return Verdict(
-                    errors[-1],
-                    f"the solution needs more than solver.max_rank = {settings.max_rank}",
-                )
+                return Verdict(errors[-1], settings.rank_failure)
             return Verdict(errors[-1], "the iteration has stalled; loosen solver.tolerance")
         if len(run.history) >= settings.max_iterations:
-            return Verdict(
-                errors[-1], f"solver.max_iterations = {settings.max_iterations} was reached"
-            )
+            return Verdict(errors[-1], settings.iteration_failure)
+        if errors[-1] < LAST_PASS * aim:
+            allowance = max(allowance, 3 * step.work)
         budget = round(budget * (REGROWTH if share > HAMPERED else 1))
         count = round(min(count * (MORE if share > SLOW else 1), MOST * first))
     return Verdict(0.0)

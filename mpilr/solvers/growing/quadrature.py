@@ -7,17 +7,20 @@ in each. The rule's error only slows the passes, since each starts from the true
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mpilr.arrays import Array
+from mpilr.case.model import Settings
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, own_rows
-from mpilr.solvers.growing.forms import Form
+from mpilr.solvers.growing.forms import FEW_PRODUCTS, Form, Forms, exact_forms, product_count
 from mpilr.solvers.growing.stencil import Bases
 from mpilr.tensor import cores
+from mpilr.tensor.function import is_jagged
 from mpilr.tensor.quotient import stratum_sums
+from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.strata import leverage_strata
 from mpilr.tensor.tucker import Tensor
 
@@ -28,6 +31,29 @@ DENSITY, SYMMETRIC_DENSITY, SPARE_STRATA = 0.8, 1.8, 6
 EXACT_LENGTH = {2: 260, 3: 50}
 # What a form costs this way, in products of the small array with a square matrix.
 QUADRATURE_PRODUCTS = {2: 17, 3: 49}
+# A coefficient with jumps, which quadrature would smear, is projected exactly up to so many
+# products; or up to the second number, if no dense path could take over.
+JAGGED_PRODUCTS, MOST_PRODUCTS = 40, 400
+
+
+def sorted_forms(
+    forms: Sequence[Form], cells: Sequence[int], settings: Settings, key: Callable[[Form], str]
+) -> Forms:
+    """Into those to project and those to sample. `key` names the data of one that suits neither."""
+    exact, sampled = [], []
+    is_summed = max(cells) <= EXACT_LENGTH[len(cells)] or settings.method == "full"
+    for form in forms:
+        coefficient = form.coefficient
+        assert isinstance(coefficient, Tensor)
+        count = product_count(coefficient)
+        is_smeared = form.test == form.trial and 1 not in coefficient.shape and not is_summed
+        if count > FEW_PRODUCTS and not (is_smeared and is_jagged(coefficient)):
+            sampled.append(form)
+        elif count <= (JAGGED_PRODUCTS if settings.has_dense_path else MOST_PRODUCTS):
+            exact += exact_forms(form)
+        else:
+            raise RankExceeded(key=key(form))
+    return Forms(exact, sampled)
 
 
 class Rule:

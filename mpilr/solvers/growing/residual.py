@@ -21,9 +21,6 @@ from mpilr.tensor.tucker import Tensor, summed
 
 # By the number of axes: the probes of each axis, for each new column that is wanted.
 PROBES_PER_COLUMN = {2: 2.2, 3: 2.0}
-# New columns are chosen by the residual over this power of the eigenvalues. With one they would
-# serve the error in the 2-norm, and with a half that in the energy norm.
-SMOOTHING = 0.6
 
 
 @dataclass(frozen=True)
@@ -67,8 +64,12 @@ class Residual:
     def __init__(self, comm: Comm, loads: Sequence[Load], actions: Sequence[Action]) -> None:
         self.comm, self.loads, self.actions = comm, loads, actions
 
-    def survey(self, operator: Separable, count: int, seed: int) -> Survey:
-        """Test it with random probes, and solve with `operator` along its `count` best fibres."""
+    def survey(self, operator: Separable, count: int, seed: int, smoothing: float) -> Survey:
+        """Test it with random probes, and solve with `operator` along its `count` best fibres.
+
+        Those are chosen by the residual over the eigenvalues to the power `smoothing`. With one
+        they would serve the error in the 2-norm, and with a half that in the energy norm.
+        """
         comm, axes = self.comm, range(len(operator.chains))
         wanted = round(PROBES_PER_COLUMN[len(axes)] * count)
         probes, levels = zip(*(operator.probes(axis, wanted, seed) for axis in axes), strict=True)
@@ -82,7 +83,7 @@ class Residual:
                 part = part - cores.expand(comm, action.core, matrices)  # type: ignore[arg-type]
         sketch = gathered(comm, part)
         symbol = np.maximum(functools.reduce(np.add.outer, levels), operator.lowest)
-        chosen = comm.dealt(_best_fibres, [(sketch / symbol**SMOOTHING, a, count) for a in axes])
+        chosen = comm.dealt(_best_fibres, [(sketch / symbol**smoothing, a, count) for a in axes])
         columns = []
         for axis, through in enumerate(chosen):
             shifts = sum(level[i] for level, i in zip(without(levels, axis), through, strict=True))

@@ -11,7 +11,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.growing import bases as basis
 from mpilr.solvers.growing.krylov import MOST_ITERATIONS
-from mpilr.solvers.growing.loop import Defect, Step
+from mpilr.solvers.growing.loop import LEAST_GAIN, Defect, Step
 from mpilr.solvers.growing.residual import Action, Load, Residual
 from mpilr.solvers.growing.small import LinearEquation, SmallProblem
 from mpilr.solvers.growing.stencil import Bases, applied
@@ -21,21 +21,21 @@ from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.tucker import Tensor, constant, summed
 
-# The error is taken to be at least this multiple of what the scouts make of the residual.
-LEAST_GAIN = 0.3
 # By the number of axes: without advection, and with it, when iterations are many.
 BUDGETS = {2: (280, 70), 3: (96, 40)}
 # No pass ends the solve whose correction exceeds the tolerance by this factor.
 NEARLY_DONE = 4.0
+# New columns serve the error in the energy norm, and a little that in the 2-norm.
+SMOOTHING = 0.6
 # Trimming may cost the gradient this many times what it costs the field.
 GRADIENT_LOSS = 30.0
 # A variation below this share of the field is lost in round-off.
-VARIATION_FLOOR = 30 * EPSILON
+LOST_VARIATION = 30 * EPSILON
 
 
 def error_scale(norm: float, variation: float, tolerance: float) -> float:
     """What errors are measured against: the field less its mean, as far as doubles allow."""
-    return min(max(variation, VARIATION_FLOOR / tolerance * norm), norm)
+    return min(max(variation, LOST_VARIATION / tolerance * norm), norm)
 
 
 class ScalarModel:
@@ -96,7 +96,7 @@ class ScalarModel:
             self._loads.append(Load((None,) * field.ndim, uniform))
         residual, scouts = Residual(comm, self._loads, actions), equation.scouts
         each, seed = round(count * len(scouts) ** -0.7), len(self.run.history)
-        surveys = [residual.survey(scout, each, seed) for scout in scouts]
+        surveys = [residual.survey(scout, each, seed, SMOOTHING) for scout in scouts]
         self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
         correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
         energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)

@@ -12,7 +12,7 @@ import numpy as np
 from mpilr.arrays import EPSILON, Array
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
-from mpilr.solvers.growing.forms import ExactForm, Form, kronecker_sum, merged
+from mpilr.solvers.growing.forms import Form, Forms, kronecker_sum, merged
 from mpilr.solvers.growing.krylov import MOST_ITERATIONS, conjugate_gradients, gmres
 from mpilr.solvers.growing.quadrature import QUADRATURE_PRODUCTS, SampledForm
 from mpilr.solvers.growing.residual import Load, tested_loads
@@ -28,11 +28,6 @@ PROBING_ACCURACY = 1e-4
 LAST_ACCURACY = 1e-3
 # What GMRES adds to an iteration, in products of the small array with a square matrix.
 GMRES_PRODUCTS = 8
-
-
-class Forms(NamedTuple):
-    exact: Sequence[ExactForm]
-    sampled: Sequence[Form]  # by quadrature in the small problem, and by the cross in the residual
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,14 @@ def stand_ins(
     return found, float(worst)
 
 
+def envelopes(coefficient: Coefficient) -> list[Array]:
+    """For each axis, the largest value in each plane across it, as a whole vector. Collective."""
+    sample = _Sample([coefficient])
+    return [
+        sample.profile(axis, lambda _, __, values: values[0], np.zeros(1)) for axis in sample.axes
+    ]
+
+
 def _pairs(values: Array, axis: int) -> Array:
     """The larger of each two neighbours."""
     if values.shape[axis] == 1:
@@ -108,12 +116,16 @@ class _Sample:
                 for a, rows in enumerate(self.indices)
             ]
             less = functools.reduce(np.add.outer, without(covered, axis)).ravel()
-            parts = [
-                np.maximum((quantity(axis, *block) - less).max(axis=1), 0.0)
-                for block in self._fibres(axis)
-            ]
-            profiles[axis] = gathered(self.comm, np.concatenate([np.empty(0), *parts]))
+            profiles[axis] = self.profile(axis, quantity, less)
         return [profiles[axis] for axis in self.axes]
+
+    def profile(self, axis: int, quantity: Quantity, less: Array) -> Array:
+        """The most by which `quantity` exceeds `less` on the fibres along an axis, at each row."""
+        parts = [
+            np.maximum((quantity(axis, *block) - less).max(axis=1), 0.0)
+            for block in self._fibres(axis)
+        ]
+        return gathered(self.comm, np.concatenate([np.empty(0), *parts]))
 
     def _fibres(self, axis: int) -> Iterator[tuple[slice, list[Array]]]:
         """This process's rows of the fibres through the sample, block by block."""

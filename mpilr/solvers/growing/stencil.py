@@ -13,7 +13,7 @@ from mpilr.grid.axis import Axis
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import BLOCK_ROWS, own_rows, take_rows
 from mpilr.tensor.slabs import Slabs, Term
-from mpilr.tensor.tucker import contracted
+from mpilr.tensor.tucker import Tensor, contracted
 
 
 class Stencil:
@@ -71,6 +71,11 @@ def neighbours(axis: Axis) -> tuple[sparse.sparray, sparse.sparray]:
     return picking((above - 1) % axis.cells, axis.cells), picking(above, axis.cells)
 
 
+def end_stencil(comm: Comm, length: int, side: int) -> Stencil:
+    """Picks the first or the last of so many points. Collective."""
+    return Stencil(comm, picking([side * (length - 1)], length))
+
+
 def picking(indices: Sequence[int] | Array, length: int) -> sparse.sparray:
     count = len(indices)
     return sparse.csr_array((np.ones(count), indices, np.arange(count + 1)), (count, length))
@@ -82,7 +87,7 @@ class Bases:
     def __init__(self, comm: Comm, columns: Sequence[Array], lengths: Sequence[int]) -> None:
         self.comm, self.lengths = comm, tuple(lengths)
         self.columns = [np.ascontiguousarray(part) for part in columns]
-        self._under: dict[tuple[int, Stencil], Array] = {}
+        self._under: list[dict[Stencil, Array]] = [{} for _ in columns]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,9 +97,23 @@ class Bases:
         """Collective."""
         if stencil is None:
             return self.columns[axis]
-        if (axis, stencil) not in self._under:
-            self._under[axis, stencil] = stencil(self.columns[axis])
-        return self._under[axis, stencil]
+        if stencil not in self._under[axis]:
+            self._under[axis][stencil] = stencil(self.columns[axis])
+        return self._under[axis][stencil]
+
+    def with_axis(self, axis: int, columns: Array, length: int) -> Bases:
+        """With other columns along one axis. The rest share what they remember."""
+        other = Bases(
+            self.comm, replaced(self.columns, axis, columns), replaced(self.lengths, axis, length)
+        )
+        other._under = list(replaced(self._under, axis, {}))
+        return other
+
+    def applied(self, stencils: Stencils, core: Array) -> Tensor:
+        """The stencils times the field with that core. Collective."""
+        pairs = zip(stencils, self.lengths, strict=True)
+        shape = tuple(stencil.matrix.shape[0] if stencil else n for stencil, n in pairs)
+        return Tensor(self.comm, shape, core, tuple(map(self.under, range(core.ndim), stencils)))
 
 
 def weighted_product(left: Array, weights: Array | None, right: Array) -> Array:

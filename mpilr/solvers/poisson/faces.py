@@ -26,6 +26,9 @@ from mpilr.tensor.tucker import Tensor, constant, summed
 if TYPE_CHECKING:
     from mpilr.solvers.poisson.solver import Found, Poisson
 
+# A field has a large level if it exceeds its variation by this factor.
+LEVELLED = 10.0
+
 
 def solved_faces(poisson: Poisson, found: Found, error: float) -> dict[tuple[int, int], SolvedFace]:
     """By (axis, side), for all faces but periodic ones. `error` is the solution's. Collective."""
@@ -62,9 +65,13 @@ def _fluxes(poisson: Poisson, found: Found) -> dict[tuple[int, int], float]:
     sums = np.zeros((3,) * space.ndim)
     if found.source is None:  # It was on the whole grid, and so is the solution.
         sums = _projected(found.wide, tests)
-    elif {End.DIRICHLET, End.UNBOUNDED} & {end for *_, end in _ends(poisson)}:
-        problem = found.problem
-        if terms := slabs.low_rank(problem.spectra(found.source)):
+    elif ends := {End.DIRICHLET, End.UNBOUNDED} & {end for *_, end in _ends(poisson)}:
+        problem, source = found.problem, found.source
+        # The differences at a wall would magnify the round-off of a large level in `u`.
+        has_level = problem.lifts and not found.level and found.norm > LEVELLED * found.variation
+        if has_level and End.UNBOUNDED not in ends:
+            problem, source = problem.less(problem.level(problem.spectra(source)), source)
+        if terms := slabs.low_rank(problem.spectra(source)):
             shape = tuple(points.count for points in space.points)
             spectra = space.forward(Tensor(comm, shape, sums, tuple(tests))).factors
             # A wall's value and the cell next to it cancel, but for one part in the cells.

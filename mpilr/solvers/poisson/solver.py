@@ -159,7 +159,7 @@ class Poisson:
         settings, source = self.case.solver, source * (1 / self.case.conductivity)
         run.safe_point(self.comm, lambda: run.state(run.resumed.spectrum), progressed=False)
         with run.phase("division"):
-            level = self._level(terms)
+            level = self.level(terms)
             resumed = self._resumed(terms, run)
             is_new = resumed is None and not (settings.method == "full" and run.resumed.spectrum)
             spectra = [resumed or self.divide(terms)]  # In a list, so that it can be let go of.
@@ -183,7 +183,7 @@ class Poisson:
             < limit * spectrum.norm / 2
         ):
             with run.phase("division"):
-                problem, source = self._less(level), source.less(self.comm, self.case.shift * level)
+                problem, source = self.less(level, source)
                 del spectrum
                 spectrum = problem.divide(problem.spectra(source))
                 variation = self._variation(spectrum)
@@ -208,7 +208,7 @@ class Poisson:
         if max(found.values.ranks) >= settings.max_rank and (
             residual > settings.tolerance or truncation > max(limit * variation, round_off)
         ):
-            failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
+            failure = settings.rank_failure
         elif not residual <= settings.tolerance:
             failure = "round-off prevents it"
         elif not error <= limit * found.size:
@@ -245,15 +245,15 @@ class Poisson:
         squared = spectrum.norm**2 - slabs.dot([spectrum.tensor], self._ones) ** 2 / self._unknowns
         return math.sqrt(squared) if squared > (VARIATION_FLOOR * spectrum.norm) ** 2 else 0.0
 
-    def _level(self, terms: Sequence[Term]) -> float:
+    def level(self, terms: Sequence[Term]) -> float:
         """The mean of `u`, weighted by its lowest mode, which one division gives to round-off."""
         modes = [np.array([int(points.has_walls)]) for points in self.space.points]
         *entries, one = (slabs.entries(term, modes).item() for term in [*terms, self._ones])
         eigenvalue = float(np.prod(self.divisor.at(modes), axis=0).sum())
         return self.comm.broadcast(math.fsum(entries) / (eigenvalue * one)) if eigenvalue else 0.0
 
-    def _less(self, offset: float) -> Poisson:
-        """The same operator, with the boundary data of `u - offset`."""
+    def less(self, offset: float, source: Data) -> tuple[Poisson, Data]:
+        """The same operator, with the boundary data and the source of `u - offset`."""
         problem = copy.copy(self)
         problem._set_faces(
             {
@@ -263,7 +263,7 @@ class Poisson:
                 for (axis, side), data in self.faces.items()
             }
         )
-        return problem
+        return problem, source.less(self.comm, self.case.shift * offset)
 
     def _checked(self, terms: Sequence[Tensor], tensor: Tensor, norm: float) -> Approximation:
         error, _ = self._entries(terms).check(tensor, math.inf, np.random.default_rng(0))

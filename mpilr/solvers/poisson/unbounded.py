@@ -28,7 +28,7 @@ from mpilr.tensor import rounding, slabs
 from mpilr.tensor.product import Product
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Slabs, Term
-from mpilr.tensor.tucker import Approximation, Tensor, constant, contracted, joined
+from mpilr.tensor.tucker import Approximation, Tensor, contracted
 
 # The symbol is at most this multiple of `1 / (Λ + its equivalent shift)`: tested, not proved.
 SYMBOL_GAIN = 3.0
@@ -108,7 +108,7 @@ class UnboundedPoisson(Poisson):
         accuracy = super()._accuracy()
         return replace(accuracy, max_rank=accuracy.max_rank * 5 // 4 + 32)
 
-    def _level(self, terms: Sequence[Term]) -> float:
+    def level(self, terms: Sequence[Term]) -> float:
         """The mean of the padded right-hand side, where there is a constant mode."""
         if not (terms and self.space.has_constant):
             return 0.0
@@ -157,9 +157,8 @@ class UnboundedPoisson(Poisson):
                 values, settings, absolute=ROUNDING_SHARE * settings.tolerance * variation
             )
             values, lost = stored.tensor, stored.error
-        if offset:  # Not rounded, which would cost the rest its last digits.
-            terms = [values, constant(self.comm, values.shape, offset)]
-            values = joined(terms) if isinstance(values, Tensor) else slabs.expanded(terms)
+        if offset:
+            values = slabs.total([values], offset)
         return Found(self, values, wide, norm, norm, variation, level, error, lost)
 
     def without_margin(self, wide: Term, skip: int | None = None) -> Term:
@@ -172,7 +171,7 @@ class UnboundedPoisson(Poisson):
     def _sizes(self, values: Term, norm: float, offset: float) -> tuple[float, float, float]:
         """Of `values + offset`: (its norm, its variation as `Found` has that, its mean)."""
         count = math.prod(values.shape)
-        mean = slabs.dot([values], constant(self.comm, values.shape, 1 / count))
+        mean = slabs.mean(values)
         squared = max(norm**2 - count * mean**2, 0.0)
         variation = math.sqrt(squared) * (squared > (VARIATION_FLOOR * norm) ** 2)
         return math.sqrt(squared + count * (mean + offset) ** 2), variation, mean + offset

@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import EPSILON, without
 from mpilr.case.model import Settings
-from mpilr.solvers.growing.forms import FEW_PRODUCTS, Form, exact_forms, product_count
-from mpilr.solvers.growing.quadrature import EXACT_LENGTH
+from mpilr.solvers.growing.forms import Form
+from mpilr.solvers.growing.quadrature import sorted_forms
 from mpilr.solvers.growing.separable import Chain, Separable
-from mpilr.solvers.growing.small import Forms, LinearEquation
+from mpilr.solvers.growing.small import LinearEquation
 from mpilr.solvers.growing.standins import BLIND, StandIn, stand_ins
 from mpilr.solvers.growing.stencil import neighbours
 from mpilr.solvers.transport.problem import Transport, harmonic_mean
-from mpilr.solvers.transport.walls import mean
-from mpilr.tensor.function import is_jagged
-from mpilr.tensor.skeleton import Accuracy, RankExceeded
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.slabs import mean
 from mpilr.tensor.tucker import Tensor
 
-# A coefficient with jumps, which quadrature would smear, is projected exactly up to so many
-# products; or up to the second number, if no dense path could take over.
-JAGGED_PRODUCTS, MOST_PRODUCTS = 40, 400
 # What the small solve leaves of its residual, at most.
 SMALL_ACCURACY = 3e-3
 
@@ -50,9 +45,14 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         ]
     peclet = max((part.peak for part in problem.velocity), default=0.0) * longest / k.least
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
+
+    def key(form: Form) -> str:
+        return "shift" if form.coefficient is problem.shift.term else "conductivity"
+
+    on_walls = [form for form, _ in problem.held_walls]
     return LinearEquation(
-        inside=_sorted(problem, problem.inner_forms, settings),
-        on_walls=_sorted(problem, [form for form, _ in problem.held_walls], settings),
+        inside=sorted_forms(problem.inner_forms, case.cells, settings, key),
+        on_walls=sorted_forms(on_walls, case.cells, settings, key),
         walls=[(form, load) for form, load in problem.held_walls if isinstance(load, Tensor)],
         loads=[],
         preconditioners=preconditioners,
@@ -65,25 +65,6 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         small_accuracy=min(SMALL_ACCURACY, 0.03 / math.sqrt(contrast)),
         spread=min(spread, BLIND),
     )
-
-
-def _sorted(problem: Transport, forms: Sequence[Form], settings: Settings) -> Forms:
-    exact, sampled = [], []
-    is_short = max(problem.case.cells) <= EXACT_LENGTH[problem.case.ndim]
-    for form in forms:
-        coefficient = form.coefficient
-        assert isinstance(coefficient, Tensor)
-        count = product_count(coefficient)
-        is_smeared = form.test == form.trial and 1 not in coefficient.shape and not is_short
-        if count > FEW_PRODUCTS and not (is_smeared and is_jagged(coefficient)):
-            sampled.append(form)
-        elif count <= (JAGGED_PRODUCTS if settings.has_dense_path else MOST_PRODUCTS):
-            exact += exact_forms(form)
-        else:
-            excess = RankExceeded()
-            excess.key = "shift" if coefficient is problem.shift.term else "conductivity"
-            raise excess
-    return Forms(exact, sampled)
 
 
 def _chain(problem: Transport, axis: int, stand_in: StandIn) -> Chain:

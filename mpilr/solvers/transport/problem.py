@@ -26,6 +26,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.growing.coefficients import Coefficient, checked, derived, sampled
 from mpilr.solvers.growing.forms import Form
+from mpilr.solvers.growing.loop import STABLE_PECLET
 from mpilr.solvers.growing.stencil import (
     Stencil,
     Stencils,
@@ -35,17 +36,15 @@ from mpilr.solvers.growing.stencil import (
     picking,
 )
 from mpilr.solvers.run import PROMISE, SolvedFace
-from mpilr.solvers.transport.walls import Wall, end_of, mean
+from mpilr.solvers.transport.walls import Wall, end_of
 from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import entrywise
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Term, mean
 from mpilr.values.shared import distributed, shared_term
 from mpilr.values.terms import TermSum
 
 ENDS = {"dirichlet": End.DIRICHLET, "periodic": End.PERIODIC}
-# Past this Péclet number of a cell, central differences can oscillate.
-STABLE_PECLET = 2.0
 ROUGHLY = Accuracy(1e-3, 0.0, 64)
 UNHELD_ADVICE = (
     "With no Dirichlet or Robin face and no shift, sources and wall fluxes must balance."
@@ -72,9 +71,13 @@ class Transport:
         self.notes: list[str] = []
         self.space = space = transport_space(self.comm, case)
         self.identity: Stencils = (None,) * case.ndim
-        self.conductivity, self.shift = (
-            sampled(sampler, case.coefficient(key), space.points, space, sign)
-            for key, sign in (("conductivity", "positive"), ("shift", "not negative"))
+        floor = 0.0 if sampler.settings.method == "full" else math.inf
+        self.conductivity = sampled(
+            sampler, case.coefficient("conductivity"), space.points, space, "positive", floor
+        )
+        floor = self.conductivity.least / max(axis.length for axis in case.axes) ** 2
+        self.shift = sampled(
+            sampler, case.coefficient("shift"), space.points, space, "not negative", floor
         )
         # What the low-rank form of the conductivity leaves in its least value.
         self.round_off = self.conductivity.error / self.conductivity.least

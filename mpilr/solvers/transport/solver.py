@@ -13,29 +13,24 @@ from mpilr.case.model import Case, Settings, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.errors import InputError
-from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.balance import THRESHOLD, array_allowance
 from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.growing import assembled
-from mpilr.solvers.growing.loop import Verdict, grow
+from mpilr.solvers.growing.assembled import at_root
+from mpilr.solvers.growing.loop import DATA_SHARE, ESTIMATE_MARGIN, Verdict, grow
 from mpilr.solvers.growing.residual import Load
-from mpilr.solvers.growing.scalar import VARIATION_FLOOR, ScalarModel
+from mpilr.solvers.growing.scalar import LOST_VARIATION, ScalarModel
 from mpilr.solvers.growing.stencil import Stencils
 from mpilr.solvers.poisson.solver import offset_note
 from mpilr.solvers.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
 from mpilr.solvers.transport.operators import linear_equation
 from mpilr.solvers.transport.problem import UNHELD_ADVICE, Transport
-from mpilr.solvers.transport.walls import mean
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.slabs import Slabs, Term
-from mpilr.tensor.tucker import Tensor, constant, joined
+from mpilr.tensor.slabs import Slabs, Term, mean
+from mpilr.tensor.tucker import Tensor, constant
 
-# This multiple of the estimated error is reported as its bound.
-ESTIMATE_MARGIN = 4.0
-# The share of the promise that may go to what was left out of a streamed source.
-DATA_SHARE = 0.4
 # The share of the tolerance that the final trimming takes.
 TRIMMING_SHARE = 0.3
 # By the number of axes: the operations that take as long as the dense path does for one cell.
@@ -59,9 +54,7 @@ class TransportSolver:
         self.problem = problem = Transport(case, sampler)
         self.is_dense = self.settings.method == "full"
         if self.settings.has_dense_path and problem.round_off > 3 * self.settings.tolerance:
-            excess = RankExceeded()
-            excess.key = problem.conductivity.key
-            raise excess
+            raise RankExceeded(key=problem.conductivity.key)
         self.equation = None if self.is_dense else linear_equation(problem, self.settings)
 
     def source(self, f: Value, sampler: Sampler, run: Run) -> Data:
@@ -105,10 +98,6 @@ class TransportSolver:
     def _on_whole_grid(self, loads: Sequence[tuple[Stencils, Term]], run: Run) -> Found:
         comm, problem, shape = self.comm, self.problem, self.case.cells
 
-        def at_root(term: Term) -> Array:
-            whole = gathered(comm, slabs.expanded([term], overwrite=True).values)
-            return whole if comm.is_root else np.empty(0)
-
         forms = [*problem.inner_forms, *(form for form, _ in problem.held_walls)]
         parts = [(form.test, at_root(form.coefficient), form.trial) for form in forms]
         given = [(test, at_root(term)) for test, term in loads]
@@ -144,10 +133,8 @@ class TransportSolver:
         problem, settings, failure = self.problem, self.settings, found.verdict.failure
         limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
         stored, lost = self._stored(found, settings)
-        if problem.level:  # Not rounded, which would cost the rest its last digits.
-            terms = [stored, constant(self.comm, stored.shape, problem.level)]
-            tensors = slabs.low_rank(terms)
-            stored = joined(tensors) if tensors else slabs.expanded(terms)
+        if problem.level:
+            stored = slabs.total([stored], problem.level)
         norm = slabs.norm([stored])
         from_source = source.error * problem.error_gain
         error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
@@ -155,10 +142,10 @@ class TransportSolver:
         if not failure and error > max(limit, ROUND_OFF * norm):
             failure = "round-off or compression in the data prevents it"
             if lost > limit / 2:
-                failure = f"the solution needs more than solver.max_rank = {settings.max_rank}"
+                failure = settings.rank_failure
             elif settings.has_dense_path and from_source <= DATA_SHARE * limit:
                 raise RankExceeded
-        floor = VARIATION_FLOOR * norm
+        floor = LOST_VARIATION * norm
         is_at_floor = 0 < found.scale * settings.tolerance <= 1.01 * floor
         if not failure and is_at_floor and norm > 30 * found.scale:
             run.note(offset_note(mean(stored), found.scale, error + floor, cells))

@@ -14,22 +14,16 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid import stencils
 from mpilr.grid.axis import Points
 from mpilr.solvers.growing.coefficients import Coefficient, derived, sampled
-from mpilr.solvers.growing.stencil import Stencil, Stencils, along_axis, applied, picking
+from mpilr.solvers.growing.stencil import Stencils, along_axis, applied, end_stencil
 from mpilr.solvers.run import SolvedFace
 from mpilr.tensor import slabs
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Term, mean
 from mpilr.tensor.tucker import constant
 
 
 def end_of(term: Term, axis: int, side: int) -> Stencils:
     """What picks the first or the last points along an axis."""
-    length = term.shape[axis]
-    stencil = Stencil(term.comm, picking([side * (length - 1)], length))
-    return along_axis(stencil, axis, term.ndim)
-
-
-def mean(term: Term) -> float:
-    return slabs.dot([term], constant(term.comm, term.shape, 1 / math.prod(term.shape)))
+    return along_axis(end_stencil(term.comm, term.shape[axis], side), axis, term.ndim)
 
 
 @dataclass(frozen=True)
