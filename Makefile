@@ -10,22 +10,27 @@ export MPIEXEC_TIMEOUT ?= 1200
 export MPIEXEC
 # The tests start hundreds of interpreters, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
+# What `make test` runs on three processes; `make test-ranks` runs the rest.
+ON_THREE := test_flows or test_transport or test_poisson or test_parallel or test_files
+# These send so many messages that seven processes on two cores would take minutes.
+CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres))
 
-.PHONY: run test test-commands test-openmpi test-slurm test-vtk test-install lint bench clean
+.PHONY: run test test-ranks test-commands test-openmpi test-slurm test-vtk test-install lint bench clean
 
 run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
 	$(BIN)/mpilr plot output/cavity.h5
 
 # More processes than cores: have MPICH sleep while it waits, where it would spin.
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
-# These send so many messages that seven processes on two cores would take minutes.
-test: CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres))
+test test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
 test: $(VENV)/.with-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(call on-ranks,2,-m many_ranks)
-	$(call on-ranks,3)
+	$(call on-ranks,3,-k "$(ON_THREE)")
+
+test-ranks: $(VENV)/.with-test
+	$(call on-ranks,3,-k "not ($(ON_THREE))")
 	$(call on-ranks,7,-m many_ranks -k "not ($(CHATTY))")
 
 # The tests that involve MPI, under Debian's Open MPI (package openmpi-bin).

@@ -1,4 +1,4 @@
-"""Low-rank Poisson and Stokes solvers for boxes, across MPI processes.
+"""Low-rank Poisson, Stokes and Navier–Stokes solvers for boxes, across MPI processes.
 
 The names in `__all__` are the whole public interface; the submodules are private.
 """

@@ -199,6 +199,13 @@ def wall_velocity(face, component):
     return face["velocity"][component] if "velocity" in face else 0
 
 
+def on_nodes(grid, values, axis):
+    """The mean of the two cells at each node. On a face, that of the one."""
+    pad = [(a == axis, a == axis and not grid.periodic[a]) for a in range(grid.ndim)]
+    wide = np.pad(values, np.array(pad, int), "wrap" if grid.periodic[axis] else "edge")
+    return (np.delete(wide, 0, axis) + np.delete(wide, -1, axis)) / 2
+
+
 def staggered_blocks(grid, force, shift, stress):
     """For each component: (shift - Δ, right-hand side, divergence, known values, mask of unknowns).
 
@@ -229,7 +236,7 @@ def staggered_blocks(grid, force, shift, stress):
             )
             inner[layer(c, side)] = False
         normal = grid.along(c, along.T @ along, points)
-        others = matrix - normal + shift * sparse.eye(lift.size)
+        others = matrix - normal + sparse.diags(on_nodes(grid, shift, c).ravel())
         matrix = normal + sparse.diags(weights.ravel()) @ others
         yield matrix, weights * load, grid.along(c, along, points), known, inner
 
@@ -276,7 +283,8 @@ def stokes_system(case, walls=None):
     if case["grid"].get("layout") == "semi-staggered":
         blocks = list(semi_staggered_blocks(grid, force, walls))
     else:
-        blocks = list(staggered_blocks(grid, force, case.get("shift", 0) / viscosity, stress))
+        shift = values_on(case.get("shift", 0), grid.centres) / viscosity
+        blocks = list(staggered_blocks(grid, force, shift, stress))
     g = g.ravel()
     laplacians, divergences, loads = [], [], []
     for matrix, load, divergence, known, inner in blocks:
@@ -288,8 +296,8 @@ def stokes_system(case, walls=None):
     return laplacians, sparse.hstack(divergences), loads, g, blocks
 
 
-def stokes(case, walls=None):
-    """All fields. On the semi-staggered layout, `walls` gives each component's boundary nodes."""
+def saddle_point(case, walls=None):
+    """(the matrix, its right-hand side, its kernel, what makes the fields of a solution)."""
     laplacians, divergence, loads, g, blocks = stokes_system(case, walls)
     cells, ends = case["grid"]["cells"], np.cumsum([0] + [len(load) for load in loads])
     matrix = sparse.bmat([[sparse.block_diag(laplacians), -divergence.T], [-divergence, None]])
@@ -300,14 +308,22 @@ def stokes(case, walls=None):
         g = g - g.mean()
     kernel = [np.concatenate([np.zeros(ends[-1]), mode]) for mode in modes]
     for c, laplacian in enumerate(laplacians):
-        if abs(laplacian.sum(axis=1)).max() < 1e-13 * abs(laplacian).max() and not case.get(
-            "shift"
-        ):
+        is_loose = abs(laplacian.sum(axis=1)).max() < 1e-13 * abs(laplacian).max()
+        if is_loose and np.isscalar(case.get("shift", 0)) and not case.get("shift"):
             kernel.append(np.zeros(matrix.shape[0]))
             kernel[-1][ends[c] : ends[c + 1]] = 1
-    x = solve_modulo(matrix.tocsr(), np.concatenate([*loads, -g]), kernel)
-    fields = {"p": x[ends[-1] :].reshape(cells) * case.get("viscosity", 1.0)}
-    for c, (_, _, _, known, inner) in enumerate(blocks):
-        fields["uvw"[c]] = known.copy()
-        fields["uvw"[c]][inner] = x[ends[c] : ends[c + 1]]
-    return fields
+
+    def fields_of(x):
+        fields = {"p": x[ends[-1] :].reshape(cells) * case.get("viscosity", 1.0)}
+        for c, (_, _, _, known, inner) in enumerate(blocks):
+            fields["uvw"[c]] = known.copy()
+            fields["uvw"[c]][inner] = x[ends[c] : ends[c + 1]]
+        return fields
+
+    return matrix.tocsr(), np.concatenate([*loads, -g]), kernel, fields_of
+
+
+def stokes(case, walls=None):
+    """All fields. On the semi-staggered layout, `walls` gives each component's boundary nodes."""
+    matrix, rhs, kernel, fields_of = saddle_point(case, walls)
+    return fields_of(solve_modulo(matrix, rhs, kernel))

@@ -2,6 +2,7 @@
 
 import assembled
 import lattice
+import newton
 import numpy as np
 from assembled import FACES
 
@@ -207,3 +208,35 @@ def transport_miss(seed, most_cells=(60, 14), **solver):
     exact, _ = assembled.transport(case)
     error = np.linalg.norm(solution["u"][...] - exact) / np.linalg.norm(exact - exact.mean())
     return error / tolerance, solution
+
+
+def random_flow(random, cells, reynolds, drag=0.0, kinds=None):
+    """Any faces and data, at about that Reynolds number, with blocks or patches of drag."""
+    pairs = axis_kinds("velocity", "pressure", "free-slip")
+    kinds = kinds or [pairs[i] for i in random.integers(len(pairs), size=len(cells))]
+    case = random_stokes(random, cells, kinds)
+    box, case["equation"] = case["grid"]["box"], "navier-stokes" if reynolds else "stokes"
+    if drag:
+        medium = random_medium(random, box, drag)
+        case["shift"] = lambda *x: medium(*x) - 0.999
+    is_held = any("velocity" in pair for pair in kinds)
+    if not is_held:  # Nothing else would fix the mean flow.
+        case["shift"] = (lambda *x: medium(*x) + 10) if drag else 10.0
+    if reynolds:
+        flow = assembled.stokes(case)
+        speed = max(np.abs(flow[name]).max() for name in flow if name != "p")
+        case["density"] = reynolds * case["viscosity"] / speed
+    return case
+
+
+def flow_miss(seed, most_cells=(40, 10), **solver):
+    """A random flow's error, over the tolerance; and its solution."""
+    random = np.random.default_rng(seed)
+    ndim, tolerance = 2 + (seed % 4 == 3), random.choice([1e-3, 1e-6, 1e-8, 1e-9])
+    cells = random.integers(2, most_cells[ndim - 2], ndim).tolist()
+    drag = random.choice([0, 0, 1e2, 1e4, 1e6])
+    reynolds = min(random.choice([0.1, 3, 10, 30] if not drag else [0, 0, 3, 20]), min(cells))
+    case = random_flow(random, cells, reynolds, drag)
+    exact = newton.navier_stokes(case)
+    solution = mpilr.solve(with_solver(case, tolerance=tolerance, **solver))
+    return distance(arrays(solution), exact) / tolerance, solution

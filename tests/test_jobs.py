@@ -5,6 +5,7 @@ import subprocess
 import tomllib
 
 import assembled
+import newton
 import psutil
 import pytest
 from cases import arrays, cavity, distance
@@ -229,3 +230,14 @@ def test_crowded_cores_get_a_warning(tmp_path):
     crowd = f"import mpilr.parallel.blas as blas; blas.blas_threads = lambda: {cores}"
     done = run("solve", *SMALL, "--quiet", ranks=2, cwd=tmp_path, prelude=crowd)
     assert done.stderr.count(f"2 processes x {cores} BLAS threads exceed") == 1
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_a_flow_with_inertia_resumes_in_its_stage(tmp_path, method):
+    words = ["solve", ROOT / "input/cavity-re1000.toml", *cells(48, 40), "--resume"]
+    words += ["--set", "parameters.Re=300", "--set", f"solver.method={method}"]
+    words += ["-o", tmp_path / "a.h5"]
+    run(*words, ranks=2, prelude=signal_after(3), code=75)
+    assert "Reynolds number 100:" not in run(*words, ranks=3).stderr
+    case = cavity((48, 40)) | {"equation": "navier-stokes", "viscosity": 1 / 300}
+    assert distance(stored(tmp_path / "a.h5"), newton.navier_stokes(case)) < 1e-7

@@ -22,23 +22,22 @@ from mpilr.solvers.driver import solve_by_plan
 from mpilr.solvers.forecast import plan_within_memory
 from mpilr.solvers.registry import ScalarOperator, prepare_stokes, solver_of
 from mpilr.solvers.run import Run
+from mpilr.solvers.stokes.data import FlowData
 from mpilr.solvers.stokes.galerkin.stage import Reusable
-from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.spelling import match, shown, suggestion
 from mpilr.tensor.skeleton import RankExceeded
+
+Keys = dict[str, Any]
 
 
 class _Solver:
     """What the two have in common: a case that lacks only its sources."""
 
-    def __init__(self, comm: Any, keys: dict[str, Any]) -> None:
-        self._comm = communicator(comm)
-        grid, solver = (
-            _given(**{key: keys.pop(key) for key in names})
-            for names in (("cells", "box", "layout"), ("tolerance", "max_rank"))
-        )
-        self._bare = {"equation": keys["equation"], "grid": grid}
-        self._case = load_case(self._comm, _given(**keys, grid=grid, solver=solver))
+    def __init__(self, comm: Any, grid: Keys, solver: Keys, **top: Any) -> None:
+        """None stands for a key that was not given."""
+        self._comm, self._bare = communicator(comm), {"equation": top["equation"]}
+        self._bare["grid"] = _given(grid)
+        self._case = load_case(self._comm, _given(top) | self._bare | {"solver": _given(solver)})
         self._spaces = solver_of(self._case).spaces(self._comm, self._case)
         with numerical_work(self._comm):
             self._plan = plan_within_memory(self._comm, self._case)
@@ -93,10 +92,16 @@ class PoissonSolver(_Solver):
         max_rank: int | None = None,
         comm: Any = None,
     ) -> None:
-        keys = {"cells": cells, "box": box, "layout": layout, "boundary": boundary, "shift": shift}
-        more = {"conductivity": conductivity, "velocity": velocity}
-        limits = {"tolerance": tolerance, "max_rank": max_rank}
-        super().__init__(comm, {"equation": "poisson", **keys, **more, **limits})
+        super().__init__(
+            comm,
+            {"cells": cells, "box": box, "layout": layout},
+            {"tolerance": tolerance, "max_rank": max_rank},
+            equation="poisson",
+            boundary=boundary,
+            shift=shift,
+            conductivity=conductivity,
+            velocity=velocity,
+        )
 
     def _set_up(self, sampler: Sampler) -> None:
         self._operator = ScalarOperator(self._case)
@@ -174,18 +179,24 @@ class StokesSolver(_Solver):
         layout: str | None = None,
         boundary: Mapping[str, Any] | None = None,
         viscosity: float = 1.0,
-        shift: float = 0.0,
+        shift: Any = 0.0,
         tolerance: float | None = None,
         max_rank: int | None = None,
         comm: Any = None,
     ) -> None:
-        keys = {"cells": cells, "box": box, "layout": layout, "boundary": boundary, "shift": shift}
-        limits = {"tolerance": tolerance, "max_rank": max_rank}
-        super().__init__(comm, {"equation": "stokes", "viscosity": viscosity, **keys, **limits})
+        super().__init__(
+            comm,
+            {"cells": cells, "box": box, "layout": layout},
+            {"tolerance": tolerance, "max_rank": max_rank},
+            equation="stokes",
+            boundary=boundary,
+            viscosity=viscosity,
+            shift=shift,
+        )
 
     def _set_up(self, sampler: Sampler) -> None:
         self._faces, self._reusable = sampler.faces, Reusable()
-        StokesProblem.sample_faces(self._case, sampler)
+        FlowData.sample_faces(self._case, sampler)
 
     def sample(self, value: Any, field: str) -> Tucker:
         """Any value of a case, on the points of "u", "v", "w" or "p"."""
@@ -205,10 +216,12 @@ class StokesSolver(_Solver):
         def prepare(sampler: Sampler) -> Any:
             sampler.faces = self._faces
             case = replace(plan.case, solver=sampler.settings)
+            if not case.is_diagonal:
+                return solver_of(case).prepare(case, sampler, run)
             return prepare_stokes(case, sampler, run, self._reusable)
 
         return Solution(plan, run, prepare)._checked()
 
 
-def _given(**entries: Any) -> dict[str, Any]:
+def _given(entries: Keys) -> Keys:
     return {key: item for key, item in entries.items() if item is not None}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mpilr import limits
@@ -33,6 +33,7 @@ class Equation:
     methods: tuple[str, ...]
     scalars: Mapping[str, str]  # the fields besides the velocity, with their meanings
     is_flow: bool
+    is_nonlinear: bool = False  # so that a first guess matters
 
     @property
     def top_keys(self) -> tuple[str, ...]:
@@ -48,7 +49,7 @@ class Equation:
 # The keys whose value is a list, with a component for each axis.
 VECTOR_KEYS = ("force", "velocity")
 
-SHIFT = Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1])
+SHIFT = Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1], may_vary=True)
 
 STOKES = Equation(
     name="stokes",
@@ -62,10 +63,16 @@ STOKES = Equation(
     scalars={"p": "pressure"},
     is_flow=True,
 )
+NAVIER_STOKES = replace(
+    STOKES,
+    name="navier-stokes",
+    coefficients={**STOKES.coefficients, "density": Coefficient(1.0, 0.0, limits.VISCOSITY[1])},
+    is_nonlinear=True,
+)
 POISSON = Equation(
     name="poisson",
     coefficients={
-        "shift": SHIFT._replace(may_vary=True),
+        "shift": SHIFT,
         "conductivity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True),
     },
     sources=("f",),
@@ -77,4 +84,4 @@ POISSON = Equation(
     scalars={"u": "solution of shift u + velocity . grad(u) - div(conductivity grad(u)) = f"},
     is_flow=False,
 )
-EQUATIONS = {equation.name: equation for equation in (STOKES, POISSON)}
+EQUATIONS = {equation.name: equation for equation in (STOKES, NAVIER_STOKES, POISSON)}

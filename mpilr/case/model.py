@@ -106,12 +106,14 @@ class Case:
     viscosity: float
     shift: float  # zero if it varies
     conductivity: float  # one if it varies
+    density: float  # zero where there is no inertia
     varying: dict[str, Value]  # the coefficients that vary in space, by key
     velocity: tuple[Value, ...]  # that carries a scalar, if any
     sources: tuple[Value, ...]  # Poisson: f. Stokes: the force's components, then the divergence
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     exact: dict[str, Value]
     solver: Settings
+    initial: tuple[Value, ...]  # the velocity that a nonlinear solve starts from, if any
     resolved: dict[str, Any]  # the case as a document, with every default filled in
     files: tuple[Path, ...]  # all that its data come from
 
@@ -129,16 +131,16 @@ class Case:
 
     @property
     def inputs(self) -> list[Value]:
-        """The sources, the boundary data, and the coefficients that vary."""
+        """The sources, the boundary data, the coefficients that vary, and the first guess."""
         faces = (boundary for pair in self.boundaries for boundary in pair)
         data = (value for face in faces for value in face.values)
-        return [*self.sources, *data, *self.varying.values(), *self.velocity]
+        return [*self.sources, *data, *self.varying.values(), *self.velocity, *self.initial]
 
     @property
     def is_diagonal(self) -> bool:
         """Whether sines and cosines diagonalise its operators."""
         kinds = {boundary.kind for pair in self.boundaries for boundary in pair}
-        return not (self.varying or self.velocity or "robin" in kinds)
+        return not (self.varying or self.velocity or self.density or "robin" in kinds)
 
     def coefficient(self, key: str) -> Value:
         return self.varying.get(key) or Value(key, number(getattr(self, key)))

@@ -37,7 +37,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def _parser() -> _Parser:
     parser = _Parser(
-        prog="mpilr", description="Low-rank Poisson and Stokes solver.", epilog=EXIT_CODES
+        prog="mpilr",
+        description="Low-rank Poisson, Stokes and Navier-Stokes solver.",
+        epilog=EXIT_CODES,
     )
     parser.add_argument("--version", action="version", version=f"mpilr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

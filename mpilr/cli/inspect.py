@@ -108,6 +108,9 @@ def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
     cells = _times(attrs["cells"])
     yield "problem", f"{attrs['equation']} on {cells} cells, {attrs['layout']} layout"
     yield "status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")
+    if "reynolds" in attrs:
+        stages = ", ".join(f"{stage:.4g}" for stage in attrs["reynolds_stages"])
+        yield "Reynolds", f"{attrs['reynolds']:.4g} (stages: {stages})"
     yield "residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"
     yield "method", f"{attrs['method']}, {counted(attrs['iterations'], 'iteration')}"
     phases = [

@@ -91,6 +91,9 @@ class WatchedRun(Run):
     def begin(self, phase: str) -> None:
         self.progress.begin(phase)
 
+    def report(self, text: str) -> None:
+        self.progress.say(text)
+
     def record(self, residual: float, rank: int) -> None:
         super().record(residual, rank)
         self.progress.iteration(len(self.history), self.history[-1])

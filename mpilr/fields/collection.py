@@ -101,7 +101,6 @@ def field_attributes(field: SolvedField) -> dict[str, Any]:
 
 def shortfall(attributes: dict[str, Any]) -> str:
     """What to tell the user of a solve that missed its tolerance."""
-    return (
-        f"not converged: {attributes.get('failure') or 'the tolerance was not met'} "
-        f"(residual {attributes['residual']:.2e}, tolerance {attributes['tolerance']:g})"
-    )
+    residual, tolerance = attributes["residual"], attributes["tolerance"]
+    figures = f" (residual {residual:.2e}, tolerance {tolerance:g})" * (not residual <= tolerance)
+    return f"not converged: {attributes.get('failure') or 'the tolerance was not met'}{figures}"

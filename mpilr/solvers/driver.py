@@ -14,7 +14,6 @@ from mpilr.solvers.registry import Prepared, solver_of
 from mpilr.solvers.run import Outcome, Run, SolvedField
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.slabs import Slabs
 from mpilr.tensor.tucker import constant
 
 # Solves with ever less left out of the sources, before the whole grid is tried.
@@ -63,11 +62,11 @@ def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared])
             problem = prepared(Sampler(plan.comm, settings, run.note, run.error_limits))
         return problem.solve(), problem.sources
 
-    if isinstance(run.resumed.spectrum, Slabs) and plan.first.method != "full":
+    if run.resumed.is_dense and plan.first.method != "full":
         if plan.dense:
             notes.append(plan.dense_note(RankExceeded()))
             return attempt(plan.dense)[0]
-        run.resumed = replace(run.resumed, spectrum=None)
+        run.resumed = replace(run.resumed, spectrum=None, fields={})
     try:
         for _ in range(ATTEMPTS):
             outcome, sources = attempt(plan.first)

@@ -11,7 +11,7 @@ from mpilr.tensor.rounding import NOISE, rounded
 from mpilr.tensor.slabs import Slabs, Term, dot, expanded
 from mpilr.tensor.tucker import Approximation, Tensor, constant, joined
 
-# Up to this process, looking for repeated columns costs little.
+# Up to this rank, looking for repeated columns costs little.
 SMALL_RANK = 8
 
 

@@ -17,6 +17,7 @@ from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.machine import nodes, readable_size
 from mpilr.solvers.driver import prepare, sample_exact, solve_case
 from mpilr.solvers.planning import Plan
+from mpilr.solvers.registry import solver_of
 from mpilr.solvers.resources import (
     BASE_BYTES,
     COLUMN_COPIES,
@@ -177,7 +178,7 @@ def _coarsened(case: Case, cells: list[int]) -> Case:
 def pilot_ranks(case: Case) -> Ranks:
     """Ranks grow with the logarithm of the cells, so two small grids give the slope. Local."""
     typical = uniform_ranks(case, typical_rank(case))
-    if not _can_coarsen(case):
+    if not (_can_coarsen(case) and solver_of(case).costs(case).has_quick_pilot):
         return typical
     method = case.equation.methods[0]
     solver = replace(case.solver, method=method, named=case.solver.named - {"method"})

@@ -12,7 +12,7 @@ from mpilr.tensor.tucker import Approximation
 
 # Enough for most solutions, so that the first attempt succeeds.
 FIRST_RANK = 48
-# By the number of axes: past this process, to compress a field costs more than to solve for it.
+# By the number of axes: past this rank, to compress a field costs more than to solve for it.
 COSTLY_RANK = {2: 192, 3: 96}
 
 

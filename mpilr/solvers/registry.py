@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpilr.case.equations import POISSON, STOKES
+from mpilr.case.equations import NAVIER_STOKES, POISSON, STOKES
 from mpilr.case.model import Case, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
+from mpilr.solvers.flow.solver import FlowSolver
 from mpilr.solvers.poisson.solver import Poisson, poisson_space
 from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 from mpilr.solvers.run import Outcome, Run
@@ -44,6 +46,8 @@ class Costs(NamedTuple):
     copies: float = 0.0  # of the factors, beyond those that the method usually holds
     ranks: float = 1.0  # as a multiple of those of a driven cavity
     is_dense_split: bool = True  # over the processes
+    krylov: float = 0.0  # the vectors of GMRES, in copies of a core
+    has_quick_pilot: bool = True  # a solve on a small grid, which shows the ranks
 
 
 class Solver(NamedTuple):
@@ -129,6 +133,31 @@ def _stokes_costs(case: Case) -> Costs:
     return Costs(8 * (case.ndim - 1), 0.1, 2.0, 2000, grids)  # One iteration solves it.
 
 
+def _prepare_flow(case: Case, sampler: Sampler, run: Run) -> Prepared:
+    solver = FlowSolver(case, sampler, run)
+    return Prepared(solver.solve, solver.problem.sources, lambda: (1,) * case.ndim)
+
+
+def _flow_costs(case: Case) -> Costs:
+    # In 2D the dense path holds the sparse factors, and in 3D the vectors of GMRES.
+    grids = 45 * math.log2(math.prod(case.cells)) if case.ndim == 2 else 400
+    krylov = (7000 if case.ndim == 2 else 300) * bool(case.density)
+    return Costs(
+        1000.0,
+        0.02,
+        0.3,
+        3000,
+        grids,
+        14.0,
+        1.15,
+        is_dense_split=False,
+        krylov=krylov,
+        has_quick_pilot=False,
+    )
+
+
+_STOKES = Solver(prepare_stokes, _stokes_spaces, _stokes_costs)
+_FLOW = Solver(_prepare_flow, _stokes_spaces, _flow_costs)
 # By the equation, and by whether transforms diagonalise the case.
 _SOLVERS = {
     (POISSON.name, True): Solver(
@@ -137,5 +166,8 @@ _SOLVERS = {
     (POISSON.name, False): Solver(
         _prepare_scalar, lambda comm, case: {"u": transport_space(comm, case)}, _transport_costs
     ),
-    (STOKES.name, True): Solver(prepare_stokes, _stokes_spaces, _stokes_costs),
+    (STOKES.name, True): _STOKES,
+    (STOKES.name, False): _FLOW,
+    (NAVIER_STOKES.name, True): _STOKES,  # It has no density.
+    (NAVIER_STOKES.name, False): _FLOW,
 }

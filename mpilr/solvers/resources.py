@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpilr.case.model import Case
+from mpilr.solvers.growing.krylov import GMRES_DOUBLES
 from mpilr.solvers.registry import solver_of
 
 # The interpreter with its libraries, and the part of a result file that is not data.
@@ -45,7 +46,8 @@ def low_rank_estimate(
     file_bytes = FILE_BYTES * len(ranks) + 8 * entries(ranks)
     if method == "full":
         return Estimate(ranks, dense_estimate(case, processes).bytes_per_rank, file_bytes)
-    copies = FACTOR_COPIES[method] + solver_of(case).costs(case).copies + more_copies
+    costs = solver_of(case).costs(case)
+    copies = FACTOR_COPIES[method] + costs.copies + more_copies
     working = ranks
     if not case.is_diagonal:  # Growing bases become long even where the answer's are short.
         typical = np.minimum(typical_rank(case), cells)
@@ -53,6 +55,7 @@ def low_rank_estimate(
     long = copies * entries(working) + OWN_VECTORS * len(ranks) * cells.sum()
     sides = np.max(list(working.values()), axis=0)
     doubles = long / processes + WHOLE_COLUMNS * cells.max() + CORE_COPIES[method] * sides.prod()
+    doubles += min(costs.krylov * sides.prod() / processes, GMRES_DOUBLES)
     return Estimate(ranks, BASE_BYTES + 8 * doubles, file_bytes)
 
 

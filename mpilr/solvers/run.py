@@ -6,14 +6,14 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Slabs, Term
 
 # Each field is promised to within this multiple of the tolerance.
 PROMISE = 10
@@ -31,13 +31,23 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """All that is needed to go on: the spectrum of the pressure, or of Poisson's `u`, so far."""
+    """All that is needed to go on: the spectrum of the pressure, or of Poisson's `u`, so far.
+
+    A flow in growing bases has the values of its `fields` instead, and its stage's `inertia`.
+    """
 
     spectrum: Term | None = None
     history: tuple[Iteration, ...] = ()
     rhs_norm: float = 0.0
     seconds: float = 0.0
     error_limits: dict[str, float] = field(default_factory=dict)
+    fields: dict[str, Term] = field(default_factory=dict)
+    inertia: float = 0.0
+    stages: tuple[float, ...] = ()  # the Reynolds numbers of those before it
+
+    @property
+    def is_dense(self) -> bool:
+        return any(isinstance(term, Slabs) for term in (self.spectrum, *self.fields.values()))
 
 
 @dataclass(frozen=True)
@@ -89,6 +99,7 @@ class Outcome:
     data_excess: float = 0.0
     # By (axis, side). Collective, and called only if they are wanted.
     faces: Callable[[], dict[tuple[int, int], SolvedFace]] = dict
+    attributes: dict[str, Any] = field(default_factory=dict)  # that only some results have
 
 
 @dataclass
@@ -99,6 +110,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.history = list(self.resumed.history)
+        self.stages = list(self.resumed.stages)
         self.phases: dict[str, float] = {}
         self.notes: list[str] = []
         self.corrections: dict[str, float] = {}  # made for compatibility
@@ -122,6 +134,9 @@ class Run:
     def begin(self, phase: str) -> None:
         """Called as each phase starts."""
 
+    def report(self, text: str) -> None:
+        """Called as each stage of a nonlinear solve ends."""
+
     def record(self, residual: float, rank: int) -> None:
         self.history.append(Iteration(residual, rank, self.seconds))
 
@@ -131,6 +146,9 @@ class Run:
 
     def state(self, spectrum: Term | None, rhs_norm: float = 0.0) -> State:
         return State(spectrum, tuple(self.history), rhs_norm, self.seconds, dict(self.error_limits))
+
+    def flow_state(self, fields: dict[str, Term], inertia: float) -> State:
+        return replace(self.state(None), fields=fields, inertia=inertia, stages=tuple(self.stages))
 
     def safe_point(self, comm: Comm, state: Callable[[], State], progressed: bool = True) -> None:
         """A place to save `state()` and stop. Both are collective over `comm`.

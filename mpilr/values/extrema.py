@@ -35,6 +35,14 @@ def extremum(comm: Comm, values: Values, sign: float, scanned: int = 0) -> Peak:
     return sign * value, place
 
 
+def rough_magnitude(comm: Comm, values: Values) -> float:
+    """The largest magnitude on a coarse grid that includes each factor's peaks. Collective."""
+    if values.is_dense:
+        return max(abs(extremum(comm, values, sign)[0]) for sign in (-1, 1))
+    coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(values.points))])
+    return comm.broadcast(float(np.abs(values.block(coarse)).max()))
+
+
 def _largest(comm: Comm, values: Values, sign: float, scanned: int) -> Peak:
     """A coarse grid that includes each factor's own peaks gives the starts.
 

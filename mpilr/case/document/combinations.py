@@ -19,11 +19,11 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
     if case.is_diagonal:
         return
     causes = [f"a {key} that varies" for key in case.varying] + ["a velocity"] * bool(case.velocity)
-    cause = (causes or ["a Robin face"])[0]
+    cause = (causes + ["inertia"] * bool(case.density) + ["a Robin face"])[0]
     if case.layout != usual:
         yield "grid.layout", f'{cause} needs layout = "{usual}"'
-    if method == "expsum":
-        yield "solver.method", f'expsum cannot take {cause}; use "cross" or "full"'
+    if method not in (methods := (case.equation.methods[0], "full")):
+        yield "solver.method", '{} cannot take {}; use "{}" or "{}"'.format(method, cause, *methods)
     for axis, pair in enumerate(case.boundaries):
         for side, boundary in enumerate(pair):
             if boundary.kind == "unbounded":

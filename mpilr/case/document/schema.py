@@ -10,7 +10,7 @@ from mpilr import limits
 from mpilr.arrays import EPSILON
 from mpilr.case.document.combinations import unbuilt
 from mpilr.case.document.values import Reader, is_list
-from mpilr.case.equations import EQUATIONS, POISSON, STOKES, VECTOR_KEYS, Equation
+from mpilr.case.equations import EQUATIONS, NAVIER_STOKES, POISSON, STOKES, VECTOR_KEYS, Equation
 from mpilr.case.formulas.expression import Node
 from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value
 from mpilr.errors import InputError
@@ -37,14 +37,18 @@ def _refuse_foreign_face(raw: Any, equation: Equation) -> None:
             )
 
 
+def _solver_keys(equation: Equation) -> tuple[str, ...]:
+    return (*SOLVER_KEYS, *["initial"] * equation.is_nonlinear)
+
+
 def _misplaced(equation: Equation) -> dict[str, str]:
     """Where each key belongs, for one that is found elsewhere."""
-    homes = {"grid": GRID_KEYS, "solver": SOLVER_KEYS, "source": equation.sources}
+    homes = {"grid": GRID_KEYS, "solver": _solver_keys(equation), "source": equation.sources}
     return {
         **{
             key: f'it is only for equation = "{other.name}"'
-            for other in EQUATIONS.values()
-            for key in (*other.top_keys, *other.sources)
+            for other in reversed(EQUATIONS.values())
+            for key in (*other.top_keys, *other.sources, *_solver_keys(other))
         },
         **{key: f"it belongs under [{home}]" for home, keys in homes.items() for key in keys},
         **dict.fromkeys(
@@ -80,12 +84,16 @@ class _Schema:
         given = [item for key, item in document.items() if match(key, ["equation"])]
         with self.reader.at("equation"):
             if not given:
-                raise InputError('missing; write equation = "stokes" or "poisson" at the top')
+                raise InputError(
+                    'missing; write equation = "stokes", "navier-stokes" or "poisson" at the top'
+                )
             return EQUATIONS[self.reader.choice(given[0], tuple(EQUATIONS))]
         # A guess, so that the other errors can be reported too.
         words = shown(given).lower() + str(
             [list(v) for v in document.values() if isinstance(v, Mapping)]
         )
+        if "nav" in words or "density" in document:
+            return NAVIER_STOKES
         return POISSON if any(word in words for word in ("'f'", "po", "lapl")) else STOKES
 
     def section(self, name: str, keys: tuple[str, ...] | list[str]) -> dict[str, Any]:
@@ -106,7 +114,7 @@ class _Schema:
         sources = self._sources()
         boundaries = self._boundaries(layout)
         exact = self._exact()
-        solver = self._solver()
+        solver, initial = self._solver()
         self._refuse_stray_coefficient()
         axes = tuple(
             Axis(axis.start, axis.stop, axis.cells, faces[0].kind == "periodic")
@@ -119,12 +127,14 @@ class _Schema:
             constants.get("viscosity", 1.0),
             constants["shift"],
             constants.get("conductivity", 1.0),
+            constants.get("density", 0.0),
             varying,
             velocity,
             sources,
             boundaries,
             exact,
             solver,
+            initial,
             self.resolved,
             tuple(reader.files),
         )
@@ -159,7 +169,8 @@ class _Schema:
         """A key typed below [parameters] by mistake would silently leave its default in force."""
         for name in self.reader.parameters:
             key = match(name, self.misplaced)
-            if key == "viscosity" and key in self.equation.coefficients and key not in self.top:
+            is_material = key in ("viscosity", "density") and key in self.equation.coefficients
+            if is_material and key not in self.top:
                 self.reader.error(
                     f"parameters.{name}", f'this sets nothing; add {key} = "{name}" at the top'
                 )
@@ -304,8 +315,9 @@ class _Schema:
         self.resolved["exact"] = {name: entry for name, (_, entry) in pairs.items()}
         return {name: value for name, (value, _) in pairs.items()}
 
-    def _solver(self) -> Settings:
-        reader, given = self.reader, self.section("solver", SOLVER_KEYS)
+    def _solver(self) -> tuple[Settings, tuple[Value, ...]]:
+        """(the settings, the first guess)."""
+        reader, given = self.reader, self.section("solver", _solver_keys(self.equation))
         method = self.equation.methods[0]
         tolerance, iterations = DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS
         with reader.at("solver.method"):
@@ -319,4 +331,8 @@ class _Schema:
             iterations = reader.count(given.get("max_iterations", iterations), 1, limits.ITERATIONS)
         settings = Settings(method, tolerance, rank, iterations, frozenset(given))
         self.resolved["solver"] = {key: getattr(settings, key) for key in SOLVER_KEYS}
-        return settings
+        initial, entry = reader.vector(given.get("initial", 0), "solver.initial")
+        if all(value.is_zero for value in initial):
+            return settings, ()
+        self.resolved["solver"]["initial"] = entry
+        return settings, initial

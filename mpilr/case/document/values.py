@@ -213,10 +213,10 @@ class Reader:
         elif isinstance(raw, numbers.Real) and raw == 0 and raw is not False:
             raw = [0] * self.ndim
         if not is_list(raw) or (self.axes and len(raw) != self.ndim):
-            self.error(
-                key,
-                f"expected a list of {self.ndim} components, one for each axis; got {shown(raw)}",
-            )
+            wanted = f"a list of {self.ndim} components, one for each axis"
+            if isinstance(raw, str) and raw.endswith(".h5"):
+                wanted += f", or {{ file = {shown(raw)} }}"
+            self.error(key, f"expected {wanted}; got {shown(raw)}")
             raw = [0] * self.ndim
         pairs = [self.value(item, f"{key}[{axis}]", is_source) for axis, item in enumerate(raw[:3])]
         return tuple(value for value, _ in pairs), [entry for _, entry in pairs]

@@ -36,7 +36,7 @@ def _rms(image: Array) -> float:
 
 def colour_limits(result: Collection, plane: Plane, name: str, image: Array) -> tuple[float, float]:
     """The whole range of the image, less the tail of a peak that the grid does not resolve."""
-    bulk = np.percentile(image, [CLIPPED_PERCENT, 100 - CLIPPED_PERCENT])
+    bulk = np.percentile(np.ma.compressed(image), [CLIPPED_PERCENT, 100 - CLIPPED_PERCENT])
     limits, spread = [float(image.min()), float(image.max())], np.ptp(bulk)
     for end, sign in enumerate((-1, 1)):
         # A narrow peak on a flat ground is the subject, and no tail.
@@ -53,7 +53,7 @@ def colour_limits(result: Collection, plane: Plane, name: str, image: Array) -> 
 
 def _is_singular(result: Collection, plane: Plane, name: str, image: Array, sign: int) -> bool:
     """Zooms in on the image's peak until it sees single cells."""
-    cells, ground = np.array(plane.steps(result)), sign * np.median(image)
+    cells, ground = np.array(plane.steps(result)), sign * np.ma.median(image)
     at, steps, values = plane.coordinates, np.ptp(plane.window, axis=1) / PIXELS, sign * image
     while True:
         peak = np.unravel_index(values.argmax(), values.shape)[::-1]

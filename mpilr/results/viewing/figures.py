@@ -50,7 +50,7 @@ def _overview(result: Collection, plane: Plane) -> list[str]:
     stored, derived = list(result.stored), result.derived
     if "speed" not in derived:
         return stored + ["gradient"] * ("gradient" in derived)
-    scalars = [name for name in stored if name not in tuple(COMPONENTS[: len(result.box)])]
+    scalars = [name for name in stored if name not in (*COMPONENTS[: len(result.box)], "shift")]
     return [
         "speed",
         *scalars,

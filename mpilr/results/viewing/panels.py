@@ -16,6 +16,7 @@ from mpilr.fields.collection import Collection
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 from mpilr.results.viewing.colours import colour_limits, denoised
 from mpilr.results.viewing.plane import PIXELS, Plane
+from mpilr.results.viewing.solids import mark_drag
 
 MOST_ARROWS = 60
 # Still fluid gets a remark past this share of the picture.
@@ -33,13 +34,18 @@ def draw(
     """Colours, under streamlines or field lines where those belong, else under faint contours."""
     title, width = TITLES.get(name, name), min(high - low for low, high in plane.window)
     image, remark = denoised(plane.sample(result, name), accuracy(result, name, width), title)
+    solid = mark_drag(panel, result, plane) if name != "shift" else np.array(False)
+    if solid.all():
+        remark = "all of this is solid"
+    elif solid.any():
+        image = np.ma.masked_where(solid, image)
     low, high = limits = limits or colour_limits(result, plane, name, image)
     colour = _draw_image(panel, plane, image, limits)
     panel.set_title(title, parse_math=False)
     _mark_scale(panel, result, plane)
     _remark(panel, remark)
     if name in ("speed", "streamfunction") and name in result.derived:
-        _draw_streamlines(panel, result, plane, colour, bool(image.any()))
+        _draw_streamlines(panel, result, plane, colour, bool(image.any()), solid)
     elif name == "gradient" and name in result.derived:
         slopes = _components(result, plane, [f"gradient_{AXIS_NAMES[a]}" for a in plane.axes])
         if np.any(slopes):
@@ -110,13 +116,13 @@ def _components(result: Collection, plane: Plane, names: Sequence[str]) -> list[
 
 
 def _draw_streamlines(
-    panel: Axes, result: Collection, plane: Plane, colour: str, is_moving: bool
+    panel: Axes, result: Collection, plane: Plane, colour: str, is_moving: bool, solid: Array
 ) -> None:
     """Wherever the flow in the plane exceeds its accuracy."""
     names = [COMPONENTS[axis] for axis in plane.axes]
-    velocity = _components(result, plane, names)
+    velocity = [np.where(solid, 0.0, part) for part in _components(result, plane, names)]
     is_still = (velocity[0] == 0) & (velocity[1] == 0)
-    if is_still.mean() > STILL_SHARE and is_moving:
+    if (is_still & ~solid).mean() > STILL_SHARE and is_moving:
         noise = math.hypot(*(accuracy(result, name) for name in names))
         where = "no flow in this plane" if is_still.all() else "no streamlines where flow is"
         _remark(panel, f"{where} {'above' if is_still.all() else 'below'} {noise:.0e}")

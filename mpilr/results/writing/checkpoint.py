@@ -35,12 +35,14 @@ def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
         file.attrs["format_version"] = fileformat.VERSIONS[fileformat.CHECKPOINT]
         file.attrs["rhs_norm"], file.attrs["solve_seconds"] = state.rhs_norm, state.seconds
         file.attrs["error_limits"] = json.dumps(state.error_limits)
+        if state.fields:
+            file.attrs["inertia"], file.attrs["reynolds_stages"] = state.inertia, state.stages
         file["case"] = case_text(case)
         write_history(file, state.history)
 
-    store(
-        comm, path, {"spectrum": state.spectrum} if state.spectrum else {}, describe, overwrite=True
-    )
+    terms = {"spectrum": state.spectrum} if state.spectrum else {}
+    terms |= {f"fields/{name}": term for name, term in state.fields.items()}
+    store(comm, path, terms, describe, overwrite=True)
 
 
 def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
@@ -59,18 +61,25 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
                 f"{path} is the checkpoint of a different problem: {', '.join(changed)} changed. "
                 "Choose another output name, or start afresh with --overwrite and without --resume."
             )
-        spectrum = _read_spectrum(comm, file["spectrum"], case) if "spectrum" in file else None
+        spaces = solver_of(case).spaces(comm, case)
+        *_, last = spaces.values()
+        spectrum = _read_term(comm, file["spectrum"], last.modes) if "spectrum" in file else None
+        fields = {
+            name: _read_term(comm, file["fields"][name], tuple(p.count for p in space.points))
+            for name, space in (spaces.items() if "fields" in file else [])
+        }
         columns = (file["history"][name][()].tolist() for name in HISTORY)
         history = tuple(Iteration(*step) for step in zip(*columns, strict=True))
         rhs_norm, seconds = (float(file.attrs[name]) for name in ("rhs_norm", "solve_seconds"))
         error_limits = json.loads(file.attrs.get("error_limits", "{}"))
-        return State(spectrum, history, rhs_norm, seconds, error_limits)
+        inertia = float(file.attrs["inertia"]) if fields else 0.0
+        stages = tuple(map(float, file.attrs.get("reynolds_stages", ())))
+        return State(spectrum, history, rhs_norm, seconds, error_limits, fields, inertia, stages)
 
 
-def _read_spectrum(comm: Comm, group: h5py.Group, case: Case) -> Term:
-    core, datasets = group["core"], [group[f"factor_{a}"] for a in AXIS_NAMES[: case.ndim]]
-    *_, space = solver_of(case).spaces(comm, case).values()
-    if [dataset.shape for dataset in datasets] != list(zip(space.modes, core.shape, strict=True)):
+def _read_term(comm: Comm, group: h5py.Group, shape: tuple[int, ...]) -> Term:
+    core, datasets = group["core"], [group[f"factor_{a}"] for a in AXIS_NAMES[: len(shape)]]
+    if [dataset.shape for dataset in datasets] != list(zip(shape, core.shape, strict=True)):
         raise ValueError("the factors have the wrong shape")
     if group.attrs.get("dense"):
         parts = [core[own_rows(comm, len(core))]]
@@ -79,5 +88,5 @@ def _read_spectrum(comm: Comm, group: h5py.Group, case: Case) -> Term:
     if not all(np.isfinite(part).all() for part in parts):
         raise ValueError("it holds NaN or infinite values")
     if group.attrs.get("dense"):
-        return Slabs(comm, space.modes, parts[0])
-    return Tensor(comm, space.modes, parts[0], tuple(parts[1:]))
+        return Slabs(comm, shape, parts[0])
+    return Tensor(comm, shape, parts[0], tuple(parts[1:]))

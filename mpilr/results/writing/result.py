@@ -55,6 +55,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "periodic": [int(axis.periodic) for axis in case.axes],
         "divergence_free": int(case.equation.is_flow and case.sources[-1].is_zero),
         **({"conductivity": case.conductivity} if case.conductivity != 1 else {}),
+        **outcome.attributes,
         "method": outcome.settings.method,
         "tolerance": case.solver.tolerance,
         "status": "not-converged" if outcome.failure else "converged",
@@ -92,7 +93,8 @@ def write_result(
 ) -> None:
     """Collective."""
     text, faces = solved_case(case, outcome), outcome.faces()
-    _write(comm, path, outcome.fields, attributes, overwrite, text, run.history, faces, case.fields)
+    meanings = case.fields | {"shift": "the drag, as it was given"}
+    _write(comm, path, outcome.fields, attributes, overwrite, text, run.history, faces, meanings)
 
 
 def write_fields(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from mpilr.grid.space import Space, on_wall
 from mpilr.tensor import slabs
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.slabs import Term
-from mpilr.tensor.tucker import Tensor, constant
+from mpilr.tensor.tucker import Tensor
 
 
 class Openings:
@@ -33,7 +32,7 @@ class Openings:
             for side, boundary in enumerate(pair)
             if boundary.kind == "pressure"
         }
-        means = [self._mean(data) for data in self.given.values()] or [0.0]
+        means = [slabs.mean(data.term(self.comm)) for data in self.given.values()] or [0.0]
         self.level = float(np.clip(0.0, min(means), max(means)))
         self.faces = {face: data.less(self.comm, self.level) for face, data in self.given.items()}
 
@@ -64,10 +63,6 @@ class Openings:
     def _along(self, axis: int) -> list[tuple[int, float, Data]]:
         """(side, the sign of its push, data)."""
         return [(s, 1.0 - 2 * s, data) for (a, s), data in self.faces.items() if a == axis]
-
-    def _mean(self, data: Data) -> float:
-        shape = [points.count for points in data.points]
-        return slabs.dot(data.terms, constant(self.comm, shape, 1 / math.prod(shape)))
 
     def _on_face(self, divergence: Data, axis: int, side: int, count: int) -> list[Term]:
         """The divergence extrapolated to a face, at that end of `count` points."""

@@ -220,7 +220,7 @@ class StokesLoop:
                 space,
                 component.walls,
                 self.settings.max_rank,
-                component.is_singular,
+                self.problem.is_singular[component.axis],
             )
             lost += cut + capped
             truncation = (
@@ -230,7 +230,7 @@ class StokesLoop:
             error = inherited + control.from_data.velocity + truncation
             bound = ErrorBound(error, gradient + truncation * space.steepest, spectrum.norm)
             fields[COMPONENTS[component.axis]] = SolvedField(
-                values, space.points, bound, component.is_singular
+                values, space.points, bound, self.problem.is_singular[component.axis]
             )
         return fields, lost
 
@@ -251,9 +251,9 @@ class StokesLoop:
     def _failure(self, fields: list[Term]) -> str:
         settings = self.settings
         if self.iterations.is_at_limit:
-            return f"solver.max_iterations = {settings.max_iterations} was reached"
+            return settings.iteration_failure
         if any(max(field.ranks) >= settings.max_rank for field in fields):
-            return f"the solution needs more than solver.max_rank = {settings.max_rank}"
+            return settings.rank_failure
         return (
             "round-off or compression in the data prevents it; "
             "loosen solver.tolerance, or leave a hydrostatic part out of the force"

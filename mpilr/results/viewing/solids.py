@@ -1,0 +1,39 @@
+"""Shows where a flow's drag is high."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.ndimage
+from matplotlib.axes import Axes
+
+from mpilr.arrays import Array
+from mpilr.fields.collection import Collection
+from mpilr.results.viewing.plane import Plane
+
+GREY = (0.6, 0.6, 0.6, 1.0)
+# A region of high drag is a filter, and no solid, if it carries this share of the peak speed.
+PERMEABLE = 0.01
+
+
+def mark_drag(panel: Axes, result: Collection, plane: Plane) -> Array:
+    """Cover what is solid, and outline what is porous. Returns a mask of the solid pixels."""
+    if (threshold := result.attrs.get("solid_shift")) is None:
+        return np.array(False)
+    drag, (x, y) = plane.sample(result, "shift"), plane.window
+    regions, count = scipy.ndimage.label(drag >= threshold)
+    solid = regions > 0
+    if count:
+        axes = [np.linspace(low, high, 65) for low, high in result.box]
+        slow = PERMEABLE * result._field("speed").on_grid(*axes).max()
+        speeds = scipy.ndimage.median(plane.sample(result, "speed"), regions, range(1, count + 1))
+        solid &= np.append(0.0, speeds)[regions] <= slow
+    if solid.any():
+        cover = np.where(solid[..., None], GREY, 0.0)
+        panel.imshow(
+            cover, origin="lower", extent=(x[0], x[1], y[0], y[1]), aspect="auto", zorder=4
+        )
+    porous = np.ma.masked_where(scipy.ndimage.binary_dilation(solid), drag)
+    if porous.count() and np.ptp(porous.compressed()) > max(0.1 * porous.max(), 1e-5 * threshold):
+        middle = [(porous.min() + porous.max()) / 2]
+        panel.contour(*plane.coordinates, porous, middle, colors="grey", linestyles="dashed")
+    return solid
