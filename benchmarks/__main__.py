@@ -8,6 +8,7 @@ PARTS = (
     "open_faces",
     "stepping",
     "materials",
+    "inertia",
     "paper",
     "peers",
     "cluster",

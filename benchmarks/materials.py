@@ -1,7 +1,6 @@
 """A block of high conductivity, against PyAMG; and a long sweep of random problems."""
 
 import contextlib
-import sys
 import time
 
 import numpy as np
@@ -9,7 +8,8 @@ import pyamg
 from scipy import sparse
 
 import mpilr
-from benchmarks.harness import ROOT, figure, measure, on_one_and_two, publish, size, solve
+from benchmarks.harness import figure, measure, on_one_and_two, publish, size, solve
+from benchmarks.sweeps import publish_sweep
 
 BLOCK = [(0.3, 0.6), (0.35, 0.7), (0.4, 0.65)]
 TOLERANCE, SWEEP = 1e-8, 240
@@ -120,35 +120,10 @@ def large_table(peer):
     publish("materials-large", [*header, "speed-up", "peak on one, MB"], rows)
 
 
-def sweep():
-    """A measurement: the tests' random problems, on larger grids. It fails on any miss."""
-    sys.path.insert(0, str(ROOT / "tests"))
-    from cases import transport_miss
-
-    misses, dense, refused = [], 0, 0
-    for seed in range(1000, 1000 + SWEEP):
-        try:
-            miss, solution = transport_miss(seed, (150, 16) if seed % 6 else (400, 16))
-        except mpilr.NotConverged:
-            refused += 1
-            continue
-        assert miss < 10, seed
-        misses.append(miss)
-        dense += solution.attrs["method"] == "full"
-    return {"row": [SWEEP, len(misses) - dense, dense, refused, f"{max(misses):.2f}"]}
-
-
-def sweep_table():
-    header = [
-        "problems",
-        "in low rank",
-        "on the dense path",
-        "exit 3",
-        "worst error over the tolerance",
-    ]
-    publish("materials-sweep", header, [measure(sweep)["row"]])
-
-
 def main():
     large_table(peer_table())
-    sweep_table()
+    publish_sweep(
+        "materials-sweep",
+        "transport_miss",
+        [(1000 + k, (150, 16) if (1000 + k) % 6 else (400, 16)) for k in range(SWEEP)],
+    )

@@ -1,4 +1,4 @@
-"""The manual's pictures: ever closer views of the cavity's corner, and every example."""
+"""The manual's pictures: the README's, the tutorial's, and one for each example."""
 
 import re
 import tempfile
@@ -9,28 +9,26 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import mpilr
-from benchmarks.harness import IMAGES, ROOT, cavity
+from benchmarks.harness import IMAGES, ROOT, example
 
-VIEWS = {
-    "speed and streamlines": 1.0,
-    "first corner eddy": 0.1,
-    "second eddy": 0.006,
-    "third eddy": 0.0004,
-}
+CORNER = [[0.975, 1], [0, 0.025]]
 
 
-def eddies():
-    picture, sides = Figure(figsize=(15, 3.6), layout="constrained"), list(VIEWS.values())
-    flow = mpilr.solve(cavity(2**17, tolerance=1e-12))
-    for panel, title, side, inner in zip(
-        picture.subplots(1, 4), VIEWS, sides, [*sides[1:], 0], strict=True
-    ):
-        mpilr.plot(flow, "speed", ax=panel, window=[[0, side]] * 2)
-        panel.add_patch(
-            Rectangle((0, 0), inner, inner, fill=False, color="orangered", lw=1.5, zorder=3)
-        )
-        panel.set(title=title, xlabel="", ylabel="")
-    picture.savefig(IMAGES / "cavity.png", dpi=100)
+def overview():
+    picture = Figure(figsize=(15, 4.1), layout="constrained")
+    panels = picture.subplot_mosaic("ABC;ABD", width_ratios=[1, 1, 2.1])
+    flow = mpilr.solve(example("cavity-re1000", [16384, 16384]))
+    mpilr.plot(flow, "speed", ax=panels["A"])
+    mpilr.plot(flow, "speed", ax=panels["B"], window=CORNER)
+    panels["A"].add_patch(Rectangle((0.975, 0), 0.025, 0.025, fill=False, color="red", zorder=3))
+    mpilr.plot(
+        mpilr.solve(ROOT / "input/step.toml"), "speed", ax=panels["C"], window=[[-1, 4], [0, 1]]
+    )
+    mpilr.plot(mpilr.solve(ROOT / "input/dye.toml"), "u", ax=panels["D"], window=[[0, 4], [0, 0.8]])
+    titles = ["the cavity at Re 1000", "its corner", "flow over a step", "dye in a channel"]
+    for letter, title in zip("ABCD", titles, strict=True):
+        panels[letter].set(title=title, xlabel="", ylabel="")
+    picture.savefig(IMAGES / "overview.png", dpi=100)
 
 
 def gallery():
@@ -48,6 +46,6 @@ def tutorial():
 
 
 def main():
-    eddies()
+    overview()
     tutorial()
     gallery()
