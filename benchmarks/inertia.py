@@ -73,12 +73,14 @@ def speed_and_values():
     )
     large = measure(extremes, driven(65536, 1000), ranks=2)
     hard = measure(extremes, driven(512, 1000, 3, tolerance=1e-4), ranks=2)
+    turned = driven(1024, 100, 3) | {"boundary": {"zmax": {"velocity": [0, 1, 0]}}}
     runs = [
         ("4,096², Re 1000", 1, measure(solve, driven(4096, 1000)), square, 1.5),
         ("4,096², Re 1000", 2, measure(solve, driven(4096, 1000), ranks=2), square, ""),
         ("65,536², Re 1000", 2, large, square, 10),
         ("1,024³, Re 100", 1, measure(solve, driven(1024, 100, 3)), cube, 2),
         ("1,024³, Re 100", 2, measure(solve, driven(1024, 100, 3), ranks=2), cube, ""),
+        ("1,024³, Re 100, lid on zmax", 1, measure(solve, turned), cube, 2),
         ("512³, Re 1000, tolerance 1e-4", 2, hard, cube, ""),
     ]
     rows = [
