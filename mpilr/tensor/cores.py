@@ -37,9 +37,14 @@ class Team:
         return task() if self.comm is self.everyone else self.everyone.on_root(task)
 
 
+def dot(comm: Comm, first: Array, second: Array) -> float:
+    """Of two arrays that are split alike. Collective."""
+    return float(comm.sum(np.array(np.vdot(first, second))))
+
+
 def norm(comm: Comm, part: Array) -> float:
     """Collective."""
-    return math.sqrt(comm.sum(np.array(np.vdot(part, part))))
+    return math.sqrt(dot(comm, part, part))
 
 
 def expand(comm: Comm, core: Array, matrices: Sequence[Array]) -> Array:

@@ -171,7 +171,7 @@ def dot(terms: Sequence[Term], other: Term) -> float:
         return math.fsum(
             dot([other], term)
             if isinstance(term, Tensor)
-            else float(other.comm.sum(np.array(np.vdot(term.values, other.values))))
+            else cores.dot(other.comm, term.values, other.values)
             for term in terms
         )
     dense_parts = (

@@ -110,8 +110,7 @@ class SmallFlow:
         return self._rhs - self._apply(change)
 
     def norm(self, defect: Array) -> float:
-        product = self.team.sum(np.array(np.vdot(defect, self._precondition(defect))))
-        return math.sqrt(abs(product))
+        return math.sqrt(abs(cores.dot(self.team, defect, self._precondition(defect))))
 
     def step(self, change: Array, defect: Array, accuracy: float) -> Solved:
         self._carry_by(change)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.parallel.comm import Comm
+from mpilr.tensor.cores import dot
 
 Operator = Callable[[Array], Array]
 
@@ -24,10 +25,6 @@ class Solved(NamedTuple):
     is_converged: bool
 
 
-def _dot(team: Comm, first: Array, second: Array) -> float:
-    return float(team.sum(np.array(np.vdot(first, second))))
-
-
 def conjugate_gradients(
     team: Comm, apply: Operator, precondition: Operator, rhs: Array, relative: float, most: int
 ) -> Solved:
@@ -36,7 +33,7 @@ def conjugate_gradients(
     first, previous, gains = 0.0, 1.0, [0.0]
     for count in range(most):
         smoothed = precondition(residual)
-        product = _dot(team, residual, smoothed)
+        product = dot(team, residual, smoothed)
         first = first or product
         # A small residual alone can hide the error in the softest modes.
         is_settled = math.fsum(gains[-2 - count // 8 :]) <= (3 * relative) ** 2 * math.fsum(gains)
@@ -45,7 +42,7 @@ def conjugate_gradients(
         direction *= product / previous
         direction += smoothed
         image = apply(direction)
-        if not (curvature := _dot(team, direction, image)) > 0:
+        if not (curvature := dot(team, direction, image)) > 0:
             break
         solution += product / curvature * direction
         residual -= product / curvature * image
@@ -69,7 +66,7 @@ def gmres(
     before = math.inf
     while True:
         plain[0], smoothed[0] = residual.ravel(), precondition(residual).ravel()
-        start = math.sqrt(max(_dot(team, plain[0], smoothed[0]), 0.0))
+        start = math.sqrt(max(dot(team, plain[0], smoothed[0]), 0.0))
         aim = aim or relative * start
         # A restart that gains next to nothing will be followed by more of the kind.
         if start <= 1.1 * aim or count >= most or start > 0.9 * before:
@@ -83,13 +80,13 @@ def gmres(
             hessenberg[: k + 1, k] = team.sum(smoothed[: k + 1] @ vector)
             vector -= hessenberg[: k + 1, k] @ plain[: k + 1]
             image = precondition(vector.reshape(rhs.shape)).ravel()
-            hessenberg[k + 1, k] = size = math.sqrt(max(_dot(team, vector, image), 0.0))
+            hessenberg[k + 1, k] = size = math.sqrt(max(dot(team, vector, image), 0.0))
             if size < 0.03 * np.abs(hessenberg[: k + 1, k]).max():  # Cancellation has cost digits.
                 again = team.sum(smoothed[: k + 1] @ vector)
                 hessenberg[: k + 1, k] += again
                 vector -= again @ plain[: k + 1]
                 image -= again @ smoothed[: k + 1]
-                hessenberg[k + 1, k] = size = math.sqrt(max(_dot(team, vector, image), 0.0))
+                hessenberg[k + 1, k] = size = math.sqrt(max(dot(team, vector, image), 0.0))
             if not size:
                 break
             plain[k + 1], smoothed[k + 1] = vector / size, image / size

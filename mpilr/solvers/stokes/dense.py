@@ -57,7 +57,7 @@ class DenseSchur:
         return _quotient(ratios[component], sum(ratios, np.array(self.shift)))
 
     def dot(self, first: Array, second: Array) -> float:
-        return float(self.comm.sum(np.array(np.vdot(first, second))))
+        return cores.dot(self.comm, first, second)
 
     def norm(self, array: Array) -> float:
         return cores.norm(self.comm, array)
