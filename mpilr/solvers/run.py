@@ -110,7 +110,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.history = list(self.resumed.history)
-        self.stages = list(self.resumed.stages)
+        self.stages: list[float] = []  # the Reynolds numbers of those that have converged
         self.phases: dict[str, float] = {}
         self.notes: list[str] = []
         self.corrections: dict[str, float] = {}  # made for compatibility

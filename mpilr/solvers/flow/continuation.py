@@ -69,8 +69,7 @@ class Continuation:
     ) -> None:
         self.problem, self.model, self.run = problem, model, run
         self.settings, self.dense_work = settings, dense_work
-        self.stages = run.stages  # the Reynolds numbers of those that converged
-        self.stages[:] = run.resumed.stages if run.resumed.fields else ()
+        run.stages = list(run.resumed.stages) if run.resumed.fields else []
         self._reached, self._saved = 0.0, model.saved()
 
     def solve(self) -> Verdict:
@@ -79,7 +78,7 @@ class Continuation:
         except RankExceeded:
             if self._reached:  # The dense path need not climb that far again.
                 self.model.restore(self._saved, self._reached)
-                self.run.resumed = replace(self.model.state(), stages=tuple(self.stages[:-1]))
+                self.run.resumed = replace(self.model.state(), stages=tuple(self.run.stages[:-1]))
             raise
 
     def reynolds(self, inertia: float) -> float:
@@ -103,7 +102,7 @@ class Continuation:
         except Diverged:
             if not resumed.fields:
                 self.run.note("solver.initial is too far from the steady flow to spare any stages")
-            self.stages.clear()
+            self.run.stages.clear()
             self._saved = blank
             return None
 
@@ -112,11 +111,11 @@ class Continuation:
         verdict = self._converged(inertia, self.settings.tolerance if is_last else STAGE_AIM)
         if not is_last and max(self.model.ranks) > STAGE_BUDGET * self.model.budget:
             self.model.trim(STAGE_TRIMMING)
-        if verdict.error <= STAGE_AIM or (not self._reached and not self.stages):
+        if verdict.error <= STAGE_AIM or (not self._reached and not self.run.stages):
             self._reached, self._saved = inertia, self.model.saved()
         if self.problem.inertia and not verdict.failure:
-            self.stages.append(self.reynolds(inertia) if inertia else 0.0)
-            self.run.report(f"stage at Reynolds number {self.stages[-1]:.4g}: converged")
+            self.run.stages.append(self.reynolds(inertia) if inertia else 0.0)
+            self.run.report(f"stage at Reynolds number {self.run.stages[-1]:.4g}: converged")
         return verdict
 
     def _converged(self, inertia: float, aim: float) -> Verdict:
@@ -151,7 +150,7 @@ class Continuation:
                         cause = "GMRES does not converge beyond it"
                 continue
             stride, growth = stride * (growth if self.model.steps <= EASY_STEPS else HARD), EASY
-            if len(self.stages) > MOST_STAGES:
+            if len(self.run.stages) > MOST_STAGES:
                 cause = f"{MOST_STAGES} stages led no further"
         return verdict if self._reached == goal else self._last_stage(cause)
 

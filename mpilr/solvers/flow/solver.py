@@ -64,7 +64,7 @@ class FlowSolver:
         if self.case.equation.is_nonlinear:
             attributes["density"] = self.case.density * (model.inertia / (problem.inertia or 1.0))
             attributes["reynolds"] = model.inertia * max(peaks) * problem.width
-            attributes["reynolds_stages"] = list(continuation.stages)
+            attributes["reynolds_stages"] = list(run.stages)
         if "shift" in self.case.varying:
             drag, points = problem.resistance, problem.pressure_space.points
             stored = kept(drag.term, settings).tensor if isinstance(drag.term, Slabs) else drag.term
