@@ -142,6 +142,7 @@ def _flow_costs(case: Case) -> Costs:
     # In 2D the dense path holds the sparse factors, and in 3D the vectors of GMRES.
     grids = 45 * math.log2(math.prod(case.cells)) if case.ndim == 2 else 400
     krylov = (7000 if case.ndim == 2 else 300) * bool(case.density)
+    krylov *= 2 if case.varying else 1  # Columns are split where the drag jumps.
     return Costs(
         1000.0,
         0.02,
