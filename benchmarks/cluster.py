@@ -34,11 +34,11 @@ def counted(case, is_alone=False):
     def count(name, volume):
         method = getattr(Comm, name)
 
-        def counting(self, *arguments):
+        def counting(self, *arguments, **keywords):
             if self is not comm:
-                return method(self, *arguments)
+                return method(self, *arguments, **keywords)
             stretches[-1] += time.thread_time() - clock[0]
-            result = method(self, *arguments)
+            result = method(self, *arguments, **keywords)
             if comm.size > 1:
                 counts[name] += 1
                 counts[f"{name} bytes"] += volume(result, *arguments)

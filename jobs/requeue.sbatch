@@ -9,8 +9,10 @@
 #SBATCH --output=mpilr-%j.out
 #SBATCH --open-mode=append
 #SBATCH --requeue
-# The warning must come early enough for one iteration and one checkpoint.
+# The warning must come early enough to write a checkpoint.
 #SBATCH --signal=B:USR1@300
+# A step that outlasts the job's time would otherwise be begun again for ever.
+most_requeues=20
 # Load the site's modules here, unless they are loaded when you submit.
 export PATH=$PATH:$PWD/.venv/bin
 # To choose the launcher yourself, set MPILR_LAUNCHER.
@@ -29,7 +31,7 @@ while kill -0 $solver 2>/dev/null; do wait $solver; done
 wait $solver
 status=$?
 
-if [ $status -eq 75 ]; then
+if [ $status -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt $most_requeues ]; then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit $status

@@ -1,10 +1,10 @@
 #!/bin/bash
-# One solve on several nodes.
+# One solve on several processes, on as many nodes as they take.
 #   sbatch solve.sbatch [CASE.toml [mpilr solve's flags]]
 #
 # ---- Site-specific: the size of the job, and any --account or --partition ----
-#SBATCH --nodes=1-4
-#SBATCH --ntasks-per-node=2
+# `mpilr check CASE.toml --ranks N` gives the memory that each of N processes needs.
+#SBATCH --ntasks=2
 #SBATCH --time=0:30:00
 #SBATCH --job-name=mpilr
 #SBATCH --output=mpilr-%j.out

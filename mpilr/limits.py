@@ -17,3 +17,5 @@ TOLERANCE = (1e-12, 1e-1)
 LENGTH = (1e-20, 1e20)
 VISCOSITY = (1e-30, 1e30)
 DATA_MAGNITUDE = (1e-60, 1e60)
+# The most that a solve may make of its data, or of data of size one.
+RESPONSE = 1e150

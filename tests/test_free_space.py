@@ -9,7 +9,7 @@ import mpilr
 from mpilr.case.document.load import load_case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.parallel.comm import SERIAL
-from mpilr.solvers.poisson.unbounded import SYMBOL_GAIN, UnboundedPoisson
+from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 
 KINDS = axis_kinds("unbounded", "dirichlet", "neumann")
 
@@ -101,8 +101,9 @@ def test_the_bound_by_which_streamed_data_are_weighted(seed):
     symbol = np.einsum(recipe, *(profile(chosen) for profile, chosen in profiles))
     symbol.flat[0] += poisson.green.level
     stiffness = sum(np.ix_(*map(lambda line, k: line.stiffness(k), poisson.space.lines, modes)))
-    gain = abs(symbol) * (stiffness + poisson.green.equivalent_shift(case.shift))
-    assert 0.3 < gain.max() < SYMBOL_GAIN
+    most, shift = poisson.green.envelope(case.shift)
+    gain = abs(symbol) * (stiffness + shift)
+    assert 0.3 < gain.max() < most
 
 
 def test_wall_data_that_reach_an_unbounded_face_are_noted():

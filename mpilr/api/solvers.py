@@ -49,6 +49,16 @@ class _Solver:
     def _set_up(self, sampler: Sampler) -> None:
         raise NotImplementedError
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A solver is set up once, so a new setting would be ignored. A subclass has its own."""
+        is_setting = not (name.startswith("_") or callable(getattr(type(self), name, None)))
+        if is_setting and type(self) in (PoissonSolver, StokesSolver):
+            raise AttributeError(
+                f"{name}: a {type(self).__name__} is set up once and cannot be changed; "
+                "make a new one with the arguments that you want"
+            )
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         case = self._case
         keys = ", ".join(f"{key}={shown(case.resolved[key])}" for key in case.equation.coefficients)

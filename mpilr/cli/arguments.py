@@ -81,7 +81,7 @@ def _parser() -> _Parser:
         "name", nargs="?", metavar="NAME", help="such as cavity, or solve.sbatch"
     )
     command("launcher", "print the command that starts mpilr's MPI library in a SLURM job")
-    command("info", "describe a result", "result").add_argument(
+    command("info", "describe a result or a checkpoint", "result").add_argument(
         "--json", action="store_true", help="print every attribute, as JSON"
     )
 

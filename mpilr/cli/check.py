@@ -9,9 +9,10 @@ from mpilr.cli.messages import counted
 from mpilr.cli.solve import describe
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
-from mpilr.parallel.machine import nodes, readable_size
+from mpilr.parallel.machine import free_memory, readable_size
 from mpilr.solvers.forecast import Forecast, forecast, pilot_ranks
 from mpilr.solvers.planning import Plan
+from mpilr.solvers.registry import solver_of
 from mpilr.solvers.resources import low_rank_estimate
 from mpilr.solvers.run import Run
 
@@ -20,11 +21,11 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
     """Collective."""
     case = load_case(comm, options.case, options.set)
     processes, run = options.ranks or comm.size, Run()
-    free = min(node.bytes_per_rank for node in nodes(comm))
+    free = free_memory(comm)
     with numerical_work(comm):
         ranks = comm.on_root(pilot_ranks, case)
         # A job is often sized on a login node that could not run it.
-        can_sample = low_rank_estimate(case, comm.size, ranks).bytes_per_rank < 4 * free
+        can_sample = low_rank_estimate(case, comm.size, ranks).bytes_per_rank < 4 * free.each
         found = Forecast(low_rank_estimate(case, processes, ranks))
         if can_sample:
             found = forecast(Plan(comm, case, free, processes), run, ranks)
@@ -44,7 +45,13 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
             f"{key} will be streamed: a pass over it takes {seconds / processes:.2g} s on {job}, "
             "and a solve makes two to six"
         )
-    print(f"memory per process: about {readable_size(expected.bytes_per_rank)} on {job}")
-    if processes == comm.size and expected.bytes_per_rank > free:
-        print(f"note: that is more than the {readable_size(free)} free on this machine")
+    is_dense = found.is_dense or case.solver.method == "full"
+    needed, room = readable_size(expected.bytes_per_rank), free.each
+    if is_dense and processes > 1 and not solver_of(case).costs(case).is_dense_split:
+        print(f"memory: about {needed} on the first of {job}, which solves the whole grid")
+        room = free.alone
+    else:
+        print(f"memory per process: about {needed} on {job}")
+    if processes == comm.size and expected.bytes_per_rank > room:
+        print(f"note: that is more than the {readable_size(room)} free on this machine")
     print(f"file size: about {readable_size(expected.file_bytes)}")

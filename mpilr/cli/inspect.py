@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from mpilr.results.atomic import check_target
 from mpilr.results.result import Result
 from mpilr.results.viewing.export import export as write_vtkhdf
 from mpilr.results.viewing.plane import checked_window, plane_of
+from mpilr.results.writing.checkpoint import checkpoint_summary, is_checkpoint
 from mpilr.spelling import match, suggestion
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -60,31 +62,56 @@ def launcher(_: argparse.Namespace) -> None:
 
 
 def info(options: argparse.Namespace) -> None:
+    if is_checkpoint(options.result):
+        summary = checkpoint_summary(options.result)
+        lines = _checkpoint_description(options.result, summary)
+        print(_as_json(summary) if options.json else _as_table(lines))
+        return
     with _opened(options.result) as result:
         if options.json:
-            text = json.dumps(
-                {
-                    **result.attrs,
-                    "fields": result.stored,
-                    "fluxes": _fluxes(result),
-                    "case": result.case,
-                },
-                indent=2,
-            )
-            # JSON has no infinity, but every reader takes this number for it.
-            print(re.sub(r"(?m)(?<=: )Infinity(?=,?$)", "1e999", text))
+            more = {"fields": result.stored, "fluxes": _fluxes(result), "case": result.case}
+            print(_as_json(result.attrs | more))
         else:
-            print("\n".join(f"{label:<10} {text}" for label, text in _description(result) if text))
+            print(_as_table(_description(result)))
+
+
+def _as_json(entries: dict[str, Any]) -> str:
+    # JSON has no infinity, but every reader takes this number for it.
+    return re.sub(r"(?m)(?<=: )Infinity(?=,?$)", "1e999", json.dumps(entries, indent=2))
+
+
+def _as_table(lines: Iterator[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<10} {text}" for label, text in lines if text)
+
+
+def _heading(path: Path, attrs: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    size = readable_size(path.stat().st_size)
+    yield "file", f"{path} ({size}, format version {attrs['format_version']})"
+    yield "box", _times([f"[{low:g}, {high:g}]" for low, high in attrs["box"]])
+    cells = _times(attrs["cells"])
+    if "tolerance" in attrs:
+        yield "problem", f"{attrs['equation']} on {cells} cells, {attrs['layout']} layout"
+    else:
+        yield "problem", f"none: fields on {cells} cells, saved from Python"
+
+
+def _checkpoint_description(path: Path, summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield from _heading(path, summary)
+    yield "status", "the checkpoint of an unfinished solve; `mpilr solve --resume` continues it"
+    yield "stages", ", ".join(f"{stage:.4g}" for stage in summary.get("reynolds_stages", ()))
+    if summary["iterations"]:
+        yield "residual", f"{summary['residual']:.2e} (tolerance {summary['tolerance']:g})"
+    yield "method", f"{summary['method']}, {counted(summary['iterations'], 'iteration')}"
+    yield "time", f"{summary['solve_seconds']:.3g} s so far"
+    for name, field in summary["fields"].items():
+        yield f"field {name}", f"ranks {_times(field['ranks'])}"
 
 
 def _description(result: Result) -> Iterator[tuple[str, str]]:
-    attrs, size = result.attrs, readable_size(result.path.stat().st_size)
-    yield "file", f"{result.path} ({size}, format version {attrs['format_version']})"
-    yield "box", _times([f"[{low:g}, {high:g}]" for low, high in result.box])
+    attrs = result.attrs
+    yield from _heading(result.path, attrs)
     if "tolerance" in attrs:
         yield from _solve_description(result)
-    else:
-        yield "problem", f"none: fields on {_times(attrs['cells'])} cells, saved from Python"
     ranks, threads = (
         counted(attrs["mpi_ranks"], "process"),
         counted(attrs["blas_threads"], "thread"),
@@ -105,8 +132,6 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
 
 def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
     attrs = result.attrs
-    cells = _times(attrs["cells"])
-    yield "problem", f"{attrs['equation']} on {cells} cells, {attrs['layout']} layout"
     yield "status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")
     if "reynolds" in attrs:
         stages = ", ".join(f"{stage:.4g}" for stage in attrs["reynolds_stages"])

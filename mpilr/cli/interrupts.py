@@ -1,10 +1,11 @@
-"""Signals and time limits. They only leave a mark; the solver looks for it at its safe points."""
+"""Signals and time limits. They only leave a mark; the solve looks for it at its stop points."""
 
 from __future__ import annotations
 
 import math
 import re
 import signal
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,7 +19,7 @@ NUMBER = r"(\d{1,9}(?:\.\d+)?)"
 class Interrupts:
     def __init__(self, start: float, listen: bool) -> None:
         self.start = start
-        self.received = ""
+        self.received, self.received_at = "", math.inf
         self._listens = listen
         self.install()
 
@@ -34,6 +35,7 @@ class Interrupts:
 
     def _mark(self, number: int, _frame: object) -> None:
         self.received = signal.Signals(number).name
+        self.received_at = min(self.received_at, time.monotonic())
 
 
 @contextmanager

@@ -14,8 +14,9 @@ from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import explain
 from mpilr.cli.solve import solve
 from mpilr.errors import InputError, MpilrError
+from mpilr.parallel.background import is_task_abandoned
 from mpilr.parallel.comm import origin_of_shared, raised_on_every_rank
-from mpilr.parallel.launch import abort_job, communicator, launcher_place
+from mpilr.parallel.launch import abort_job, communicator, exit_at_once, launcher_place
 
 
 def run_job(words: Sequence[str], interrupts: Interrupts) -> int:
@@ -46,6 +47,9 @@ def run_job(words: Sequence[str], interrupts: Interrupts) -> int:
             where = "" if origin is None else f" on process {origin}"
             print(explain(error, where), file=sys.stderr, flush=True)
         comm.broadcast(None)  # No rank leaves, and has the job killed, before the root has spoken.
+        if is_task_abandoned():
+            interrupts.ignore()
+            exit_at_once(code)
         return code
     finally:
         interrupts.ignore()

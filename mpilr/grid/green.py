@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 
 import numpy as np
 
@@ -29,6 +30,10 @@ SERIES_RATIO, SERIES_TERMS = 100.0, 8
 SOFT_MODES = 4096
 # A mean that exceeds the variation by about this factor is kept apart from it.
 LARGE_LEVEL = 30.0
+# The symbol is at most this multiple of `1 / (Λ + a shift)`: tested, not proved.
+SYMBOL_GAIN = 3.0
+# Its peak lies among so many first modes of each axis, and is used where it is that much less.
+PEAK_MODES, THIN_BOX = 8, 30.0
 
 
 class Green:
@@ -62,12 +67,21 @@ class Green:
         profiles = tuple(functools.partial(self._profile, axis) for axis in range(space.ndim))
         self.symbol = Multiplier(space.comm, space.modes, profiles, False)
 
-    def equivalent_shift(self, shift: float) -> float:
-        """An `s` for which the symbol, with its level, is at most a few times `1 / (s + Λ)`."""
-        if not self.space.has_constant:
-            return shift
-        lowest, _ = self.space.ratio_range()
-        return max(shift, 1 / max(abs(self._first_entry), 4 / lowest))
+    def envelope(self, shift: float) -> tuple[float, float]:
+        """(`g`, `s`) for which the symbol, with its level, is at most `g / (s + Λ)`."""
+        if self.space.has_constant:
+            lowest, _ = self.space.ratio_range()
+            shift = max(shift, 1 / max(abs(self._first_entry), 4 / lowest))
+        # In a long, thin box the symbol levels off far below `1 / Λ`, as the sides let it spread.
+        levelling = SYMBOL_GAIN / self._peak()
+        if levelling > THIN_BOX * self.space.ratio_range(shift)[0]:
+            return 2 * SYMBOL_GAIN, shift + levelling
+        return SYMBOL_GAIN, shift
+
+    def _peak(self) -> float:
+        modes = [np.arange(min(count, PEAK_MODES)) for count in self.space.modes]
+        entries = self.symbol.applied(np.ones(list(map(len, modes))), self.symbol.at(modes))
+        return max(float(np.abs(entries).max()), abs(self._first_entry), sys.float_info.min)
 
     def _quadrature(self, shift: float) -> tuple[Array, Array]:
         """(times, weights). Both ends of `log t` are squeezed double-exponentially, if need be."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import pickle
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,11 @@ T = TypeVar("T")
 
 # MPI libraries before version 4 fail on messages of 2**31 bytes.
 MESSAGE_DOUBLES = 2**27
+EXCHANGE_TAG = 2
+
+
+class Interrupted(Exception):
+    """A stop point found that the solve is to stop. It is raised on every process."""
 
 
 class Comm:
@@ -31,6 +37,7 @@ class Comm:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.is_root = self.rank == 0
+        self.wants_stop: Callable[[], bool] | None = None  # while it is being watched
         if self.size > 1:
             from mpi4py.util import pkl5
 
@@ -68,16 +75,33 @@ class Comm:
         sent: Sequence[int],
         incoming: Array,
         received: Sequence[int],
+        *,
+        total: int,
         received_at: Sequence[int] | None = None,
         sent_from: Sequence[int] | None = None,
     ) -> None:
         """All-to-all between flat buffers, with the given number of doubles for each process.
 
-        The processes' parts follow each other, unless their starts are given.
+        The processes' parts follow each other, unless their starts are given. `total` bounds
+        the doubles in any process's buffers, and must be the same on all.
         """
-        self.mpi.Alltoallv(
-            [outgoing, (list(sent), sent_from)], [incoming, (list(received), received_at)]
-        )
+        if total <= MESSAGE_DOUBLES:
+            self.mpi.Alltoallv(
+                [outgoing, (list(sent), sent_from)], [incoming, (list(received), received_at)]
+            )
+            return
+        # Alltoallv counts in 32 bits, so each pair of processes trades its parts piece by piece.
+        requests = [
+            start(piece, rank, EXCHANGE_TAG)
+            for start, parts in (
+                (self.mpi.Irecv, _parts(incoming, received, received_at)),
+                (self.mpi.Isend, _parts(outgoing, sent, sent_from)),
+            )
+            for rank, part in enumerate(parts)
+            for piece in map(part.__getitem__, spans(len(part), MESSAGE_DOUBLES))
+        ]
+        for request in requests:
+            request.Wait()
 
     def concatenate(self, part: Array, whole: Array, counts: Sequence[int]) -> None:
         """Fill `whole` with every process's `part`, of the given numbers of doubles."""
@@ -92,12 +116,14 @@ class Comm:
     def on_root(self, task: Callable[..., T], *arguments: Any) -> T:
         """Run `task` on the root. Every process returns its result, or raises its exception."""
         if self.size == 1:
+            self.stop_point()
             return task(*arguments)
         result: Any = None
         error = None
         if self.is_root:
             try:
-                result = task(*arguments)
+                with SERIAL.watched(self.wants_stop):
+                    result = SERIAL.on_root(task, *arguments)
             except Exception as caught:
                 error = caught
         result, copy = self.broadcast((result, _portable(error)))
@@ -116,19 +142,47 @@ class Comm:
     def together(self) -> Iterator[None]:
         """Guard work that does not communicate: an exception on any rank is raised on all."""
         if self.size == 1:
+            self.stop_point()
             yield
             return
         error = None
         try:
-            yield
+            with SERIAL.watched(self.wants_stop):
+                yield
+                SERIAL.stop_point()
         except Exception as caught:
             error = caught
         for rank, copy in enumerate(self.allgather(_portable(error))):
             if copy is not None:
                 raise _marked_as_shared(error if error and rank == self.rank else copy, rank)
 
+    def stop_point(self) -> None:
+        """Raise `Interrupted` if any process wants to stop. It costs nothing unless watched.
+
+        `on_root` and `together` are stop points too. A long local loop calls
+        `SERIAL.stop_point`, which acts only where its exception would reach every process.
+        """
+        if self.wants_stop is not None and any(self.allgather(self.wants_stop())):
+            raise Interrupted
+
+    @contextmanager
+    def watched(self, wants_stop: Callable[[], bool] | None) -> Iterator[None]:
+        """Have the stop points ask `wants_stop`, which is local; or with None, do nothing."""
+        before, self.wants_stop = self.wants_stop, wants_stop
+        try:
+            yield
+        finally:
+            self.wants_stop = before
+
 
 SERIAL = Comm()
+
+
+def _parts(buffer: Array, counts: Sequence[int], starts: Sequence[int] | None) -> list[Array]:
+    starts = starts or list(itertools.accumulate(counts[:-1], initial=0))
+    return [buffer[start : start + count] for start, count in zip(starts, counts, strict=True)]
+
+
 _unused_copies: list[Any] = []
 
 

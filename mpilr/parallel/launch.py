@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 from mpilr.errors import InputError, MpilrError
 from mpilr.parallel import slurm
@@ -116,6 +116,15 @@ def numerical_work(comm: Comm) -> Iterator[None]:
 
             set_abort_status(1)
         raise
+
+
+def exit_at_once(exit_code: int) -> NoReturn:
+    """End this process in good order, but without waiting for its other threads."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if _mpi() is not None:
+        _mpi().Finalize()
+    os._exit(exit_code)
 
 
 def abort_job(comm: Comm, message: str, exit_code: int) -> None:

@@ -24,6 +24,7 @@ class Node:
     ranks: int
     cores: int
     bytes_per_rank: float
+    bytes_alone: float  # for its first process, while the others hold next to nothing
 
 
 def nodes(comm: Comm) -> list[Node]:
@@ -38,9 +39,26 @@ def nodes(comm: Comm) -> list[Node]:
             len(ranks),
             len(set().union(*(cores for cores, _, _ in ranks))),
             min(min(shared / len(ranks), private) for _, shared, private in ranks),
+            min(ranks[0][1:]),
         )
         for name, ranks in found.items()
     ]
+
+
+@dataclass(frozen=True)
+class FreeMemory:
+    """In bytes: for `each` process on the `tightest` machine, and for the root `alone`."""
+
+    each: float = math.inf
+    alone: float = math.inf
+    tightest: str = ""
+
+
+def free_memory(comm: Comm) -> FreeMemory:
+    """Collective."""
+    machines = nodes(comm)
+    tightest = min(machines, key=lambda node: node.bytes_per_rank)
+    return FreeMemory(tightest.bytes_per_rank, machines[0].bytes_alone, tightest.name)
 
 
 def memory_left() -> float:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mpilr.arrays import Array, replaced, spans
-from mpilr.parallel.comm import MESSAGE_DOUBLES, Comm
-from mpilr.parallel.rows import keep_freed_blocks, own_rows, part_sizes
+from mpilr.parallel.comm import MESSAGE_DOUBLES, SERIAL, Comm
+from mpilr.parallel.rows import keep_freed_blocks, own_rows, part_sizes, stream_to_root
 
 # Doubles that an operator gets at a time, so that they stay in the cache.
 BATCH_DOUBLES = 2**17
@@ -29,7 +29,7 @@ def map_fibres(
     """Apply `operator` to the fibres along `axis`, which it gets as the columns of matrices.
 
     `lengths` are those of a fibre before and after. With `overwrite`, the result may take the
-    place of `part`. Collective along the first axis, else local.
+    place of `part`. Collective.
     """
     keep_freed_blocks()
     rows = own_rows(comm, lengths[1])
@@ -43,14 +43,20 @@ def map_fibres(
     batch = max(BATCH_DOUBLES // max(lengths) - 8, 1 if after == 1 else LEAST_COLUMNS)
     if axis == 0 and comm.size > 1:
         for columns in spans(after, batch * comm.size):
+            comm.stop_point()
             map_across(comm, source[0, :, columns], target[0, :, columns], lengths, operator)
-    elif after == 1:
-        for fibres in spans(before, batch):
-            target[fibres, :, 0] = operator(source[fibres, :, 0].T).T
-    else:
-        for old, new in zip(source, target, strict=True):
-            for columns in spans(after, batch):
-                new[:, columns] = operator(np.ascontiguousarray(old[:, columns]))
+        return result
+    with comm.together():
+        if after == 1:
+            for fibres in spans(before, batch):
+                SERIAL.stop_point()
+                target[fibres, :, 0] = operator(source[fibres, :, 0].T).T
+        else:
+            for plane, columns in itertools.product(range(before), spans(after, batch)):
+                SERIAL.stop_point()
+                target[plane, :, columns] = operator(
+                    np.ascontiguousarray(source[plane, :, columns])
+                )
     return result
 
 
@@ -79,26 +85,22 @@ def map_across(
         for part, piece in zip(others, parts, strict=False):
             yield part, piece.reshape(height, part.stop - part.start)
 
-    whole = source
+    whole, total = source, max(lengths) * source.shape[1]
     if comm.size > 1:
         outgoing, whole = np.empty(len(source) * sum(shares)), np.empty((lengths[0], width))
         for part, piece in pieces(outgoing, len(source)):
             piece[...] = source[:, part]
         whole[old] = source[:, columns[comm.rank]]
-        comm.exchange(
-            outgoing,
-            [len(source) * w for w in shares],
-            whole.ravel(),
-            *_foreign_rows(comm, lengths[0], width),
-        )
+        counts, starts = _foreign_rows(comm, lengths[0], width)
+        sent = [len(source) * w for w in shares]
+        comm.exchange(outgoing, sent, whole.ravel(), counts, total=total, received_at=starts)
     mapped = np.ascontiguousarray(operator(whole)) if width else np.empty((lengths[1], 0))
     results = [(columns[comm.rank], mapped[new])]
     if comm.size > 1:
         incoming = np.empty(len(target) * sum(shares))
         counts, starts = _foreign_rows(comm, lengths[1], width)
-        comm.exchange(
-            mapped.ravel(), counts, incoming, [len(target) * w for w in shares], None, starts
-        )
+        received = [len(target) * w for w in shares]
+        comm.exchange(mapped.ravel(), counts, incoming, received, total=total, sent_from=starts)
         results += pieces(incoming, len(target))
     for part, piece in results:
         if adds:
@@ -126,6 +128,28 @@ def gathered(comm: Comm, part: Array) -> Array:
     return whole
 
 
+def collected(comm: Comm, part: Array, shape: tuple[int, ...]) -> Array:
+    """The whole of an array on the root, and nothing elsewhere. Collective."""
+    if comm.size == 1:
+        return part
+    whole = np.empty(shape if comm.is_root else 0)
+    matrix = part.reshape(len(part), math.prod(shape[1:]))
+    for rows, block in stream_to_root(comm, matrix, shape[0]):
+        whole[rows] = block.reshape(-1, *shape[1:])
+    return whole
+
+
+def scattered(comm: Comm, whole: Array, shape: tuple[int, ...]) -> Array:
+    """A copy of own rows of an array of that shape, which only the root has. Collective."""
+    if not comm.is_root:
+        return np.array(comm.receive(0))
+    ends = list(itertools.accumulate(part_sizes(shape[0], comm.size)))
+    own, *others = np.split(whole.reshape(shape), ends[:-1])
+    for rank, part in enumerate(others, 1):
+        comm.send(part, rank)
+    return own.copy()
+
+
 def summed_rows(comm: Comm, matrix: Array) -> Array:
     """Own rows of the sum of every process's matrix. Collective."""
     if comm.size == 1 or matrix.size > MESSAGE_DOUBLES:
@@ -133,7 +157,6 @@ def summed_rows(comm: Comm, matrix: Array) -> Array:
     heights = part_sizes(len(matrix), comm.size)
     mine = np.empty((comm.size, heights[comm.rank], matrix.shape[1]))
     sent = [height * matrix.shape[1] for height in heights]
-    comm.exchange(
-        np.ascontiguousarray(matrix).ravel(), sent, mine.ravel(), [mine[0].size] * comm.size
-    )
+    received, total = [mine[0].size] * comm.size, comm.size * heights[0] * matrix.shape[1]
+    comm.exchange(np.ascontiguousarray(matrix).ravel(), sent, mine.ravel(), received, total=total)
     return mine.sum(axis=0)

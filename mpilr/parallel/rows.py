@@ -122,6 +122,7 @@ def map_numbered_columns(
     result = part if reuses else np.empty(shape, order="F")
     batch = max(1, BATCH_DOUBLES // max(length, new_length))
     for columns in spans(part.shape[1], batch * comm.size):
+        comm.stop_point()
         if comm.size == 1:
             result[:, columns] = operator(part[:, columns], columns)
             continue
@@ -138,7 +139,8 @@ def _to_columns(comm: Comm, part: Array, length: int, widths: list[int]) -> Arra
     heights, width = part_sizes(length, comm.size), widths[comm.rank]
     received = [height * width for height in heights]
     incoming = np.empty(length * width)
-    comm.exchange(part.ravel(order="F"), [len(part) * w for w in widths], incoming, received)
+    sent = [len(part) * w for w in widths]
+    comm.exchange(part.ravel(order="F"), sent, incoming, received, total=length * sum(widths))
     if width <= 1:
         return incoming.reshape(length, width)
     pieces = np.split(incoming, np.cumsum(received)[:-1])
@@ -153,7 +155,8 @@ def _to_rows(comm: Comm, whole: Array, widths: list[int], part: Array) -> None:
         pieces = np.split(whole, np.cumsum(heights)[:-1])
         outgoing = np.concatenate([piece.ravel(order="F") for piece in pieces])
     sent = [height * width for height in heights]
-    comm.exchange(outgoing, sent, part.T.reshape(-1), [len(part) * w for w in widths])
+    received = [len(part) * w for w in widths]
+    comm.exchange(outgoing, sent, part.T.reshape(-1), received, total=len(whole) * sum(widths))
 
 
 def stream_to_root(comm: Comm, part: Array, length: int) -> Iterator[tuple[slice, Array]]:

@@ -104,6 +104,7 @@ class PendingFile(io.FileIO):
                 raise OutputError(
                     f"another job wrote {self.target} meanwhile; this result is in {spare}"
                 )
+            _sync_folder(self.target.parent)
 
     def discard(self) -> None:
         """Remove the scratch file, if it is still there."""
@@ -125,6 +126,21 @@ def replacing(target: Path) -> Iterator[PendingFile]:
         raise
     finally:
         file.discard()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Put a new name on the disk, so that a crash cannot lose it after its checkpoint has gone."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows, or a folder that may be written but not listed.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _inherit_access(old: Path, new: Path) -> None:

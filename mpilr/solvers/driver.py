@@ -35,6 +35,7 @@ def solve_case(
         exact = sample_exact(plan, run)
     outcome = solve_by_plan(plan, run, prepared or (lambda s: prepare(plan.case, s, run)))
     for name, data in exact.items():
+        run.forget_state()
         with run.phase("exact_errors"):
             field = outcome.fields[name]
             outcome.fields[name] = replace(
@@ -58,6 +59,7 @@ def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared])
 
     def attempt(settings: Settings) -> tuple[Outcome, list[Data]]:
         run.notes[:], run.corrections = notes, {}
+        run.forget_state()
         with run.phase("sampling"):
             problem = prepared(Sampler(plan.comm, settings, run.note, run.error_limits))
         return problem.solve(), problem.sources

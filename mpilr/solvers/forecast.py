@@ -14,7 +14,7 @@ from mpilr.case.sampling.functions import function_stream, is_sum_of_products
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
 from mpilr.errors import InputError
 from mpilr.parallel.comm import SERIAL, Comm
-from mpilr.parallel.machine import nodes, readable_size
+from mpilr.parallel.machine import FreeMemory, free_memory, readable_size
 from mpilr.solvers.driver import prepare, sample_exact, solve_case
 from mpilr.solvers.planning import Plan
 from mpilr.solvers.registry import solver_of
@@ -59,8 +59,15 @@ class Forecast:
 
 def plan_within_memory(comm: Comm, case: Case) -> Plan:
     """Refuses a job that cannot fit, before it allocates anything. Collective."""
-    tightest = min(nodes(comm), key=lambda node: node.bytes_per_rank)
-    free = tightest.bytes_per_rank
+    free = free_memory(comm)
+    plan = Plan(comm, case, free)
+    if case.solver.method == "full":
+        if obstacle := plan.dense_obstacle(case, share=1.0):
+            raise InputError(
+                f"grid.cells: the whole grid {obstacle}. "
+                "Use fewer cells, more memory, or a low-rank solver.method."
+            )
+        return plan
 
     def need(ranks: Ranks) -> float:
         return low_rank_estimate(case, comm.size, ranks).bytes_per_rank - BASE_BYTES
@@ -68,20 +75,18 @@ def plan_within_memory(comm: Comm, case: Case) -> Plan:
     def judge() -> None:
         # The small solves are run only where they decide: rank one fits, and typical ranks do not.
         needed = need(uniform_ranks(case, typical_rank(case)))
-        if need(uniform_ranks(case, 1.0)) <= free < needed:
+        if need(uniform_ranks(case, 1.0)) <= free.each < needed:
             needed = need(pilot_ranks(case))
-        if needed <= free:
+        if needed <= free.each:
             return
-        is_full = case.solver.method == "full"
-        advice = "a low-rank solver.method" if is_full else "a looser solver.tolerance"
         raise InputError(
             f"grid.cells: this job needs about {readable_size(needed)} of memory per process, but "
-            f"{readable_size(free)} is free on {tightest.name}. "
-            f"Use fewer cells, more nodes, or {advice}."
+            f"{readable_size(free.each)} is free on {free.tightest}. "
+            "Use fewer cells, more nodes, or a looser solver.tolerance."
         )
 
     comm.on_root(judge)
-    return Plan(comm, case, free)
+    return plan
 
 
 def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
@@ -92,7 +97,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
     if settings.method == "full":  # Its ranks are found in low rank, and it needs no more room.
         method = case.equation.methods[0]
         low_rank = replace(settings, method=method, named=frozenset())
-        sample_plan = Plan(plan.comm, replace(case, solver=low_rank), math.inf)
+        sample_plan = Plan(plan.comm, replace(case, solver=low_rank), FreeMemory())
     try:
         ranks, streamed = _data_ranks(sample_plan, run)
     except RankExceeded as excess:
@@ -194,7 +199,7 @@ def pilot_ranks(case: Case) -> Ranks:
     for most in (small, large):
         pilot = replace(_coarsened(case, [min(n, most) for n in case.cells]), solver=solver)
         try:
-            outcome = solve_case(Plan(SERIAL, pilot, math.inf), Run())
+            outcome = solve_case(Plan(SERIAL, pilot, FreeMemory()), Run())
         except InputError:
             return typical
         has_failed = bool(outcome.failure) and not case.is_diagonal

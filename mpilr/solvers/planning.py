@@ -14,7 +14,7 @@ from mpilr.case.sampling.sampler import Sampler, TooManyEntries
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.machine import readable_size
+from mpilr.parallel.machine import FreeMemory, readable_size
 from mpilr.solvers.registry import solver_of
 from mpilr.solvers.resources import (
     BASE_BYTES,
@@ -40,10 +40,10 @@ STREAMED_SHARE = 0.7
 class Plan:
     """The settings to try `first`, and those of the `dense` path if that may follow.
 
-    `free` is the memory, in bytes, of each of the `processes`. It must be the same on all.
+    The `free` memory of the `processes` must be given alike on all.
     """
 
-    def __init__(self, comm: Comm, case: Case, free: float, processes: int = 0) -> None:
+    def __init__(self, comm: Comm, case: Case, free: FreeMemory, processes: int = 0) -> None:
         self.comm, self.case, self.free, self.processes = comm, case, free, processes or comm.size
         given = case.solver
         self.first: Settings = given
@@ -96,15 +96,15 @@ class Plan:
             )
             cures.append(f"grid.cells = {cells} with a loose tolerance")
         elif self._is_rank_free:
-            cause = f"the rank that it needs does not fit in {readable_size(self.free)}"
+            room = readable_size(self.free.each)
+            cause = f"the rank that it needs does not fit in {room} on each process"
         else:
             cause = f"it needs more than solver.max_rank = {self.first.max_rank}"
         named = " and ".join(
             f"solver.{key}" for key in sorted(case.solver.named & {"method", "max_rank"})
         )
-        if not self._fits_densely(case):
-            needed = readable_size(dense_estimate(case, self.processes).bytes_per_rank)
-            cause += f", and the whole grid needs {needed} on each process"
+        if obstacle := self.dense_obstacle(case):
+            cause += f", and the whole grid {obstacle}"
             cures.append(f"grid.cells = {self._largest_grid(self._fits_densely)} at any tolerance")
         elif named:
             cures.append(f"the whole grid, which mpilr takes without {named}")
@@ -114,9 +114,24 @@ class Plan:
             f"What would work: {'; or '.join(cures) or 'a coarser grid'}.{advice}"
         )
 
+    def dense_obstacle(self, case: Case, share: float = DENSE_SHARE) -> str:
+        """Why the whole grid cannot be used, if it may take that share of the free memory."""
+        costs = solver_of(case).costs(case)
+        if math.prod(case.cells) > costs.most_dense_cells:
+            return (
+                f"has more than the {costs.most_dense_cells:,.0f} cells "
+                "that the sparse solver's 32-bit indices allow"
+            )
+        needed = (dense_estimate(case, self.processes).bytes_per_rank - BASE_BYTES) / share
+        free, where = self.free.each, "on each process"
+        if not costs.is_dense_split:
+            free, where = self.free.alone, "on the one process that solves it"
+        if needed <= free:
+            return ""
+        return f"needs about {readable_size(needed)} {where}, where {readable_size(free)} is free"
+
     def _fits_densely(self, case: Case) -> bool:
-        needed = dense_estimate(case, self.processes).bytes_per_rank - BASE_BYTES
-        return needed <= DENSE_SHARE * self.free
+        return not self.dense_obstacle(case)
 
     def _largest_grid(self, is_allowed: Callable[[Case], bool]) -> list[int]:
         """The cells, halved until `is_allowed`."""
@@ -137,7 +152,7 @@ class Plan:
 
         # The model is rough, and a case that it has let start gets the ranks that are usual.
         usual = round(1.5 * typical_rank(case))
-        return max(bisect.bisect(range(limits.RANK), self.free, key=need), usual)
+        return max(bisect.bisect(range(limits.RANK), self.free.each, key=need), usual)
 
     def _worthwhile(self) -> tuple[int, int]:
         """(the rank, the columns of a streamed source) at which the whole grid becomes quicker."""

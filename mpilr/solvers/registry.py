@@ -14,7 +14,10 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
+from mpilr.solvers.flow.assembled import ENTRIES_PER_CELL
 from mpilr.solvers.flow.solver import FlowSolver
+from mpilr.solvers.growing.assembled import GMRES_RESTART
+from mpilr.solvers.growing.libraries import MOST_FACTORISED_ENTRIES, MOST_MULTIGRID_ENTRIES
 from mpilr.solvers.poisson.solver import Poisson, poisson_space
 from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 from mpilr.solvers.run import Outcome, Run
@@ -46,6 +49,7 @@ class Costs(NamedTuple):
     copies: float = 0.0  # of the factors, beyond those that the method usually holds
     ranks: float = 1.0  # as a multiple of those of a driven cavity
     is_dense_split: bool = True  # over the processes
+    most_dense_cells: float = math.inf  # that the sparse libraries' 32-bit indices allow
     krylov: float = 0.0  # the vectors of GMRES, in copies of a core
     has_quick_pilot: bool = True  # a solve on a small grid, which shows the ranks
 
@@ -105,9 +109,21 @@ def _poisson_costs(case: Case) -> Costs:
 
 
 def _transport_costs(case: Case) -> Costs:
-    grids = 55 * case.ndim**2 / 2 + 20 * bool(case.velocity)
+    grids = 55 * case.ndim**2 / 2
+    if case.velocity:
+        grids += 20 + GMRES_RESTART
     # The loop counts its own work against the dense path's, so the rank is left all but free.
-    return Costs(100.0 * (case.ndim - 1), 0.02, 0.3, 3000, grids, 9.0, 2.0, is_dense_split=False)
+    return Costs(
+        dense=100.0 * (case.ndim - 1),
+        factors=0.02,
+        core=0.3,
+        rough=3000,
+        grids=grids,
+        copies=9.0,
+        ranks=2.0,
+        is_dense_split=False,
+        most_dense_cells=MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1),
+    )
 
 
 def prepare_stokes(
@@ -144,14 +160,17 @@ def _flow_costs(case: Case) -> Costs:
     krylov = (7000 if case.ndim == 2 else 300) * bool(case.density)
     krylov *= 2 if case.varying else 1  # Columns are split where the drag jumps.
     return Costs(
-        1000.0,
-        0.02,
-        0.3,
-        3000,
-        grids,
-        14.0,
-        1.15,
+        dense=1000.0,
+        factors=0.02,
+        core=0.3,
+        rough=3000,
+        grids=grids,
+        copies=14.0,
+        ranks=1.15,
         is_dense_split=False,
+        most_dense_cells=MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL
+        if case.ndim == 2
+        else math.inf,
         krylov=krylov,
         has_quick_pilot=False,
     )

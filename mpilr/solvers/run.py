@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.grid.axis import Points
-from mpilr.parallel.comm import Comm
 from mpilr.tensor.slabs import Slabs, Term
 
 # Each field is promised to within this multiple of the tolerance.
@@ -102,21 +101,25 @@ class Outcome:
     attributes: dict[str, Any] = field(default_factory=dict)  # that only some results have
 
 
-@dataclass
 class Run:
     """The base class watches nothing and never interrupts."""
 
-    resumed: State = field(default_factory=State)
-
-    def __post_init__(self) -> None:
-        self.history = list(self.resumed.history)
+    def __init__(self) -> None:
+        self.resumed = State()
+        self.history: list[Iteration] = []
         self.stages: list[float] = []  # the Reynolds numbers of those that have converged
         self.phases: dict[str, float] = {}
         self.notes: list[str] = []
         self.corrections: dict[str, float] = {}  # made for compatibility
         # By key, on what may be left out of a source, where a solve has shown that it matters.
-        self.error_limits = dict(self.resumed.error_limits)
-        self._start = time.perf_counter() - self.resumed.seconds
+        self.error_limits: dict[str, float] = {}
+        self._start = time.perf_counter()
+
+    def resume(self, state: State) -> None:
+        """Go on from an earlier run. The clock starts again where that one stopped."""
+        self.resumed, self.history = state, list(state.history)
+        self.error_limits = dict(state.error_limits)
+        self._start = time.perf_counter() - state.seconds
 
     @property
     def seconds(self) -> float:
@@ -150,8 +153,16 @@ class Run:
     def flow_state(self, fields: dict[str, Term], inertia: float) -> State:
         return replace(self.state(None), fields=fields, inertia=inertia, stages=tuple(self.stages))
 
-    def safe_point(self, comm: Comm, state: Callable[[], State], progressed: bool = True) -> None:
-        """A place to save `state()` and stop. Both are collective over `comm`.
+    def safe_point(self, state: Callable[[], State], is_before_long_call: bool = False) -> None:
+        """A place to save `state()` and stop. Both are collective.
 
-        `progressed` says that the state is ahead of the one at the last safe point.
+        A stop in the middle of the next step saves `state()` too, so it must stay valid until the
+        next safe point, or until `forget_state` or `finish`. A long call is one into a library
+        that may be deaf to signals.
         """
+
+    def forget_state(self) -> None:
+        """The last safe point's state is given up; a stop then keeps the earlier checkpoint."""
+
+    def finish(self) -> None:
+        """That state is about to be overwritten by the answer, so nothing stops the solve now."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from mpilr.arrays import Array, Indices, along, replaced, spans, without
-from mpilr.parallel.comm import Comm
+from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.rows import own_indices
 from mpilr.tensor import dense
 from mpilr.tensor.maxvol import collective_maxvol
@@ -33,6 +33,7 @@ def on_product(function: IndexFunction, indices: Sequence[Indices]) -> Array:
     values = np.empty(shape)
     mesh = [along(chosen, axis, len(shape)) for axis, chosen in enumerate(indices)]
     for rows in spans(shape[0], max(1, CHUNK_ENTRIES // math.prod(shape[1:]))):
+        SERIAL.stop_point()
         values[rows] = function(replaced(mesh, 0, mesh[0][rows]))
     return values
 
@@ -172,5 +173,6 @@ class _Entries:
         with source.comm.together():
             result = np.empty((len(mine), weights.shape[1]), order="F")
             for rows in spans(len(mine), max(1, CHUNK_ENTRIES // len(through[0]))):
+                SERIAL.stop_point()
                 result[rows] = source.function(replaced(mesh, axis, mine[None, rows])).T @ weights
         return result

@@ -244,7 +244,7 @@ def _span(block: _Block, axis: int, aim: float, size: float, accuracy: Accuracy)
     rank = min(needed, _noise_rank(remainders, size), int(np.count_nonzero(upper.diagonal())))
     noise = float(remainders[rank]) if rank < needed else 0.0
     left = remainders[min(rank, accuracy.max_rank)]
-    if left > accuracy.give_up * remainders[0]:
+    if left and left > accuracy.give_up * remainders[0]:
         raise RankExceeded
     if accuracy.insists and rank > accuracy.max_rank and left * SAMPLE_SHARE > aim > 0:
         # The sample may be too thin to show all that is left at that rank, but not at half of it.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from mpilr.arrays import Array, spans
-from mpilr.parallel.comm import Comm
+from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.rows import keep_freed_blocks, own_rows, take_rows
 from mpilr.tensor import dense
 from mpilr.tensor.tucker import Tensor
@@ -148,6 +148,7 @@ class Stream:
         mine = own_rows(self.comm, self.shape[0])
         step = TILE_ENTRIES // math.prod(span.stop - span.start for span in others)
         for rows in spans(mine.stop - mine.start, max(1, step)):
+            SERIAL.stop_point()
             span = slice(mine.start + rows.start, mine.start + rows.stop)
             yield rows, np.ascontiguousarray(self.read((span, *others)))
 

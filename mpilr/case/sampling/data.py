@@ -15,6 +15,7 @@ from mpilr.tensor import rounding
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.stream import Totals
 from mpilr.tensor.tucker import Tensor, constant, less_constant
+from mpilr.values.terms import Values
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,25 @@ def refuse_extreme_scale(inputs: Iterable[Data], tiny: bool = True) -> None:
     """Norms overflow if any data are huge, and underflow to zero if all are tiny."""
     low, high = limits.DATA_MAGNITUDE
     largest = max(inputs, key=lambda data: data.magnitude)
-    if (tiny and 0 < largest.magnitude < low) or not largest.magnitude < 1e6 * high:
+    is_huge = not largest.magnitude < 1e6 * high
+    if is_huge or (tiny and 0 < largest.magnitude < low):
+        advice = "change the units"
+        if is_huge and isinstance(largest.value.content, Term | Values):
+            advice = (
+                "a field of this size usually comes from a loop that has blown up, "
+                "so shorten its time step or damp its iteration"
+            )
         raise InputError(
             f"{largest.value.key}: data of size {largest.magnitude:.1e} are not within the limits "
-            f"of {low:g} to {high:g}; change the units"
+            f"of {low:g} to {high:g}; {advice}"
+        )
+
+
+def refuse_overflow(key: str, stiffness: float, inputs: Iterable[Data] = ()) -> None:
+    """`key` holds the solution back with about that `stiffness`, so it is about data over that."""
+    size = max([1.0, *(data.magnitude for data in inputs)])
+    if not size <= limits.RESPONSE * stiffness:
+        raise InputError(
+            f"{key}: this is so small that the solution could pass the limit of "
+            f"{limits.RESPONSE:g}; raise it, or change the units"
         )

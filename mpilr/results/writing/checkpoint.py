@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+import tomllib
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from mpilr import fileformat
 from mpilr.case.document.load import case_text, differences
+from mpilr.case.equations import EQUATIONS
 from mpilr.case.model import Case
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
@@ -75,6 +78,37 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
         inertia = float(file.attrs["inertia"]) if fields else 0.0
         stages = tuple(map(float, file.attrs.get("reynolds_stages", ())))
         return State(spectrum, history, rhs_norm, seconds, error_limits, fields, inertia, stages)
+
+
+def is_checkpoint(path: Path) -> bool:
+    with fileformat.open_hdf5(path) as file, fileformat.reading(path):
+        return str(file.attrs.get("format")) == fileformat.CHECKPOINT
+
+
+def checkpoint_summary(path: Path) -> dict[str, Any]:
+    """What a checkpoint is of, and how far it has got, under the names that a result uses."""
+    with fileformat.open_own(path, fileformat.CHECKPOINT) as file, fileformat.reading(path):
+        text, residuals = file["case"].asstr()[()], file["history/residual"][()].tolist()
+        case, groups = tomllib.loads(text), dict(file.get("fields", {}))
+        if "spectrum" in file:
+            groups[list(EQUATIONS[case["equation"]].scalars)[-1]] = file["spectrum"]
+        summary = {
+            "format": fileformat.CHECKPOINT,
+            "format_version": int(file.attrs["format_version"]),
+            "equation": case["equation"],
+            **case["grid"],
+            "method": case["solver"]["method"],
+            "tolerance": case["solver"]["tolerance"],
+            "status": "unfinished",
+            "iterations": len(residuals),
+            "residual": residuals[-1] if residuals else None,
+            "solve_seconds": float(file.attrs["solve_seconds"]),
+            "fields": {name: {"ranks": group["core"].shape} for name, group in groups.items()},
+            "case": text,
+        }
+        if len(stages := file.attrs.get("reynolds_stages", ())):
+            summary["reynolds_stages"] = stages.tolist()
+        return summary
 
 
 def _read_term(comm: Comm, group: h5py.Group, shape: tuple[int, ...]) -> Term:

@@ -17,13 +17,15 @@ from mpilr.arrays import Array
 from mpilr.case.model import Case
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import Space
+from mpilr.parallel.background import on_root_stoppably
 from mpilr.parallel.comm import SERIAL
-from mpilr.parallel.rows import own_rows
+from mpilr.parallel.planes import scattered
 from mpilr.solvers.flow.newton import newton
 from mpilr.solvers.flow.problem import FlowProblem, Source
 from mpilr.solvers.flow.scales import Sizes, error_scales
 from mpilr.solvers.growing.assembled import at_root, kronecker, on_grid
 from mpilr.solvers.growing.krylov import Solved
+from mpilr.solvers.growing.libraries import factorised
 from mpilr.solvers.growing.loop import Defect, Step
 from mpilr.solvers.growing.stencil import Stencils
 from mpilr.solvers.run import Run, State
@@ -38,6 +40,8 @@ PENALTY = 1e3
 STALE_ITERATIONS = 20
 # By the number of axes: the most cells that are factorised.
 FACTORISED_CELLS = {2: math.inf, 3: 2**11}
+# Of the factorised matrix in 2D: each of two components has five neighbours, and four of the other.
+ENTRIES_PER_CELL = 18
 
 
 def is_factorised(case: Case) -> bool:
@@ -69,7 +73,7 @@ class SparseFlow:
         self._source = self._sum(-1, [(plain, term) for term in problem.divergence])
         self._resistance = at_root(problem.resistance.term).ravel() / problem.case.viscosity
         self._inverse: Callable[[Array], Array] | None = None
-        problem.comm.on_root(self._assemble)
+        on_root_stoppably(problem.comm, self._assemble)
 
     def _sum(self, field: int, sources: Sequence[Source]) -> Array:
         total = np.zeros(self.shapes[field] if self.problem.comm.is_root else 0)
@@ -193,9 +197,8 @@ class SparseFlow:
                 sparse.diags_array(self.weights / max(x.length for x in problem.case.axes) ** 2)
                 / 100
             )
-        factors = linalg.splu(
-            sparse.csc_array(sparse.csr_array(matrix)[is_free][:, is_free]),
-            permc_spec="MMD_AT_PLUS_A",
+        inverse = factorised(
+            sparse.csr_array(matrix)[is_free][:, is_free],
             diag_pivot_thresh=1e-4,
             options={"SymmetricMode": True},
         )
@@ -203,7 +206,7 @@ class SparseFlow:
         def solve(defect: Array) -> Array:
             force, divergence = np.split(defect, self._ends[-1:])
             velocity = np.zeros_like(force)
-            velocity[is_free] = factors.solve((force + slope.T @ (penalty * divergence))[is_free])
+            velocity[is_free] = inverse((force + slope.T @ (penalty * divergence))[is_free])
             return self.centred(np.append(velocity, penalty * (divergence - slope @ velocity)))
 
         return solve
@@ -252,9 +255,9 @@ class SparseModel:
         return self.comm.on_root(self.system.sizes, self._point)
 
     def fields(self, relative: float) -> dict[str, Term]:
-        parts = self.system.split(self.comm.broadcast(self._point))
+        parts = self.system.split(self._point)
         return {
-            name: Slabs(self.comm, shape, part.reshape(shape)[own_rows(self.comm, shape[0])].copy())
+            name: Slabs(self.comm, shape, scattered(self.comm, part, shape))
             for name, shape, part in zip(self._names, self.system.shapes, parts, strict=True)
         }
 
@@ -266,17 +269,19 @@ class SparseModel:
             self._defect = self.system.begin(self._point, self.inertia)
             return self.system.norm(self._defect)
 
-        self._residual = self.comm.on_root(size)
+        self._residual = on_root_stoppably(self.comm, size)
         return Defect(self._residual, 0.0)
 
     def improve(self, allowance: float) -> Step:
-        def corrected() -> tuple[Sizes, int, bool]:
-            zero = np.zeros_like(self._point)
-            found = newton(self.system, zero, self._defect, PASS_ACCURACY, not self.inertia)
-            self._point = self._point + found.solution
-            return self.system.sizes(found.solution), found.iterations, found.is_converged
+        change = np.zeros_like(self._point)
 
-        sizes, steps, is_solved = self.comm.on_root(corrected)
+        def corrected() -> tuple[Sizes, int, bool]:
+            found = newton(self.system, change, self._defect, PASS_ACCURACY, not self.inertia)
+            change[:] = found.solution
+            return self.system.sizes(change), found.iterations, found.is_converged
+
+        sizes, steps, is_solved = on_root_stoppably(self.comm, corrected)
+        self._point = self._point + change
         self.steps = max(self.steps, steps)
         scales = error_scales(self.problem, self.norms, self.inertia)
         return Step(sizes.relative_to(scales), is_solved, 0.0)

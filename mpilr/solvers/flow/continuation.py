@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -97,14 +98,17 @@ class Continuation:
         else:
             return None
         self._saved = self.model.saved()
-        try:
+        with suppress(Diverged):
             return self._attempt(resumed.inertia if resumed.fields else problem.inertia)
-        except Diverged:
-            if not resumed.fields:
-                self.run.note("solver.initial is too far from the steady flow to spare any stages")
-            self.run.stages.clear()
-            self._saved = blank
-            return None
+        if self.run.stages and self.run.stages[-1]:  # It was stopped in a stage that went too far.
+            self.model.restore(self._saved, 0.0)
+            with suppress(Diverged):
+                return self._attempt(self.run.stages.pop() / self.reynolds(1.0))
+        if not resumed.fields:
+            self.run.note("solver.initial is too far from the steady flow to spare any stages")
+        self.run.stages.clear()
+        self._saved = blank
+        return None
 
     def _attempt(self, inertia: float) -> Verdict:
         is_last = inertia == self.problem.inertia

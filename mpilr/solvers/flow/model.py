@@ -101,7 +101,7 @@ class FlowModel:
                 sizes = self.comm.broadcast(dense.slice_norms(tensor.core, a))
                 columns = self._spanning(a, columns, more, sizes, relative)
             modes.append(PairedModes(line, columns))
-        self.space = space = FlowSpace(modes)
+        space = FlowSpace(modes)
         *velocity, pressure = (
             space.coordinates([tensors[c]] if c in tensors else [], c) for c in self._names.values()
         )
@@ -111,7 +111,7 @@ class FlowModel:
             pressure = space.centred(pressure, None)
         divergence = space.coordinates(self.equation.divergence, None)
         velocity = space.admissible(velocity, self.problem.walls, divergence)
-        self.flow = Flow(velocity, pressure)
+        self.space, self.flow = space, Flow(velocity, pressure)
 
     def saved(self) -> tuple[FlowSpace, Flow]:
         return self.space, self.flow

@@ -8,30 +8,42 @@ from __future__ import annotations
 import functools
 import math
 import operator
-import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from mpilr.arrays import Array
-from mpilr.parallel.planes import gathered
-from mpilr.solvers.growing.scalar import error_scale
+from mpilr.parallel.planes import collected
+from mpilr.solvers.growing.krylov import Solved
+from mpilr.solvers.growing.libraries import factorised, multigrid_cycle
 from mpilr.solvers.growing.stencil import Stencils
-from mpilr.tensor import slabs
+from mpilr.tensor import dense, slabs
 from mpilr.tensor.slabs import Term
 
-Inverse = Callable[[Array], Array]
+Inverse = Callable[[Array], Solved]
 WholeForm = tuple[Stencils, Array, Stencils]
-
 # By the number of axes: up to so many cells a direct solve is quicker; up to so many, it fits.
 DIRECT_CELLS, MOST_DIRECT_CELLS = {2: 2**16, 3: 2**13}, {2: 2**22, 3: 2**17}
-MULTIGRID_ACCURACY, MULTIGRID_ITERATIONS, REFINEMENTS = 1e-5, 300, 12
+MULTIGRID_ACCURACY, MULTIGRID_ITERATIONS = 1e-5, 300
+# With advection, the iterations grow with the Péclet number of a cell.
+GMRES_RESTART, GMRES_CYCLES = 30, 30
+
+
+class Refinement(NamedTuple):
+    """Sizes are in the 2-norm, and `change` is NaN if the step failed and was not taken."""
+
+    change: float
+    norm: float
+    variation: float  # of `u` less its mean
+    added: float  # the uniform source so far
+    is_solved: bool  # whether the change solves for the residual, and so tells the error
 
 
 class System:
-    """A sum of forms, each given as (test, the whole coefficient, trial).
+    """A sum of forms, each given as (test, the whole coefficient, trial), and its solution `u`.
 
     If it `is_singular`, `u` has zero mean, and a uniform source is found that makes it solvable.
     """
@@ -39,46 +51,43 @@ class System:
     def __init__(
         self,
         forms: Sequence[WholeForm],
-        shape: Sequence[int],
+        rhs: Array,
+        start: Array,
         is_symmetric: bool,
         is_singular: bool,
     ) -> None:
-        self.forms, self.shape, self.is_singular = forms, shape, is_singular
+        self.forms, self.rhs, self.u, self.is_singular = forms, rhs, start, is_singular
+        self._added = 0.0
         matrix = functools.reduce(operator.add, (assembled(*form) for form in forms))
         if is_singular:  # The first cell is tied to zero, and the uniform source relieves that tie.
             matrix = matrix + sparse.csr_array(([abs(matrix[0, 0])], ([0], [0])), matrix.shape)
-        self._inverse = inverse_of(matrix, shape, is_symmetric)
-        self._uniform = self._inverse(np.ones(math.prod(shape))) if is_singular else np.empty(0)
+        self._inverse = inverse_of(matrix, rhs.shape, is_symmetric)
+        self._uniform = self._inverse(np.ones(rhs.size)) if is_singular else None
 
-    def solve(self, rhs: Array, tolerance: float) -> tuple[Array, float, list[float], float]:
-        """(`u`, its scale, the relative error after each refinement, the uniform source).
-
-        The residual is formed flux by flux, which keeps the digits that the matrix's sums lose.
-        """
-        u, added, errors, before = np.zeros(self.shape), 0.0, [], math.inf
-        for _ in range(REFINEMENTS):
-            residual = rhs + added
-            for test, coefficient, trial in self.forms:
-                residual -= on_grid(test, coefficient * on_grid(trial, u), transposed=True)
-            change = self._inverse(residual.ravel())
-            if self.is_singular:
-                more = -change[0] / self._uniform[0]
-                change, added = change + more * self._uniform, added + more
-                change -= change.mean()
-            u += change.reshape(self.shape)
-            size, norm = float(np.linalg.norm(change)), float(np.linalg.norm(u))
-            scale = error_scale(norm, float(np.linalg.norm(u - u.mean())), tolerance)
-            errors.append(size / scale if scale else float(residual.any()))
-            if errors[-1] <= tolerance or not size < 0.5 * before:
-                break
-            before = size
-        return u, scale, errors, added
+    def refine(self) -> Refinement:
+        """The residual is formed flux by flux, which keeps the digits that the matrix loses."""
+        residual = self.rhs + self._added
+        for test, coefficient, trial in self.forms:
+            residual -= on_grid(test, coefficient * on_grid(trial, self.u), transposed=True)
+        change, _, is_solved = self._inverse(residual.ravel())
+        more = 0.0
+        with np.errstate(all="ignore"):
+            if self._uniform:
+                more = -change[0] / self._uniform.solution[0]
+                change = change + more * self._uniform.solution
+                change -= change.mean() + self.u.mean()
+            size = dense.norm(change)
+        if math.isfinite(size):
+            self.u, self._added = self.u + change.reshape(self.u.shape), self._added + more
+        else:
+            size, is_solved = math.nan, False
+        variation = dense.norm(self.u - self.u.mean())
+        return Refinement(size, dense.norm(self.u), variation, self._added, is_solved)
 
 
 def at_root(term: Term) -> Array:
     """All its entries on the root, and none elsewhere. Collective."""
-    whole = gathered(term.comm, slabs.expanded([term], overwrite=True).values)
-    return whole if term.comm.is_root else np.empty(0)
+    return collected(term.comm, slabs.expanded([term], overwrite=True).values, term.shape)
 
 
 def on_grid(stencils: Stencils, values: Array, transposed: bool = False) -> Array:
@@ -109,45 +118,29 @@ def assembled(test: Stencils, coefficient: Array, trial: Stencils) -> sparse.spa
 def inverse_of(matrix: sparse.sparray, shape: Sequence[int], is_symmetric: bool) -> Inverse:
     """An approximate one, which the caller refines."""
     cells, most = math.prod(shape), MOST_DIRECT_CELLS[len(shape)]
-    direct = functools.cache(
-        lambda: (
-            linalg.splu(
-                sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01
-            ).solve
-        )
-    )
+    direct = functools.cache(lambda: factorised(matrix, diag_pivot_thresh=0.01))
     if cells <= (DIRECT_CELLS[len(shape)] if is_symmetric else most // 4):
-        return direct()
-    cycle = _multigrid(matrix if is_symmetric else _upwinded(matrix))
-    krylov = linalg.cg if is_symmetric else linalg.bicgstab
+        return lambda rhs: Solved(direct()(rhs), 1, True)
+    cycle = multigrid_cycle(matrix if is_symmetric else _upwinded(matrix))
+    # BiCGStab would need less memory, but diverges where advection rules the cells.
+    krylov = (
+        functools.partial(linalg.cg, maxiter=MULTIGRID_ITERATIONS)
+        if is_symmetric
+        else functools.partial(linalg.gmres, restart=GMRES_RESTART, maxiter=GMRES_CYCLES)
+    )
 
-    def solve(rhs: Array) -> Array:
+    def solve(rhs: Array) -> Solved:
         if not direct.cache_info().currsize:
             scale = np.abs(rhs).max() or 1.0
-            with warnings.catch_warnings(action="ignore"):
-                found, failed = krylov(
-                    matrix,
-                    rhs / scale,
-                    rtol=MULTIGRID_ACCURACY,
-                    maxiter=MULTIGRID_ITERATIONS,
-                    M=cycle,
-                )
-            if not failed or cells > most:
-                return np.nan_to_num(found * scale)
-        return direct()(rhs)
+            with np.errstate(all="ignore"):
+                found, failed = krylov(matrix, rhs / scale, rtol=MULTIGRID_ACCURACY, M=cycle)
+                found *= scale
+            is_solved = not failed and bool(np.isfinite(found).all())
+            if is_solved or cells > most:
+                return Solved(found, 1, is_solved)
+        return Solved(direct()(rhs), 1, True)
 
     return solve
-
-
-def _multigrid(matrix: sparse.sparray) -> linalg.LinearOperator:
-    import pyamg
-
-    rows = sparse.csr_array(matrix)
-    rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
-    # The second pass keeps the cycle effective across jumps in the coefficient.
-    splitting = ("RS", {"second_pass": True})
-    levels = pyamg.ruge_stuben_solver(rows, CF=splitting, max_coarse=500, coarse_solver="splu")
-    return levels.aspreconditioner()
 
 
 def _upwinded(matrix: sparse.sparray) -> sparse.sparray:

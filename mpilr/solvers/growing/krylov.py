@@ -32,6 +32,7 @@ def conjugate_gradients(
     solution, residual, direction = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
     first, previous, gains = 0.0, 1.0, [0.0]
     for count in range(most):
+        team.stop_point()
         smoothed = precondition(residual)
         product = dot(team, residual, smoothed)
         first = first or product
@@ -76,6 +77,7 @@ def gmres(
         smoothed[0] /= start
         hessenberg, left = np.zeros((length + 1, length)), np.ones(1)
         for k in range(length):
+            team.stop_point()
             vector, count = apply(smoothed[k].reshape(rhs.shape)).ravel(), count + 1
             hessenberg[: k + 1, k] = team.sum(smoothed[: k + 1] @ vector)
             vector -= hessenberg[: k + 1, k] @ plain[: k + 1]

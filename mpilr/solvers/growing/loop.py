@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mpilr.case.model import Settings
-from mpilr.parallel.comm import Comm
 from mpilr.solvers.run import Run, State
 from mpilr.tensor.skeleton import RankExceeded
 
@@ -69,9 +68,6 @@ class Model(Protocol):
     """An equation with its solution so far. All methods are collective."""
 
     @property
-    def comm(self) -> Comm: ...
-
-    @property
     def ranks(self) -> tuple[int, ...]: ...
 
     @property
@@ -87,7 +83,8 @@ class Model(Protocol):
     def trim(self, relative: float) -> None:
         """Drop the columns that the solution can do without, to that relative error."""
 
-    def state(self) -> State: ...
+    def state(self) -> State:
+        """It must be valid at every stop point, so a model changes its solution in one step."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +104,7 @@ def grow(
     allowance = max(dense_work, LEAST_WORK) if settings.has_dense_path else math.inf
     count = first = NEW_COLUMNS[len(model.ranks)]
     most = settings.max_rank if settings.gives_up else spare * settings.max_rank + first
-    run.safe_point(model.comm, model.state, progressed=False)
+    run.safe_point(model.state)
     with run.phase("residual"):
         defects, errors = [model.survey(count)], [math.inf]
     forecast, budget = math.inf, model.budget
@@ -130,7 +127,7 @@ def grow(
         run.record(min(errors[-1], 1.0), max(model.ranks))
         if errors[-1] <= aim:
             return Verdict(errors[-1])
-        run.safe_point(model.comm, model.state)
+        run.safe_point(model.state)
         if max(model.ranks) > most or _has_stalled(defects, errors):
             if settings.has_dense_path or (settings.gives_up and max(model.ranks) > most):
                 raise RankExceeded(errors[-1] / aim)

@@ -118,13 +118,13 @@ class ScalarModel:
 
     def _grow(self) -> None:
         comm, columns = self.comm, list(map(self._extended, range(self.core.ndim)))
-        self.core, self._new = basis.padded(self.core, [part.shape[1] for part in columns]), []
+        core, self._new = basis.padded(self.core, [part.shape[1] for part in columns]), []
         for axis, chain in enumerate(self.equation.scouts[0].chains):
             if self.equation.is_delicate and columns[axis].shape[1] > 1:
                 slopes = chain.difference(columns[axis])
                 columns[axis], turn = basis.graded(comm, columns[axis], slopes)
-                self.core = dense.multiply_axis(self.core, comm.on_root(np.linalg.inv, turn), axis)
-        self.bases = Bases(comm, columns, self.bases.lengths)
+                core = dense.multiply_axis(core, comm.on_root(np.linalg.inv, turn), axis)
+        self.core, self.bases = core, Bases(comm, columns, self.bases.lengths)
 
     def improve(self, allowance: float) -> Step:
         self._grow()
@@ -149,6 +149,6 @@ class ScalarModel:
                 team.comm, self.core, inverse, size, GRADIENT_LOSS * relative * energy
             )
 
-        self.core, kept = team.run(trimmed)
+        core, kept = team.run(trimmed)
         columns = list(map(np.matmul, self.bases.columns, kept))
-        self.bases = Bases(self.comm, columns, self.bases.lengths)
+        self.core, self.bases = core, Bases(self.comm, columns, self.bases.lengths)

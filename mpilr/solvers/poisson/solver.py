@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpilr import limits
 from mpilr.arrays import EPSILON, Array, Indices
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.case.model import Case, Settings
-from mpilr.case.sampling.data import Data, refuse_extreme_scale
+from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
@@ -132,7 +133,10 @@ class Poisson:
 
     def right_hand_side(self, source: Data, run: Run) -> list[Term]:
         """Its spectrum, as terms: rounding a lift and the source together erases the source."""
-        refuse_extreme_scale([source, *self.faces.values()])
+        inputs = [source, *self.faces.values()]
+        refuse_extreme_scale(inputs)
+        if self.space.has_constant and not self.is_singular:
+            refuse_overflow("shift", self.damping.shift * self.case.conductivity, inputs)
         terms, conductivity = (
             self.spectra(source * (1 / self.case.conductivity)),
             self.case.conductivity,
@@ -157,7 +161,7 @@ class Poisson:
     def solve(self, source: Data, terms: list[Term], run: Run) -> Outcome:
         """`terms` is the right-hand side that `source` gave. It is spent."""
         settings, source = self.case.solver, source * (1 / self.case.conductivity)
-        run.safe_point(self.comm, lambda: run.state(run.resumed.spectrum), progressed=False)
+        run.safe_point(lambda: run.state(run.resumed.spectrum))
         with run.phase("division"):
             level = self.level(terms)
             resumed = self._resumed(terms, run)
@@ -168,7 +172,8 @@ class Poisson:
             terms.clear()
         if is_new:
             run.record(spectra[0].error / size, max(spectra[0].tensor.ranks))
-            run.safe_point(self.comm, functools.partial(run.state, spectra[0].tensor))
+            run.safe_point(functools.partial(run.state, spectra[0].tensor))
+        run.forget_state()
         return self._judged(self._finished(spectra, size, level, source, run), source, run)
 
     def _finished(
@@ -187,7 +192,9 @@ class Poisson:
                 del spectrum
                 spectrum = problem.divide(problem.spectra(source))
                 variation = self._variation(spectrum)
-        level *= problem is not self
+        if problem is self:
+            level = 0.0
+        run.finish()
         with run.phase("transforms"):
             values, lost = finished(
                 spectrum, self.space, problem.walls, settings.max_rank, self.is_singular, level
@@ -213,6 +220,7 @@ class Poisson:
             failure = "round-off prevents it"
         elif not error <= limit * found.size:
             failure = "the solve magnifies round-off or compression in the data too much"
+            failure += _reachable_tolerance(error / found.size)
         elif found.level and error > limit * variation:
             run.note(offset_note(found.level, variation, error, self._unknowns))
         allowed = max(DATA_SHARE * limit * min(variation, found.size), round_off)
@@ -334,6 +342,14 @@ class Poisson:
 def _wall_layer_emphasis(modes: Indices) -> Array:
     """Wall data leave thin layers, which hardly count in the 2-norm but set the wall's gradient."""
     return np.clip(modes / WALL_LAYER_MODE, 1.0, MOST_EMPHASIS)
+
+
+def _reachable_tolerance(relative_error: float) -> str:
+    """The end of a message, if any tolerance allows that error."""
+    if not 2 * relative_error <= PROMISE * limits.TOLERANCE[1]:
+        return ""
+    tolerance = 10.0 ** math.ceil(math.log10(2 * relative_error / PROMISE))
+    return f"; solver.tolerance = {tolerance:.0e} would be met"
 
 
 def offset_note(offset: float, variation: float, error: float, count: int) -> str:

@@ -30,8 +30,6 @@ from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation, Tensor, contracted
 
-# The symbol is at most this multiple of `1 / (Λ + its equivalent shift)`: tested, not proved.
-SYMBOL_GAIN = 3.0
 # The padded solution is usually larger than the box's by less than this factor.
 PADDED_SIZE = 3.0
 # Shares of the tolerance: for the quadrature in time, and for rounding the solution in the box.
@@ -47,8 +45,8 @@ class UnboundedPoisson(Poisson):
         super().__init__(case, sampler)
         self.is_singular = False
         self._aim(AIM * case.solver.tolerance / PADDED_SIZE)
-        shift = self.green.equivalent_shift(self.case.shift)
-        self.damping = Damping(self.space, 1.0, self.damping.share, shift, SYMBOL_GAIN)
+        gain, shift = self.comm.broadcast(self.green.envelope(self.case.shift))
+        self.damping = Damping(self.space, 1.0, self.damping.share, shift, gain)
         lines = (
             replace(line, margin=1) if isinstance(line, UnboundedLine) else line
             for line in self.space.lines
@@ -118,6 +116,7 @@ class UnboundedPoisson(Poisson):
         self, spectra: list[Approximation], size: float, mean: float, source: Data, run: Run
     ) -> Found:
         tolerance, offset = self.case.solver.tolerance, self.green.level * mean
+        run.finish()
         with run.phase("transforms"):
             padded = spectra[0].norm
             found = self._in_box(spectra.pop(), offset)
@@ -125,9 +124,11 @@ class UnboundedPoisson(Poisson):
         scale = min(found.norm, max(found.variation, VARIATION_FLOOR * padded))
         if found.error > min(tolerance * found.norm, PROMISE / 4 * tolerance * scale):
             del found
+            run.forget_state()
             with run.phase("division"):
                 self._aim(max(AIM * tolerance * scale / padded, EPSILON))
                 spectra.append(self.divide(self.spectra(source)))
+            run.finish()
             with run.phase("transforms"):
                 found = self._in_box(spectra.pop(), offset)
         root_count = math.sqrt(math.prod(self.space.modes))

@@ -143,6 +143,7 @@ class DenseSchur:
         """
         direction, previous = np.zeros(self.own_shape), 1.0
         while True:
+            self.comm.stop_point()
             norm, preconditioned = self.measured(residual)
             yield norm
             product = self.dot(residual, preconditioned) if self.slow_modes else norm**2

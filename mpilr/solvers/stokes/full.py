@@ -101,7 +101,7 @@ class FullGridStage:
             for norm in norms:
                 if not self.iterations.record(norm, max(self.system.shape)) or norm <= aim:
                     break
-                self.run.safe_point(self.problem.comm, self.state)
+                self.run.safe_point(self.state)
             del norms
         self.pressure = self.system.without_kernel(self.pressure)
 

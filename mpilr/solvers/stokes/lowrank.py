@@ -115,11 +115,10 @@ class GrowingStage:
         ):
             if not self.iterations.record(estimate, rank):
                 break
-            self.run.safe_point(
-                self.schur.comm, functools.partial(self._state_with, terms, tolerances)
-            )
+            self.run.safe_point(functools.partial(self._state_with, terms, tolerances))
         found = self._plus(terms(), tolerances)
         self._set(found.tensor, found.norm)
+        self.run.safe_point(self.state)  # The cycle's own state would add its terms again.
 
     def _state_with(self, terms: Callable[[], list[Tensor]], tolerances: Tolerances) -> State:
         return self.run.state(

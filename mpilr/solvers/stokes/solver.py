@@ -58,11 +58,11 @@ class StokesLoop:
         )
 
     def solve(self) -> Outcome:
-        control, comm = self.control, self.problem.comm
+        control = self.control
         before = math.inf
         while True:
             stage = self.stage
-            self.run.safe_point(comm, stage.state, progressed=False)
+            self.run.safe_point(stage.state)
             used = control.tolerances()
             with self.run.phase("residual"):
                 residual = stage.measure(used)
@@ -102,7 +102,7 @@ class StokesLoop:
             before, self.velocity = residual.norm, []
             stage.correct(tolerances)
             self._learn(pressure=self._pressure_norm())
-            self.run.safe_point(comm, stage.state)
+            self.run.safe_point(stage.state)
 
     def _learn(self, **sizes: float) -> None:
         self.control.sizes = replace(self.control.sizes, **sizes)
@@ -125,7 +125,7 @@ class StokesLoop:
         # The velocity is costly, so recover it only once it would pass at the size guessed for it.
         if not self.control.holds(self.control.errors(residual)):
             return False
-        self.run.safe_point(self.problem.comm, self.stage.state, progressed=False)
+        self.run.safe_point(self.stage.state)
         return self.control.holds(self._errors(residual))
 
     def _errors(self, residual: Residual) -> Sizes:
@@ -164,6 +164,7 @@ class StokesLoop:
         inherited = control.errors(residual).velocity
         with self.run.phase("transforms"):
             spectrum = self._final_pressure(errors, references)
+            self.run.finish()
             space, norm = (
                 problem.pressure_space,
                 self._norm_with_offset(spectrum.tensor, spectrum.norm),

@@ -15,7 +15,7 @@ import numpy as np
 
 from mpilr.arrays import EPSILON, Array, replaced
 from mpilr.case.model import Case, Value
-from mpilr.case.sampling.data import Data, refuse_extreme_scale
+from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, faces_of
@@ -75,6 +75,7 @@ class Transport:
         self.conductivity = sampled(
             sampler, case.coefficient("conductivity"), space.points, space, "positive", floor
         )
+        refuse_overflow("conductivity", self.conductivity.least)
         floor = self.conductivity.least / max(axis.length for axis in case.axes) ** 2
         self.shift = sampled(
             sampler, case.coefficient("shift"), space.points, space, "not negative", floor
@@ -96,6 +97,7 @@ class Transport:
         ]
         held = [wall for wall in self.walls if wall.is_held]
         self.is_singular = not (held or self.shift.most)
+        refuse_overflow(self._holding_keys, self.softest)
         means = [mean(wall.given.terms[0]) if wall.given.terms else 0.0 for wall in held] or [0.0]
         self.level = float(np.clip(0.0, min(means), max(means)))
         self.differences: list[Stencil] = []
@@ -158,6 +160,7 @@ class Transport:
     def loads(self, source: Data) -> list[tuple[Stencils, Term]]:
         """The right-hand side: each term is to be multiplied by the transposes of its stencils."""
         refuse_extreme_scale([source, *(wall.given for wall in self.walls)])
+        refuse_overflow(self._holding_keys, self.softest, [source])
         loads = [(self.identity, term) for term in source.terms]
         if self.level and self.shift.most:
             loads.append((self.identity, self.shift.term * -self.level))
@@ -192,6 +195,14 @@ class Transport:
         sinks = [mean(w.transfer.term) / lengths[w.axis] for w in self.walls if w.transfer]
         sink = math.fsum(sinks) + mean(self.shift.term) - self.shift.least
         return min(k / longest**2, sink / 2) + self.shift.least
+
+    @property
+    def _holding_keys(self) -> str:
+        """Those that set `softest`."""
+        if self.is_singular or not self.space.has_constant:
+            return self.conductivity.key
+        sinks = [self.shift, *(wall.transfer for wall in self.walls if wall.transfer)]
+        return ", ".join(dict.fromkeys(sink.key for sink in sinks if sink.most))
 
     @property
     def damping(self) -> Damping:

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpilr.arrays import Array
 from mpilr.case.model import Case, Settings, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.errors import InputError
-from mpilr.parallel.rows import own_rows
+from mpilr.parallel.background import on_root_stoppably
+from mpilr.parallel.planes import scattered
 from mpilr.solvers.balance import THRESHOLD, array_allowance
 from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.growing import assembled
 from mpilr.solvers.growing.assembled import at_root
 from mpilr.solvers.growing.loop import DATA_SHARE, ESTIMATE_MARGIN, Verdict, grow
 from mpilr.solvers.growing.residual import Load
-from mpilr.solvers.growing.scalar import LOST_VARIATION, ScalarModel
+from mpilr.solvers.growing.scalar import LOST_VARIATION, ScalarModel, error_scale
 from mpilr.solvers.growing.stencil import Stencils
 from mpilr.solvers.poisson.solver import offset_note
 from mpilr.solvers.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
@@ -35,6 +36,8 @@ from mpilr.tensor.tucker import Tensor, constant
 TRIMMING_SHARE = 0.3
 # By the number of axes: the operations that take as long as the dense path does for one cell.
 DENSE_WORK = {2: 1e5, 3: 3e5}
+# The most solves with the sparse matrix, each for what the one before has left.
+REFINEMENTS = 12
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class TransportSolver:
                 found = self._on_whole_grid(loads, run)
         else:
             found = self._in_growing_bases(loads, run)
-        if self.problem.is_singular:
+        if self.problem.is_singular and not found.verdict.failure:
             self._report_balance(found.added, source, loads, run)
         return self._judged(found, source, run)
 
@@ -97,22 +100,34 @@ class TransportSolver:
 
     def _on_whole_grid(self, loads: Sequence[tuple[Stencils, Term]], run: Run) -> Found:
         comm, problem, shape = self.comm, self.problem, self.case.cells
-
+        tolerance = self.settings.tolerance
+        u = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
+        run.safe_point(functools.partial(run.state, u), is_before_long_call=True)
         forms = [*problem.inner_forms, *(form for form, _ in problem.held_walls)]
         parts = [(form.test, at_root(form.coefficient), form.trial) for form in forms]
-        given = [(test, at_root(term)) for test, term in loads]
+        given, start = [(test, at_root(term)) for test, term in loads], at_root(u)
 
-        def solve() -> tuple[Array, float, list[float], float]:
-            rhs = sum(assembled.on_grid(test, values, True) for test, values in given)
-            system = assembled.System(parts, shape, not problem.advection, problem.is_singular)
-            return system.solve(np.asarray(rhs), self.settings.tolerance)
+        @functools.cache
+        def system() -> assembled.System:
+            rhs = np.asarray(sum(assembled.on_grid(test, values, True) for test, values in given))
+            return assembled.System(parts, rhs, start, not problem.advection, problem.is_singular)
 
-        u, scale, errors, added = comm.on_root(solve)
-        for error in errors:
+        before = math.inf
+        for _ in range(REFINEMENTS):
+            step = on_root_stoppably(comm, lambda: system().refine())
+            u = Slabs(comm, shape, scattered(comm, system().u if comm.is_root else start, shape))
+            scale = error_scale(step.norm, step.variation, tolerance)
+            error = step.change / scale if scale else step.change
+            if not step.is_solved:  # A small change then says nothing of the error.
+                error = 1.0
             run.record(error, max(shape))
-        failure = "" if errors[-1] <= self.settings.tolerance else "the sparse solver has stalled"
-        own = Slabs(comm, shape, u[own_rows(comm, len(u))].copy())
-        return Found(own, own, scale, Verdict(errors[-1], failure), added)
+            if error <= tolerance:
+                return Found(u, u, scale, Verdict(error), step.added)
+            if not step.change < 0.5 * before:
+                break
+            before = step.change
+            run.safe_point(functools.partial(run.state, u))
+        return Found(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
 
     def _report_balance(
         self, added: float, source: Data, loads: Sequence[tuple[Stencils, Term]], run: Run
