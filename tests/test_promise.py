@@ -78,7 +78,7 @@ def test_gravity_does_not_spoil_the_velocity(method):
 
 def test_a_velocity_lost_in_round_off_is_not_called_converged():
     with pytest.raises(mpilr.NotConverged, match="round-off"):
-        mpilr.solve(cavity(64) | {"source": {"force": [0, -1e12]}})
+        mpilr.solve(cavity(64) | {"source": {"force": [0, "-1e12 + x"]}})
 
 
 def test_a_weak_flow_under_strong_gravity_does_not_pass_for_vanishing():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpilr.case.equations import NAVIER_STOKES, POISSON, STOKES
@@ -21,6 +21,7 @@ from mpilr.solvers.growing.libraries import MOST_FACTORISED_ENTRIES, MOST_MULTIG
 from mpilr.solvers.poisson.solver import Poisson, poisson_space
 from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 from mpilr.solvers.run import Outcome, Run
+from mpilr.solvers.stokes.data import FlowData
 from mpilr.solvers.stokes.galerkin.stage import Reusable
 from mpilr.solvers.stokes.problem import StokesProblem
 from mpilr.solvers.stokes.solver import StokesLoop
@@ -130,10 +131,35 @@ def prepare_stokes(
     case: Case, sampler: Sampler, run: Run, reusable: Reusable | None = None
 ) -> Prepared:
     """`reusable` carries bases from one solve to the next. Collective."""
-    problem = StokesProblem(case, sampler, run)
-    return Prepared(
-        lambda: StokesLoop(problem, run, reusable).solve(), problem.sources, problem.driven_ranks
-    )
+
+    def prepare(may_split: bool) -> tuple[FlowData, Prepared]:
+        problem = StokesProblem(case, sampler, run, may_split)
+        return problem, Prepared(
+            lambda: StokesLoop(problem, run, reusable).solve(),
+            problem.sources,
+            problem.driven_ranks,
+        )
+
+    return _with_whole_pressure(prepare, run)
+
+
+def _with_whole_pressure(
+    prepare: Callable[[bool], tuple[FlowData, Prepared]], run: Run
+) -> Prepared:
+    """`prepare` is told whether it may take a hydrostatic part out of the flow."""
+    flow, prepared = prepare(True)
+    if not (hydrostatic := flow.hydrostatic):
+        return prepared
+
+    def solve() -> Outcome:
+        notes = len(run.notes)
+        if outcome := hydrostatic.restored(prepared.solve(), run, notes):
+            return outcome
+        del run.notes[notes:]
+        run.forget_state()
+        return prepare(False)[1].solve()
+
+    return replace(prepared, solve=solve)
 
 
 def _stokes_spaces(comm: Comm, case: Case) -> dict[str, Space]:
@@ -150,8 +176,13 @@ def _stokes_costs(case: Case) -> Costs:
 
 
 def _prepare_flow(case: Case, sampler: Sampler, run: Run) -> Prepared:
-    solver = FlowSolver(case, sampler, run)
-    return Prepared(solver.solve, solver.problem.sources, lambda: (1,) * case.ndim)
+    def prepare(may_split: bool) -> tuple[FlowData, Prepared]:
+        solver = FlowSolver(case, sampler, run, may_split)
+        return solver.problem, Prepared(
+            solver.solve, solver.problem.sources, lambda: (1,) * case.ndim
+        )
+
+    return _with_whole_pressure(prepare, run)
 
 
 def _flow_costs(case: Case) -> Costs:

@@ -45,13 +45,13 @@ class FlowProblem(FlowData):
     where `flux[c, a]` is `passing[c, a] u_c` times `passing[a, c] u_a`. All is collective.
     """
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run) -> None:
+    def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool) -> None:
         space = pressure_space(sampler.comm, case)
         floor = case.viscosity / max(axis.length for axis in case.axes) ** 2
         self.resistance = sampled(
             sampler, case.coefficient("shift"), space.points, space, "not negative", floor
         )
-        super().__init__(case, sampler, run, has_drag=self.resistance.most > 0)
+        super().__init__(case, sampler, run, self.resistance.most, may_split)
         self.inertia, self.axes = case.density / case.viscosity, range(case.ndim)
         self.lines = [
             Staggering(self.comm, self.spaces[a].lines[a], self.wall_space.lines[a])

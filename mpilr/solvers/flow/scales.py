@@ -28,7 +28,7 @@ def error_scales(problem: FlowProblem, norms: Sizes, inertia: float) -> Sizes:
     """
     case, width, size = problem.case, problem.width, problem.size
     tolerance, noise = case.solver.tolerance, NOISE_PER_CELL * max(*case.cells, LEAST_CELLS)
-    pushed = problem.speed * size / width + norms.pressure
+    pushed = problem.driven_speed * size / width + norms.pressure
     stress = pushed + norms.velocity * (1 / width + inertia * norms.velocity / size)
     stiffness = 1 / width + width * problem.resistance.most / case.viscosity
     drives = Sizes(0.0 if problem.must_move else pushed / stiffness, stress)

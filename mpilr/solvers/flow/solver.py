@@ -20,7 +20,7 @@ from mpilr.solvers.flow.scales import Sizes, error_scales
 from mpilr.solvers.fullgrid import kept
 from mpilr.solvers.growing.loop import DATA_SHARE, ESTIMATE_MARGIN, STABLE_PECLET, Verdict
 from mpilr.solvers.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
-from mpilr.solvers.stokes.weak import weak_component_notes
+from mpilr.solvers.stokes.weak import vanishing_note, weak_component_notes
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Slabs, Term
@@ -39,9 +39,9 @@ SOLID = 300.0
 class FlowSolver:
     """Construction finds any fault with the data. All is collective."""
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run) -> None:
+    def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool) -> None:
         self.case, self.comm, self.run, self.settings = case, sampler.comm, run, sampler.settings
-        self.problem = FlowProblem(case, sampler, run)
+        self.problem = FlowProblem(case, sampler, run, may_split)
         self.is_dense = self.settings.method == "full"
         is_sparse = self.is_dense and is_factorised(case)
         self.equation = None if is_sparse else FlowEquation(self.problem, self.settings)
@@ -130,7 +130,7 @@ class FlowSolver:
             failure += f". A large shift magnifies round-off, and {enough:.0e} makes a solid here"
         for name, norm, scale in zip(Sizes._fields, norms, scales, strict=True):
             if norm < scale and (name == "velocity" or not problem.openings.level):
-                self.run.note(f"the {name} vanishes, so its error is measured against the data")
+                self.run.note(vanishing_note(name))
         if not failure and norms.velocity == scales.velocity:
             for note in weak_component_notes(fields, tolerance):
                 self.run.note(note)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 
 from mpilr.case.model import Case
-from mpilr.case.sampling.data import Data, refuse_extreme_scale
+from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.damping import Damping
 from mpilr.grid.space import Space
 from mpilr.solvers.balance import require_balance
 from mpilr.solvers.run import Run
+from mpilr.solvers.stokes.hydrostatic import hydrostatic_part
 from mpilr.solvers.stokes.openings import Openings
 from mpilr.solvers.stokes.spaces import pressure_space, velocity_space, wall_space
 from mpilr.solvers.stokes.spectrum import least_eigenvalue
@@ -28,16 +29,19 @@ FaceData = dict[tuple[int, int], Data]  # by (axis, side)
 class FlowData:
     """The lists have an entry for each component of the velocity. All is collective.
 
-    `has_drag` says that a shift holds the flow back somewhere.
+    `drag` is the largest shift. If it `may_split`, a `hydrostatic` part that would swamp the rest
+    is taken out of the forces and of the faces' pressures.
     """
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run, has_drag: bool) -> None:
+    def __init__(
+        self, case: Case, sampler: Sampler, run: Run, drag: float, may_split: bool
+    ) -> None:
         self.case, self.comm = case, sampler.comm
         self.pressure_space = pressure_space(self.comm, case)
         self.wall_space = wall_space(self.comm, case)
         self.spaces = [velocity_space(self.comm, case, axis) for axis in range(case.ndim)]
         # Nothing fixes the mean of such a component, which is taken to be zero.
-        self.is_singular = [space.has_constant and not has_drag for space in self.spaces]
+        self.is_singular = [space.has_constant and not drag for space in self.spaces]
         self.shift = case.shift / case.viscosity
         # The pressure magnifies an error in the force by the inverse root of this, at most.
         self.least = least_eigenvalue(self.pressure_space, self.wall_space)
@@ -54,16 +58,20 @@ class FlowData:
         faces = [data for faces in self.faces for data in faces.values()]
         refuse_extreme_scale([*self.sources, *faces, *self.openings.given.values()])
 
+        if drag and any(space.has_constant for space in self.spaces):
+            refuse_overflow("shift", drag, self.force)
         self._volume = math.prod(axis.length for axis in case.axes)
         self.width = min(axis.length for axis in case.axes)
-        self.speed = max(  # that the data could cause, to tell round-off by
-            self.source.typical * self.width,
-            *(force.typical * self.width**2 / case.viscosity for force in self.force),
-            *(data.typical for data in faces),
-        )
+        # That the walls and the divergence impose, and that all data could cause.
+        self.imposed_speed = max([self.source.typical * self.width, *(d.typical for d in faces)])
+        self.speed = self.driven_speed
         for axis in range(case.ndim):
             if self.is_singular[axis]:
                 self._balance_force(axis, run)
+        self.hydrostatic = hydrostatic_part(self) if may_split else None
+        if self.hydrostatic:
+            self.force = self.hydrostatic.forces
+            self.openings.faces, self.openings.level = self.hydrostatic.faces, 0.0
 
     @staticmethod
     def sample_faces(case: Case, sampler: Sampler) -> None:
@@ -75,6 +83,12 @@ class FlowData:
     @property
     def sources(self) -> list[Data]:
         return [self.source, *self.force]
+
+    @property
+    def driven_speed(self) -> float:
+        """As `speed`, but without a hydrostatic part that has been taken out."""
+        forced = max(force.typical for force in self.force) * self.width**2 / self.case.viscosity
+        return max(self.imposed_speed, forced)
 
     @property
     def must_move(self) -> bool:

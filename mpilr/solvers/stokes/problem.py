@@ -67,8 +67,8 @@ class Component:
 class StokesProblem(FlowData):
     """The spectra of a case's data. Collective."""
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run) -> None:
-        super().__init__(case, sampler, run, has_drag=bool(case.shift))
+    def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool = True) -> None:
+        super().__init__(case, sampler, run, case.shift, may_split)
         self.preconditioner = preconditioner(self.pressure_space, self.wall_space, self.shift)
         self.components = list(map(self._component, range(case.ndim)))
         divergence = self.balanced_divergence(run)

@@ -17,7 +17,7 @@ from mpilr.arrays import Array, replaced
 from mpilr.grid.line import Line, change_basis
 from mpilr.parallel.rows import map_columns, unit_vector
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import checkerboard_projectors, finite_ratios
+from mpilr.solvers.stokes.spectrum import finite_ratios, without_checkerboard
 from mpilr.tensor.cross import cross
 from mpilr.tensor.quotient import Divisor, Quotient
 from mpilr.tensor.skeleton import Accuracy
@@ -36,7 +36,7 @@ class Schur:
         self.alternating = [
             self._alternating(a) for a, line in enumerate(space.lines) if line.averaged
         ]
-        self._constant = self._without_checkerboard([space.first_mode()])
+        self._constant = without_checkerboard([space.first_mode()], self.alternating)
         self._constant_squared = dots(self._constant, self._constant).sum()
 
     def views(self, pressure: Tensor) -> list[Tensor]:
@@ -73,7 +73,7 @@ class Schur:
         if not self.space.has_constant:
             return list(terms)
         weight = -dots(terms, self._constant).sum() / self._constant_squared
-        return self._without_checkerboard(terms) + [term * weight for term in self._constant]
+        return without_checkerboard(terms, self.alternating) + [t * weight for t in self._constant]
 
     def dragged(self, pressure: Tensor, accuracy: Accuracy) -> Tensor:
         """`shift / Λ` times `pressure`."""
@@ -153,15 +153,6 @@ class Schur:
         return map_columns(
             self.comm, values[:, None], cells, self.space.lines[axis].forward, cells
         )[:, 0]
-
-    def _without_checkerboard(self, terms: Sequence[Tensor]) -> list[Tensor]:
-        projectors = checkerboard_projectors(self.space.ndim) if self.alternating else []
-        return list(terms) + [
-            contracted(term, [z if a in axes else None for a, z in enumerate(self.alternating)])
-            * -weight
-            for weight, axes in projectors
-            for term in terms
-        ]
 
 
 def _tensors(terms: Sequence[Term]) -> list[Tensor]:

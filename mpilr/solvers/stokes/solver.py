@@ -18,7 +18,7 @@ from mpilr.solvers.stokes.galerkin.stage import GalerkinStage, Reusable
 from mpilr.solvers.stokes.iterations import IterationCount
 from mpilr.solvers.stokes.lowrank import GrowingStage
 from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.weak import weak_component_notes
+from mpilr.solvers.stokes.weak import vanishing_note, weak_component_notes
 from mpilr.tensor import slabs
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.slabs import Slabs, Term
@@ -188,7 +188,7 @@ class StokesLoop:
         )
         for name in ("pressure", "velocity"):
             if getattr(references, name) > getattr(control.sizes, name):
-                self.run.note(f"the {name} vanishes, so its error is measured against the data")
+                self.run.note(vanishing_note(name))
         if not (vanishes or failure):
             for note in weak_component_notes(fields, self.settings.tolerance):
                 self.run.note(note)
@@ -255,7 +255,4 @@ class StokesLoop:
             return settings.iteration_failure
         if any(max(field.ranks) >= settings.max_rank for field in fields):
             return settings.rank_failure
-        return (
-            "round-off or compression in the data prevents it; "
-            "loosen solver.tolerance, or leave a hydrostatic part out of the force"
-        )
+        return "round-off or compression in the data prevents it; loosen solver.tolerance"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from mpilr.arrays import Array, without
 from mpilr.grid.line import Line
 from mpilr.grid.space import Space
+from mpilr.tensor.tucker import Tensor, contracted
 
 # A lower bound on the non-zero eigenvalues after preconditioning, by the number of axes.
 LEAST_EIGENVALUE = {2: 0.15, 3: 0.07}
@@ -37,6 +39,18 @@ def checkerboard_projectors(ndim: int) -> list[tuple[float, tuple[int, ...]]]:
         ((-1.0) ** count * (count - 1), axes)
         for count in range(2, ndim + 1)
         for axes in itertools.combinations(range(ndim), count)
+    ]
+
+
+def without_checkerboard(terms: Sequence[Tensor], alternating: Sequence[Array]) -> list[Tensor]:
+    """`terms`, then those that cancel that part of them. Collective.
+
+    `alternating` has own rows of a unit vector for each axis, or on the staggered layout, none.
+    """
+    return list(terms) + [
+        contracted(term, [z if a in axes else None for a, z in enumerate(alternating)]) * -weight
+        for weight, axes in checkerboard_projectors(len(alternating))
+        for term in terms
     ]
 
 

@@ -12,6 +12,10 @@ from mpilr.solvers.run import PROMISE, SolvedField
 UNRESOLVED = 10
 
 
+def vanishing_note(field: str) -> str:
+    return f"the {field} vanishes, so its error is measured against the data"
+
+
 def weak_component_notes(velocity: Mapping[str, SolvedField], tolerance: float) -> Iterator[str]:
     whole, finest = math.hypot(*(f.bound.norm for f in velocity.values())), limits.TOLERANCE[0]
     for name, field in velocity.items():
