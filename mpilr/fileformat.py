@@ -7,15 +7,19 @@ from __future__ import annotations
 
 import functools
 import math
+import mmap
 import os
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 import numpy as np
 
+from mpilr import writers
 from mpilr.arrays import Array, Indices
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Axis, Points
@@ -42,35 +46,89 @@ def open_hdf5(path: Path) -> h5py.File:
         raise InputError(
             f"{path}: {'a folder, not a file' if os.path.isdir(path) else 'no such file'}"
         )
-    flush_own_writes(path)
+    writers.flush_own(path)
     try:
         try:
             return h5py.File(path, "r", driver="stdio", locking=False)
-        except OSError as error:
-            if "already open" not in str(error):
-                raise
-            return h5py.File(path, "r")  # This process may be the writer that has marked it so.
-    except OSError as error:
-        if not os.access(path, os.R_OK):
-            cause = "permission denied"
-        elif "truncated" in str(error):
-            cause = "the file is truncated; copy it again"
-        else:
-            cause = "the file is truncated or damaged" if h5py.is_hdf5(path) else "not an HDF5 file"
-        raise InputError(f"{path}: {cause}") from None
+        except OSError:
+            # A file that is marked as being written opens only for its writer, or in SWMR mode.
+            if writers.own_handles(path):
+                return h5py.File(path, "r", swmr=writers.is_swmr(path))
+            if writers.is_swmr(path):
+                return h5py.File(path, "r", swmr=True, locking=False)
+            raise
+    except (OSError, RuntimeError):
+        raise InputError(f"{path}: {_why_unreadable(path)}") from None
 
 
-def flush_own_writes(path: Path) -> None:
-    """Put on disk what this process is still writing to `path` through h5py."""
-    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
-        with suppress(OSError, ValueError):
-            if handle.get_intent() & h5py.h5f.ACC_RDWR and os.path.samefile(handle.name, path):
-                h5py.h5f.flush(handle)
+def _why_unreadable(path: Path) -> str:
+    if not os.access(path, os.R_OK):
+        return "permission denied"
+    if not os.path.getsize(path):
+        return "the file is empty; if it is being written, wait until it is closed"
+    if not h5py.is_hdf5(path):
+        return "not an HDF5 file"
+    return writers.unfinished(path) or "the file is truncated or damaged; copy it again"
 
 
-def open_own(path: Path, kind: str = RESULT) -> h5py.File:
+class OwnFile(h5py.File):
+    """A result or a checkpoint. It stays the file that was opened, whatever becomes of its path."""
+
+    def __init__(self, file: h5py.File, raw: BinaryIO) -> None:
+        """`raw` is the same file. HDF5 does not lend the descriptor of its own."""
+        super().__init__(file.id)
+        self._raw, self._close_raw = raw, weakref.finalize(self, raw.close)
+        self._modified, self._stamp = os.fstat(raw.fileno()).st_mtime_ns, _stamp(file)
+
+    def close(self) -> None:
+        super().close()
+        self._close_raw()
+
+    def require_readable(self) -> None:
+        """It must be open, and not written over in place, as `cp` does: that would mix two."""
+        if not self.id.valid:
+            raise InputError("the result is closed; use its fields inside the `with` block")
+        if (modified := os.fstat(self._raw.fileno()).st_mtime_ns) == self._modified:
+            return
+        try:
+            with h5py.File(self._raw, "r") as now:
+                is_same = _stamp(now) == self._stamp
+        except READING_ERRORS:
+            is_same = False
+        if not is_same:
+            raise InputError(f"{self.filename}: overwritten since it was opened; open it again")
+        self._modified = modified
+
+    def mapped(self, dataset: h5py.Dataset) -> Array:
+        """A memory map of a dataset that lies in this file in one piece; else all its values."""
+        offset = dataset.id.get_offset()
+        if offset is None or dataset.id.fileno != self.id.fileno:
+            return dataset[()]
+        memory = mmap.mmap(self._raw.fileno(), 0, access=mmap.ACCESS_READ)
+        return np.ndarray(dataset.shape, dataset.dtype, memory, offset)
+
+
+def _stamp(file: h5py.File) -> str:
+    """What tells one result from another, and stays if a user adds to the file."""
+    return repr([file.attrs.get(name) for name in ("created", "solve_seconds", "cells")])
+
+
+def _open_pinned(path: Path) -> OwnFile:
+    while True:
+        with ExitStack() as stack, reading(path):
+            before = os.stat(path) if os.path.exists(path) else None
+            file = stack.enter_context(open_hdf5(path))
+            raw = stack.enter_context(open(path, "rb", buffering=0))
+            # Otherwise the file was replaced just now, and the two handles may differ.
+            if before and os.path.samestat(before, os.fstat(raw.fileno())):
+                pinned = OwnFile(file, raw)
+                stack.pop_all()
+                return pinned
+
+
+def open_own(path: Path, kind: str = RESULT) -> OwnFile:
     """Open a result or a checkpoint, after making sure that it is one that we can read."""
-    file = open_hdf5(path)
+    file = _open_pinned(path)
     try:
         with reading(path):
             found = file.attrs.get("format")
@@ -103,20 +161,23 @@ def reading(path: object, *also: type[Exception]) -> Iterator[None]:
     except InputError:
         raise
     except caught as error:
-        raise InputError(f"{path}: the file is damaged or incomplete ({error})") from None
+        cause = writers.unfinished(Path(path)) if isinstance(path, str | Path) else ""
+        cause = cause or f"the file is damaged or incomplete ({error})"
+        raise InputError(f"{path}: {cause}") from None
 
 
 @dataclass(frozen=True)
 class StoredFactor:
     """A factor on disk, of which only the rows asked for are read."""
 
+    file: OwnFile
     dataset: h5py.Dataset
     points: Points
 
     def rows(self, indices: Indices) -> Array:
-        require_open(self.dataset)
+        self.file.require_readable()
         wanted, places = np.unique(indices, return_inverse=True)
-        with reading(self.dataset.file.filename):
+        with reading(self.file.filename):
             if len(wanted) == 0:
                 return np.empty((0, self.dataset.shape[1]))
             # Rows that lie close together are read in one piece.
@@ -137,6 +198,7 @@ def _finite(values: Array, dataset: h5py.Dataset) -> Array:
 class StoredGrid:
     """The core of a field that is stored densely, and whose factors are identity matrices."""
 
+    file: OwnFile
     dataset: h5py.Dataset
 
     @property
@@ -151,16 +213,11 @@ class StoredGrid:
         It gets the axis, and a function that gives rows of the unfolding along it. It returns
         `lengths[axis]` rows.
         """
-        require_open(self.dataset)
-        offset, path = self.dataset.id.get_offset(), self.dataset.file.filename
-        with reading(path):  # HDF5 is slow to pick planes across its own order.
-            array = (
-                self.dataset[()]
-                if offset is None
-                else np.memmap(path, self.dataset.dtype, "r", offset, self.shape)
-            )
+        self.file.require_readable()
+        with reading(self.file.filename):  # HDF5 is slow to pick planes across its own order.
+            array = self.file.mapped(self.dataset)
         for axis in sorted(range(len(lengths)), key=lambda a: lengths[a] / self.shape[a]):
-            array = mapped_axis(np.asarray(array), axis, operator)
+            array = mapped_axis(array, axis, operator)
         return _finite(array, self.dataset)
 
 
@@ -177,12 +234,7 @@ def _unfolded_rows(array: Array, indices: Indices) -> Array:
     return array[indices].reshape(len(indices), math.prod(array.shape[1:]))
 
 
-def require_open(item: h5py.HLObject) -> None:
-    if not item.id.valid:
-        raise InputError("the result is closed; use its fields inside the `with` block")
-
-
-def read_field(file: h5py.File, name: str) -> tuple[Array | StoredGrid, list[StoredFactor]]:
+def read_field(file: OwnFile, name: str) -> tuple[Array | StoredGrid, list[StoredFactor]]:
     """The core and the factors of a stored field."""
     with reading(file.filename):
         group, points = file["fields"][name], []
@@ -190,18 +242,18 @@ def read_field(file: h5py.File, name: str) -> tuple[Array | StoredGrid, list[Sto
             low, high = file.attrs["box"][a]
             axis = Axis(float(low), float(high), int(cells), bool(file.attrs["periodic"][a]))
             points.append(axis.nodes if group.attrs["on_nodes"][a] else axis.centres)
-        return read_tensor(group, points)
+        return read_tensor(file, group, points)
 
 
 def read_tensor(
-    group: h5py.Group, points: Sequence[Points]
+    file: OwnFile, group: h5py.Group, points: Sequence[Points]
 ) -> tuple[Array | StoredGrid, list[StoredFactor]]:
     """Call it inside `reading`."""
     stored, factors = group["core"], []
-    core = StoredGrid(stored) if group.attrs.get("dense") else _finite(stored[()], stored)
+    core = StoredGrid(file, stored) if group.attrs.get("dense") else _finite(stored[()], stored)
     for letter, line, rank in zip(AXIS_NAMES[: len(points)], points, core.shape, strict=True):
         dataset = group[f"factor_{letter}"]
         if dataset.shape != (line.count, rank):
             raise ValueError(f"{dataset.name} has the wrong shape")
-        factors.append(StoredFactor(dataset, line))
+        factors.append(StoredFactor(file, dataset, line))
     return core, factors

@@ -24,9 +24,9 @@ class Result(Collection):
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        self._file = file = fileformat.open_own(self.path)
-        self._label = str(self.path)
+        self._file = file = fileformat.open_own(Path(path))
+        self.path = Path(path).absolute()  # It must outlast a change of the working folder.
+        self._label = str(Path(path))
         try:
             with fileformat.reading(path):
                 self.attrs = _plain(file.attrs)
@@ -56,7 +56,7 @@ class Result(Collection):
         return self._field(name)
 
     def flux(self, face: str) -> float:
-        fileformat.require_open(self._file)
+        self._file.require_readable()
         return super().flux(face)
 
     def _attributes(self, name: str) -> dict[str, Any]:

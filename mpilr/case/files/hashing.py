@@ -7,7 +7,7 @@ from pathlib import Path
 
 import h5py
 
-from mpilr import fileformat
+from mpilr import fileformat, writers
 from mpilr.case.files import links
 from mpilr.case.files.hdf5 import find_dataset
 from mpilr.errors import InputError
@@ -21,7 +21,7 @@ class Hashes:
 
     def of_file(self, path: Path) -> str:
         if path not in self._known:
-            fileformat.flush_own_writes(path)
+            writers.flush_own(path)
             try:
                 with path.open("rb") as file:
                     self._known[path] = hashlib.file_digest(file, "sha256").hexdigest()

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpilr import fileformat
+from mpilr import fileformat, writers
 from mpilr.arrays import Array
 from mpilr.case.files import links
 from mpilr.case.files.packing import Packing
@@ -60,7 +60,13 @@ def find_dataset(file: h5py.File, wanted: str | None) -> h5py.Dataset:
         sources = item.virtual_sources() if item.is_virtual else []
         auxiliary += [part.dset_name.lstrip("/") for part in sources if part.file_name == "."]
     shapes = {name: item.shape or () for name, item in datasets.items()}
-    return datasets[choose_dataset(Path(file.filename), wanted, shapes, auxiliary)]
+    path = Path(file.filename)
+    try:
+        return datasets[choose_dataset(path, wanted, shapes, auxiliary)]
+    except InputError as error:
+        if cause := writers.unfinished(path):  # The dataset may be yet to come.
+            raise InputError(f"{error}; {cause}") from None
+        raise
 
 
 def hdf5_array(file: h5py.File, wanted: str | None) -> StoredArray:
@@ -77,6 +83,9 @@ def hdf5_array(file: h5py.File, wanted: str | None) -> StoredArray:
         and item.shape
         and not item.is_scale
     }
+    notes = []
+    if writers.has_other_writer(Path(dataset.file.filename)):
+        notes.append("another program is writing this file, so it was read as last flushed")
     if "MATLAB_class" in attributes:
         if text_attribute(attributes, "MATLAB_class") in ("char", "cell", "string"):
             raise InputError(f"{file.filename}: {dataset.name} is not a numeric array")
@@ -86,7 +95,7 @@ def hdf5_array(file: h5py.File, wanted: str | None) -> StoredArray:
         name: dataset.parent[name] for name, array in beside.items() if len(array.shape) == 1
     }
     along = {name: _dimension(vector, 0).name for name, vector in vectors.items()}
-    return StoredArray(_values(dataset), dimensions, attributes, beside, along=along)
+    return StoredArray(_values(dataset), dimensions, attributes, beside, notes, along)
 
 
 def _attribute(dataset: h5py.Dataset, name: str) -> Any:

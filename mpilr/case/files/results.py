@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from mpilr import fileformat, limits
@@ -29,7 +28,7 @@ from mpilr.values.terms import StoredTerm
 FACE_ACCURACY = Accuracy(2e-14, 0.0, limits.RANK)
 
 
-def read_catalogue(file: h5py.File) -> Catalogue:
+def read_catalogue(file: fileformat.OwnFile) -> Catalogue:
     with fileformat.reading(file.filename):
         if "field_names" in file.attrs:
             names = list(file.attrs["field_names"])
@@ -49,17 +48,18 @@ def read_catalogue(file: h5py.File) -> Catalogue:
 
 
 class _StoredFaces:
-    def __init__(self, file: h5py.File, u: StoredTerm) -> None:
+    def __init__(self, file: fileformat.OwnFile, u: StoredTerm) -> None:
         self._file, self._points = file, [factor.points for factor in u.factors]
 
     def face(self, axis: int, side: int, for_flux: bool) -> Face:
         file = self._file
-        fileformat.require_open(file)
+        file.require_readable()
         with fileformat.reading(file.filename):
             if group := file.get(f"faces/{face_name(axis, side)}"):
                 data = None
                 if "core" in group:
-                    core, factors = fileformat.read_tensor(group, self._face_points(axis, side))
+                    points = self._face_points(axis, side)
+                    core, factors = fileformat.read_tensor(file, group, points)
                     data = StoredTerm(core, tuple(factors))
                 return Face(group.attrs["weights"], data, float(group.attrs["flux"]))
             has_walls = file.attrs["layout"] == "cell" and not self._points[axis].axis.periodic
