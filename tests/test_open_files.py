@@ -12,12 +12,11 @@ import pytest
 
 import mpilr
 
-GRID = {"equation": "poisson", "shift": 1e20, "boundary": {"default": {"neumann": 0}}}
-
 
 def solve(f, cells=(8, 8)):
-    """Then u = f / shift."""
-    return mpilr.solve(GRID | {"grid": {"cells": list(cells)}, "source": {"f": f}})
+    """Then u = f / 1e20."""
+    case = {"equation": "poisson", "shift": 1e20, "boundary": {"default": {"neumann": 0}}}
+    return mpilr.solve(case | {"grid": {"cells": list(cells)}, "source": {"f": f}})
 
 
 @pytest.fixture(params=["dense", "low rank"])

@@ -9,6 +9,7 @@ from typing import Any
 
 from mpilr.arrays import Array
 from mpilr.case.equations import Equation
+from mpilr.case.files.stored import StoredArray
 from mpilr.case.formulas.expression import Node, number
 from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
@@ -54,7 +55,17 @@ class Value:
     """One scalar input, with the dotted key that messages name."""
 
     key: str
-    content: Node | Callable[..., Any] | DataFile | PointSources | Array | Term | Values | Stream
+    content: (
+        Node
+        | Callable[..., Any]
+        | DataFile
+        | PointSources
+        | Array
+        | StoredArray
+        | Term
+        | Values
+        | Stream
+    )
 
     @property
     def is_zero(self) -> bool:

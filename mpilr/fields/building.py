@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from mpilr.arrays import Array
 from mpilr.case.files.arrays import array_reader
+from mpilr.case.files.labelled import is_xarray, labelled_array
+from mpilr.case.files.orientation import in_axis_order
 from mpilr.case.model import Value
 from mpilr.case.sampling.functions import checked, cross_callable, index_function
 from mpilr.case.sampling.sampler import DATA_ACCURACY
@@ -75,6 +77,8 @@ def of_function(
 
 def of_array(comm: Comm, array: Any, tolerance: float, max_rank: int) -> Tensor:
     """Collective."""
+    if is_xarray(array):
+        array = in_axis_order("array", labelled_array(array))
     array = array if hasattr(array, "shape") else np.asarray(array)
     shape, aim = _checked_shape("array", array.shape), checked_tolerance(tolerance)
     with numerical_work(comm), array_reader(comm, Value("array", array), shape) as read:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpilr import limits
+from mpilr.case.files.stored import StoredArray
 from mpilr.case.model import Case, DataFile, Value
 from mpilr.case.sampling.functions import function_stream, is_sum_of_products
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
@@ -170,7 +171,8 @@ def _can_coarsen(case: Case) -> bool:
     """An array fits only its own grid, and a field in memory is not one process's to read."""
     contents = [value.content for value in case.inputs]
     return not any(
-        isinstance(c, np.ndarray | Term | Values) or (isinstance(c, DataFile) and not c.field)
+        isinstance(c, np.ndarray | StoredArray | Term | Values)
+        or (isinstance(c, DataFile) and not c.field)
         for c in contents
     )
 

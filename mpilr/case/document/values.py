@@ -17,6 +17,7 @@ import numpy as np
 from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.case.files.hashing import Hashes, linked_data
+from mpilr.case.files.labelled import components, is_xarray, labelled_array
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
 from mpilr.case.formulas.expression import Node, number
@@ -180,6 +181,12 @@ class Reader:
     def value(self, raw: Any, key: str, is_source: bool = False) -> tuple[Value, Any]:
         """(the value, its entry in the resolved case)."""
         with self.at(key):
+            if is_xarray(raw, "Dataset"):
+                raise InputError('this is a whole xarray.Dataset; give one variable, as in ds["f"]')
+            if is_xarray(raw):
+                if raw.ndim:
+                    return Value(key, labelled_array(raw)), {"array": list(raw.shape)}
+                raw = raw.values.item()
             if isinstance(raw, Mapping):
                 return self._data(raw, key, is_source)
             if isinstance(raw, GivenField):
@@ -204,6 +211,8 @@ class Reader:
     ) -> tuple[tuple[Value, ...], list[Any]]:
         if callable(raw):
             raw = [_Component(raw, axis) for axis in range(self.ndim)]
+        elif is_xarray(raw):
+            raw = components(raw, self.ndim)
         elif isinstance(raw, GivenFields):
             flow, raw = raw, [0] * self.ndim
             with self.at(key):
@@ -280,6 +289,7 @@ class Reader:
 
     def _points(self, raw: Any) -> Array:
         form = f"[{', '.join('xyz'[: self.ndim])}, strength]"
+        raw = raw.values if is_xarray(raw) else raw
         if not is_list(raw) or not len(raw):
             raise InputError(f"points must be a list of {form}, or the name of a file")
         rows = raw.tolist() if isinstance(raw, np.ndarray) else raw

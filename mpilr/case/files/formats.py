@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import gzip
+import re
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,56 +17,59 @@ import numpy as np
 
 from mpilr import fileformat
 from mpilr.arrays import Array
+from mpilr.case.document.text import decode
 from mpilr.case.files.hdf5 import hdf5_array
-from mpilr.case.files.packing import Packing
-from mpilr.case.files.stored import (
-    COORDINATE_NAMES,
-    Dimension,
-    LazyArray,
-    StoredArray,
-    choose_dataset,
-    stated_axis,
-    text_attribute,
-    whole,
-)
-from mpilr.case.files.tables import Table, read_table
+from mpilr.case.files.matlab import is_matlab, matlab_array
+from mpilr.case.files.names import is_coordinate_name
+from mpilr.case.files.stored import StoredArray, choose_dataset
+from mpilr.case.files.tables import Text
 from mpilr.errors import InputError
-
-# What netCDF puts where nothing was written, by type.
-NETCDF_FILLS = {"h": -32767, "i": -2147483647, "f": 9.969209968386869e36, "d": 9.969209968386869e36}
 
 
 @contextmanager
-def open_data(path: Path, dataset: str | None) -> Iterator[StoredArray | Table]:
-    """The array named `dataset`, or the only one; of a text file, its table."""
+def open_data(path: Path, dataset: str | None) -> Iterator[StoredArray | Text]:
+    """The array named `dataset`, or the only one; of a text file, its text."""
     with ExitStack() as stack:
         with fileformat.reading(path, zipfile.BadZipFile, zlib.error, EOFError, struct.error):
             found = _open(path, dataset, stack)
         yield found
 
 
-def _open(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray | Table:
+def _open(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray | Text:
     with path.open("rb") as file:
         start = file.read(128)
+    if not start:
+        raise InputError(f"{path} is empty; if it is being written, wait until it is closed")
     if start.startswith(b"PK\x03\x04"):
         return _npz(path, dataset, stack)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
-        return _classic_netcdf(path, dataset, stack)
+        from mpilr.case.files.netcdf import netcdf_array  # scipy.io is slow to import.
+
+        return netcdf_array(path, dataset, stack)
     if start.startswith(b"CDF\x05"):
         raise InputError(f"{path} is netCDF of the kind CDF-5; convert it with `nccopy -k nc4`")
-    is_npy = start.startswith(b"\x93NUMPY")
-    if not is_npy and h5py.is_hdf5(path):
+    if start.startswith(b"\x93NUMPY"):
+        if dataset is not None:
+            raise InputError(f"{path} is a .npy file, which has no datasets")
+        return StoredArray(np.load(path, mmap_mode="r", allow_pickle=False))
+    if h5py.is_hdf5(path):
         return hdf5_array(stack.enter_context(fileformat.open_hdf5(path)), dataset)
-    if start.startswith(b"MATLAB "):
-        return _matlab(path, dataset)
-    found = (
-        StoredArray(np.load(path, mmap_mode="r", allow_pickle=False))
-        if is_npy
-        else read_table(path)
+    if is_matlab(start):
+        return matlab_array(path, dataset)
+    return _text(path, is_gzipped=start.startswith(b"\x1f\x8b"))
+
+
+def _text(path: Path, is_gzipped: bool) -> Text:
+    with gzip.open(path) if is_gzipped else path.open("rb") as file:
+        start = file.read(4096)
+        if not re.search(r"[\0-\x08]", decode(start)):
+            return Text(path, decode(start + file.read()))
+    if is_gzipped:
+        raise InputError(f"{path} is gzipped, and is not text; unpack it with gunzip")
+    raise InputError(
+        f"{path} is neither text nor a .npy, .npz, HDF5, netCDF or MATLAB file; "
+        "write it with numpy.save"
     )
-    if dataset is not None:
-        raise InputError(f"{path} is a {'.npy' if is_npy else 'text'} file, which has no datasets")
-    return found
 
 
 def _npz(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray:
@@ -97,57 +101,6 @@ def _npz(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray:
         return np.memmap(path, dtype, "r", offset, shape, "F" if is_fortran else "C")
 
     name = choose_dataset(path, dataset, {name: header(name)[0] for name in members})
-    beside = {other: load(other) for other in members if other in COORDINATE_NAMES}
-    beside.pop(name, None)
+    others = [other for other in members if other != name and is_coordinate_name(other)]
+    beside = {other: StoredArray(load(other)) for other in others if not header(other)[2].hasobject}
     return StoredArray(load(name), beside=beside)
-
-
-def _classic_netcdf(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray:
-    from scipy.io import netcdf_file
-
-    file = netcdf_file.__new__(netcdf_file)  # So that it is closed even if it fails to open.
-
-    @stack.callback
-    def close() -> None:
-        with warnings.catch_warnings():  # The map closes once its last view has gone.
-            warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
-            file.close()
-
-    netcdf_file.__init__(file, path, mmap=True)
-    variables = file.variables
-    bounds = [text_attribute(vars(variable), "bounds") for variable in variables.values()]
-    shapes = {name: variable.shape for name, variable in variables.items()}
-    variable = variables[choose_dataset(path, dataset, shapes, [*file.dimensions, *bounds])]
-
-    def dimension(name: str) -> Dimension:
-        scale = variables.get(name)
-        if scale is None or scale.dimensions != (name,) or scale.typecode() == "c":
-            return Dimension(name)
-        coordinates = Packing(vars(scale)).unpacked(whole(scale.data))
-        return Dimension(name, coordinates, stated_axis(vars(scale)))
-
-    attributes = {"_FillValue": NETCDF_FILLS.get(variable.typecode(), ())} | vars(variable)
-    others = {
-        n: v
-        for n, v in variables.items()
-        if n in COORDINATE_NAMES and n not in file.dimensions and v is not variable
-    }
-    beside = {name: other.data for name, other in others.items()}
-    along = {name: other.dimensions[0] for name, other in others.items() if len(other.shape) == 1}
-    dimensions = list(map(dimension, variable.dimensions))
-    return StoredArray(variable.data, dimensions, attributes, beside, along=along)
-
-
-def _matlab(path: Path, dataset: str | None) -> StoredArray:
-    from scipy.io import matlab
-    from scipy.sparse import issparse
-
-    with fileformat.reading(path, matlab.MatReadError, NotImplementedError):
-        shapes = {name: shape for name, shape, kind in matlab.whosmat(path) if kind != "char"}
-        name = choose_dataset(path, dataset, shapes)
-        arrays = matlab.loadmat(path, variable_names=[name, *COORDINATE_NAMES])
-    values = arrays.pop(name)
-    if issparse(values):
-        rows = values.tocsr()
-        values = LazyArray(rows.shape, lambda key: rows[key].toarray())
-    return StoredArray(values, beside={n: arrays[n] for n in COORDINATE_NAMES if n in arrays})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 import re
 from contextlib import suppress
 from importlib import import_module
@@ -14,16 +15,10 @@ import numpy as np
 from mpilr import fileformat, writers
 from mpilr.arrays import Array
 from mpilr.case.files import links
-from mpilr.case.files.packing import Packing
-from mpilr.case.files.stored import (
-    COORDINATE_NAMES,
-    Dimension,
-    LazyArray,
-    StoredArray,
-    choose_dataset,
-    stated_axis,
-    text_attribute,
-)
+from mpilr.case.files.attributes import listed_coordinates, text_attribute
+from mpilr.case.files.matlab import with_coordinates
+from mpilr.case.files.names import is_coordinate_name
+from mpilr.case.files.stored import Dimension, LazyArray, StoredArray, choose_dataset, whole
 from mpilr.errors import InputError
 
 # Registered with The HDF Group; a file need not name the filters that it uses.
@@ -37,6 +32,7 @@ FILTERS = {
     32015: "Zstandard",
     32026: "Blosc2",
 }
+MATLAB_NON_NUMBERS = ("char", "cell", "string")
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
@@ -47,16 +43,13 @@ def find_dataset(file: h5py.File, wanted: str | None) -> h5py.Dataset:
         raise InputError(
             f'{file.filename} is a result; name a field, as in {{ file = ..., field = "u" }}'
         )
-    names: list[str] = []
-    file.visit_links(names.append)
-    items = {name: file.get(name) for name in names if not name.startswith("#")}  # MATLAB's own
-    datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
-    if not datasets:
-        for name in items:
-            links.follow(file, name)
+    datasets = _datasets(file)
     auxiliary = [name for name, item in datasets.items() if item.is_scale]
-    for item in datasets.values():
-        auxiliary.append(text_attribute(item.attrs, "bounds"))
+    for name, item in datasets.items():
+        if _matlab_class(item) in MATLAB_NON_NUMBERS or "MATLAB_empty" in item.attrs:
+            auxiliary.append(name)
+        for other in (text_attribute(item.attrs, "bounds"), *listed_coordinates(item.attrs)):
+            auxiliary.append(posixpath.join(posixpath.dirname(name), other))
         sources = item.virtual_sources() if item.is_virtual else []
         auxiliary += [part.dset_name.lstrip("/") for part in sources if part.file_name == "."]
     shapes = {name: item.shape or () for name, item in datasets.items()}
@@ -69,40 +62,79 @@ def find_dataset(file: h5py.File, wanted: str | None) -> h5py.Dataset:
         raise
 
 
+def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """By name, which for the field of a MATLAB struct is such as `s.f`."""
+    names: list[str] = []
+    file.visit_links(names.append)
+    items = {name: file.get(name) for name in names if not name.startswith("#")}  # MATLAB's own
+    datasets = {
+        name.replace("/", ".") if _matlab_class(item) else name: item
+        for name, item in items.items()
+        if isinstance(item, h5py.Dataset)
+    }
+    if not datasets:
+        for name in items:
+            links.follow(file, name)
+    return datasets
+
+
 def hdf5_array(file: h5py.File, wanted: str | None) -> StoredArray:
-    dataset = find_dataset(file, wanted)
-    attributes = {name: _attribute(dataset, name) for name in dataset.attrs}
+    dataset, notes = find_dataset(file, wanted), []
+    if writers.has_other_writer(Path(dataset.file.filename)):
+        notes.append("another program is writing this file, so it was read as last flushed")
+    if dataset.dtype == h5py.ref_dtype or _matlab_class(dataset) in MATLAB_NON_NUMBERS:
+        raise InputError(
+            f"{file.filename}: {dataset.name} is not a numeric array; "
+            "save the one that you mean as a variable of its own"
+        )
+    if _matlab_class(dataset):
+        arrays = {
+            name: _values(item)
+            for name, item in _datasets(dataset.file).items()
+            if _matlab_class(item) not in ("", *MATLAB_NON_NUMBERS) and item.shape
+        }
+        name = dataset.name.lstrip("/").replace("/", ".")
+        arrays[name] = _values(dataset)
+        return with_coordinates(name, arrays, [*notes, "read in MATLAB's order"])
+    attributes = _attributes(dataset)
     marks = {_fill_mark(part) for part in links.parts(dataset)} - {None}
     if marks and "_FillValue" not in attributes:
         attributes["_FillValue"] = list(marks)
-    beside = {
-        name: _values(item)
-        for name in COORDINATE_NAMES
-        if isinstance(item := dataset.parent.get(name), h5py.Dataset)
-        and item != dataset
-        and item.shape
-        and not item.is_scale
-    }
-    notes = []
-    if writers.has_other_writer(Path(dataset.file.filename)):
-        notes.append("another program is writing this file, so it was read as last flushed")
-    if "MATLAB_class" in attributes:
-        if text_attribute(attributes, "MATLAB_class") in ("char", "cell", "string"):
-            raise InputError(f"{file.filename}: {dataset.name} is not a numeric array")
-        return StoredArray(_values(dataset), beside=beside, notes=["read in MATLAB's order"])
     dimensions = [_dimension(dataset, axis) for axis in range(dataset.ndim)]
-    vectors = {
-        name: dataset.parent[name] for name, array in beside.items() if len(array.shape) == 1
-    }
-    along = {name: _dimension(vector, 0).name for name, vector in vectors.items()}
-    return StoredArray(_values(dataset), dimensions, attributes, beside, notes, along)
+    return StoredArray(_values(dataset), dimensions, attributes, _beside(dataset), notes)
 
 
-def _attribute(dataset: h5py.Dataset, name: str) -> Any:
-    try:
-        return dataset.attrs[name]
-    except (OSError, TypeError):  # Of a type that h5py cannot read, so none that we need.
-        return ""
+def _beside(dataset: h5py.Dataset) -> dict[str, StoredArray]:
+    """The arrays in its group that may be its coordinates."""
+    group, found = dataset.parent, {}
+    for name in [*filter(is_coordinate_name, group), *listed_coordinates(dataset.attrs)]:
+        item = group.get(name)
+        if not isinstance(item, h5py.Dataset) or item == dataset or not item.shape:
+            continue
+        if _is_bare(item):
+            continue
+        dimensions = [_dimension(item, axis) for axis in range(item.ndim)]
+        if item.is_scale and item.ndim == 1:
+            dimensions = [Dimension(name)]
+        found[name] = StoredArray(_values(item), dimensions, _attributes(item))
+    return found
+
+
+def _matlab_class(dataset: h5py.Dataset) -> str:
+    return text_attribute(dataset.attrs, "MATLAB_class")
+
+
+def _is_bare(scale: h5py.Dataset) -> bool:
+    return text_attribute(scale.attrs, "NAME").startswith(BARE_DIMENSION)
+
+
+def _attributes(dataset: h5py.Dataset) -> dict[str, Any]:
+    found = {}
+    for name in dataset.attrs:
+        with suppress(OSError, TypeError):  # Of a type that h5py cannot read, so none that we need.
+            if not isinstance(value := dataset.attrs[name], h5py.Empty):
+                found[name] = value
+    return found
 
 
 def _values(dataset: h5py.Dataset) -> LazyArray:
@@ -154,10 +186,8 @@ def _dimension(dataset: h5py.Dataset, axis: int) -> Dimension:
     if not len(dimension):
         return Dimension(dimension.label)
     scale = dimension[0]
-    title = text_attribute(scale.attrs, "NAME")
-    is_bare = title.startswith(BARE_DIMENSION)
-    name = dimension.label or ("" if is_bare else title) or Path(scale.name).name
-    if is_bare or scale.shape != (dataset.shape[axis],) or scale.dtype.kind not in "fiu":
+    title = "" if _is_bare(scale) else text_attribute(scale.attrs, "NAME")
+    name = dimension.label or title or Path(scale.name).name
+    if _is_bare(scale) or scale.shape != (dataset.shape[axis],) or scale.dtype.kind not in "fiu":
         return Dimension(name)
-    coordinates = Packing(scale.attrs).unpacked(_values(scale)[(slice(None),)])
-    return Dimension(name, coordinates, stated_axis(scale.attrs))
+    return Dimension(name, whole(_values(scale)), _attributes(scale))

@@ -73,7 +73,9 @@ def _source_path(parent: Path, name: str) -> Path | None:
     relative = Path(given.name) if given.is_absolute() else given
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(parent.parent))
     folders = [*filter(None, prefixes.split(os.pathsep)), str(parent.parent), "."]
-    candidates = [given] * given.is_absolute() + [Path(folder, relative) for folder in folders]
+    candidates = [Path(folder, relative) for folder in folders]
+    if given.is_absolute():
+        candidates.insert(0, given)
     return next((path for path in candidates if path.is_file()), None)
 
 

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import re
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpilr.arrays import Array, replaced
-from mpilr.case.files.stored import Dimension, StoredArray, whole
+from mpilr.arrays import Array
+from mpilr.case.files.coordinates import Description, describe, direction, spans
+from mpilr.case.files.names import in_plane, listed
+from mpilr.case.files.stored import Dimension, LazyArray, StoredArray
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
 
-# Beside these words: x, x_centres, xc, nx, dim_x, x (m) and the like.
-AXIS_WORDS = {
-    "x": "xx i ni lon rlon longitude grid_longitude easting west_east xi_rho xi_u xi_v",
-    "y": "yy j nj lat rlat latitude grid_latitude northing south_north eta_rho eta_u eta_v",
-    "z": "zz k nk depth height altitude lev level bottom_top s_rho",
-}
-AXIS_PATTERN = re.compile(r"(?:^|[^a-z])n?([xyz])(?:[cfhmnpqstuvw]|dim|axis|coords?)?(?:$|[^a-z])")
-# Coordinates may be off by this fraction of a cell, as when they were printed with few digits.
-COORDINATE_SLACK = 0.05
+# For each axis of a value, the stored dimension that runs along it.
+Order = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -53,129 +48,102 @@ class Orientation:
         return np.flip(block, tuple(np.flatnonzero(self.is_reversed).tolist()))
 
 
-def axis_letter(name: str) -> str:
-    """The axis that a dimension or a column of this name runs along, or nothing."""
-    name = name.strip().lower()
-    for letter, words in AXIS_WORDS.items():
-        if name in words.split():
-            return letter
-    found = AXIS_PATTERN.search(name)
-    return found[1] if found else ""
-
-
 def orient(
     origin: object, stored: StoredArray, shape: Sequence[int], points: Sequence[Points] | None
 ) -> Orientation:
     """For a field of the given `shape`. Axes and dimensions of length one are passed over."""
-    stored_shape = tuple(stored.values.shape)
     axes = [axis for axis, length in enumerate(shape) if length > 1]
-    long = [dimension for dimension, length in enumerate(stored_shape) if length != 1]
-    if len(long) != len(axes):
-        raise _wrong_shape(origin, stored_shape, shape, axes)
-    described = _with_meshes(stored)
-    order = _order(origin, [described[d] for d in long], axes, len(shape))
-    long = [long[place] for place in order]
-    notes = []
-    if order != sorted(order):
-        names = ", ".join(described[d].name or "?" for d in sorted(long))
-        notes.append(f"dimensions ({names}) put in the order [{_letters(axes)}]")
-    elif len(long) > 1 and all(described[d].name and not _letter(described[d]) for d in long):
-        names = ", ".join(described[d].name for d in long)
-        notes.append(f"dimensions ({names}) name no axes, and were taken as [{_letters(axes)}]")
-    found = tuple(stored_shape[d] for d in long)
-    if found != tuple(shape[axis] for axis in axes):
-        raise _wrong_shape(origin, found, shape, axes)
+    if len(stored.long_dimensions) != len(axes):
+        raise _wrong_shape(origin, stored.shape, shape, axes)
+    description = describe(stored, axes, len(shape))
+    order, notes = _order(origin, stored, description, shape, axes)
 
     dimensions: list[int | None] = [None] * len(shape)
     is_reversed = [False] * len(shape)
-    for axis, dimension in zip(axes, long, strict=True):
-        dimensions[axis], coordinates = dimension, described[dimension].coordinates
-        if coordinates is None:
-            coordinates = _vector_beside(stored, AXIS_NAMES[axis], shape[axis])
-        if coordinates is not None and points:
-            is_reversed[axis] = bool(coordinates[0] > coordinates[-1])
-            _require_match(origin, AXIS_NAMES[axis], coordinates, points[axis], is_reversed[axis])
-            notes += [f"reversed along {AXIS_NAMES[axis]}, which descends"] * is_reversed[axis]
-    return Orientation(tuple(dimensions), tuple(is_reversed), stored_shape, tuple(notes))
+    for axis, place in zip(axes, order, strict=True):
+        dimensions[axis], dimension = place, description.dimensions[place]
+        if dimension.coordinates is None:
+            dimension = description.loose.get(axis, dimension)
+        line = points[axis] if points else None
+        is_reversed[axis], remarks = direction(origin, dimension, AXIS_NAMES[axis], line)
+        notes += remarks
+    return Orientation(tuple(dimensions), tuple(is_reversed), stored.shape, tuple(notes))
 
 
-def _letter(dimension: Dimension) -> str:
-    return axis_letter(dimension.axis) or axis_letter(dimension.name)
+def in_axis_order(origin: object, stored: StoredArray) -> StoredArray:
+    """Where there is no grid: the long dimensions in the order x, y, z, each ascending."""
+    long = stored.long_dimensions
+    dimensions = describe(stored, range(3), 3).dimensions
+    orders = _allowed_orders(long, dimensions, range(len(long)), len(long))
+    # Names that no box has, such as y and z alone, still have an order.
+    order = orders[0] if orders else sorted(long, key=lambda place: dimensions[place].letter)
+    is_reversed = tuple(direction(origin, dimensions[place], "", None)[0] for place in order)
+    orientation = Orientation(tuple(order), is_reversed, stored.shape, ())
+    values = LazyArray(
+        tuple(stored.shape[place] for place in order),
+        lambda tile: orientation.arranged(stored.values[orientation.stored_key(tile)]),
+    )
+    return replace(stored, values=values, dimensions=(), beside={})
 
 
-def _letters(axes: Sequence[int]) -> str:
-    return ", ".join(AXIS_NAMES[axis] for axis in axes)
+def _allowed_orders(
+    long: Sequence[int], dimensions: Sequence[Dimension], axes: Sequence[int], ndim: int
+) -> list[Order]:
+    """Those that the names allow. In the first, nameless dimensions keep their order."""
+    if len(long) > len(AXIS_NAMES):
+        return []
+    letters = in_plane([dimensions[place].letter for place in long], ndim)
+    named = dict(zip(long, letters, strict=True))
+    return [
+        order
+        for order in itertools.permutations(long)
+        if all(named[place] in ("", AXIS_NAMES[a]) for a, place in zip(axes, order, strict=True))
+    ]
 
 
-def _with_meshes(stored: StoredArray) -> list[Dimension]:
-    """The dimensions; a vector or a mesh of coordinates describes the one along which it runs."""
-    shape = tuple(stored.values.shape)
-    dimensions = list(stored.dimensions or [Dimension()] * len(shape))
-    for place, dimension in enumerate(dimensions):
-        for name, vector in stored.beside.items():
-            if (
-                dimension.name
-                and stored.along.get(name) == dimension.name
-                and not _letter(dimension)
-            ):
-                dimensions[place] = Dimension(name, whole(vector))
-    for name, mesh in stored.beside.items():
-        if tuple(mesh.shape) == shape and sum(length > 1 for length in shape) > 1:
-            corner = (slice(0, 1),) * len(shape)
-            edges = [np.ravel(mesh[replaced(corner, d, slice(None))]) for d in range(len(shape))]
-            varying = [d for d, edge in enumerate(edges) if (edge != edge[0]).any()]
-            d = varying[0] if len(varying) == 1 else None
-            if d is not None and _is_monotonic(edges[d]) and not _letter(dimensions[d]):
-                dimensions[d] = Dimension(name, edges[d])
-    return dimensions
-
-
-def _vector_beside(stored: StoredArray, letter: str, length: int) -> Array | None:
-    for name, vector in stored.beside.items():
-        fits = axis_letter(name) == letter and [n for n in vector.shape if n != 1] == [length]
-        if fits and _is_monotonic(coordinates := whole(vector).ravel()):
-            return coordinates
-    return None
-
-
-def _is_monotonic(vector: Array) -> bool:
-    if vector.dtype.kind not in "fiu":
-        return False
-    return bool((vector[1:] > vector[:-1]).all() or (vector[1:] < vector[:-1]).all())
-
-
-def _order(origin: object, dimensions: list[Dimension], axes: list[int], ndim: int) -> list[int]:
-    """For each of `axes`, the place of its dimension. Nameless ones keep their order."""
-    letters = list(map(_letter, dimensions))
-    if ndim == 2 and "y" not in letters:  # A vertical section.
-        letters = ["y" if letter == "z" else letter for letter in letters]
-    wanted, named = [AXIS_NAMES[axis] for axis in axes], [letter for letter in letters if letter]
-    if len(set(named)) < len(named) or not set(named) <= set(wanted):
+def _order(
+    origin: object,
+    stored: StoredArray,
+    description: Description,
+    shape: Sequence[int],
+    axes: list[int],
+) -> tuple[Order, list[str]]:
+    """(the order, notes). Names decide; failing those, the lengths of loose coordinates."""
+    long, dimensions, loose = stored.long_dimensions, description.dimensions, description.loose
+    names = ", ".join(dimensions[place].name or "?" for place in long)
+    orders = _allowed_orders(long, dimensions, axes, len(shape))
+    if not orders:
         raise InputError(
-            f"{origin} has the dimensions ({', '.join(d.name or '?' for d in dimensions)}), "
-            f"but this value runs along {_letters(axes)}; rename them, or check the face"
+            f"{origin} has the dimensions ({names}), "
+            f"but this value runs along {listed(axes)}; rename them, or check the face"
         )
-    unnamed = (place for place, letter in enumerate(letters) if not letter)
-    return [letters.index(letter) if letter in letters else next(unnamed) for letter in wanted]
 
+    def suits_coordinates(order: Order) -> bool:
+        lengths = {axis: stored.shape[place] for axis, place in zip(axes, order, strict=True)}
+        return all(spans(vector.count, lengths[axis]) for axis, vector in loose.items())
 
-def _require_match(
-    origin: object, letter: str, coordinates: Array, points: Points, is_reversed: bool
-) -> None:
-    expected = replace(points, skipped=(False, False)).coordinates()
-    found = coordinates[::-1] if is_reversed else coordinates
-    precision = np.finfo(found.dtype).eps if found.dtype.kind == "f" else 0.0
-    slack = COORDINATE_SLACK * points.axis.step + 2 * precision * np.abs(expected).max()
-    is_off = ~(np.abs(found - expected) <= slack)
-    if is_off.any():
-        first = int(is_off.argmax())
-        uneven = f" ({found[first]:.9g} stands where {expected[first]:.9g} should)"
-        raise InputError(
-            f"{origin} has coordinates {letter} from {found[0]:.9g} to {found[-1]:.9g}, but the "
-            f"{'cell centres' if points.offset else 'nodes'} of this field run evenly from "
-            f"{expected[0]:.9g} to {expected[-1]:.9g}{'' if is_off[[0, -1]].any() else uneven}; "
-            "change grid.box, or resample the data"
+    expected = [shape[axis] for axis in axes]
+    fitting = [order for order in orders if [stored.shape[place] for place in order] == expected]
+    vectors = ", ".join(loose[axis].name for axis in sorted(loose))
+    if (order := orders[0]) not in fitting:
+        if len(fitting) != 1 or suits_coordinates(order) or not suits_coordinates(fitting[0]):
+            raise _wrong_shape(origin, tuple(stored.shape[place] for place in order), shape, axes)
+        return fitting[0], [f"put in the order [{listed(axes)}] by the lengths of {vectors}"]
+
+    notes = []
+    if list(order) != long:
+        notes.append(f"dimensions ({names}) put in the order [{listed(axes)}]")
+    elif len(long) > 1 and all(dimensions[d].name and not dimensions[d].letter for d in long):
+        notes.append(f"dimensions ({names}) name no axes, and were taken as [{listed(axes)}]")
+    elif len(long) > 1 and any(dimensions[d].name and not dimensions[d].letter for d in long):
+        notes.append(f"dimensions ({names}) taken as [{listed(axes)}]")
+    if loose and len(fitting) > 1:
+        first = AXIS_NAMES[axes[order.index(long[0])]]
+        notes.append(
+            f"read with its first index along {first}, since its coordinates ({vectors}) fit "
+            "either way; if it comes from meshgrid, transpose it, or save the meshes beside it"
         )
+    return order, notes
 
 
 def _wrong_shape(
@@ -188,5 +156,5 @@ def _wrong_shape(
         hint = "; an axis of n cells has n centres, but n + 1 nodes"
     return InputError(
         f"{origin} has shape {found}, but the expected shape is {expected}, "
-        f"indexed [{_letters(axes)}]{hint}"
+        f"indexed [{listed(axes)}]{hint}"
     )

@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.files.stored import text_attribute
+from mpilr.case.files.attributes import Attributes, number_attribute, text_attribute
 from mpilr.errors import InputError
 
 
 class Packing:
     """How the numbers in a file stand for values."""
 
-    def __init__(self, attributes: Mapping[str, Any]) -> None:
+    def __init__(self, attributes: Attributes) -> None:
         def numbers(name: str) -> Array:
-            try:
-                found = np.ravel(attributes.get(name, ()))
-                return found if found.dtype.kind in "fiu" else found.astype(float)
-            except (TypeError, ValueError):
-                raise InputError(f"its attribute {name} is not a number") from None
+            return number_attribute(attributes, name)
 
         def single(name: str, default: float) -> float:
             if len(found := numbers(name)) > 1:
@@ -29,7 +22,7 @@ class Packing:
             return float(found[0]) if len(found) else default
 
         self.scale, self.offset = single("scale_factor", 1.0), single("add_offset", 0.0)
-        self.is_unsigned = text_attribute(attributes, "_Unsigned").lower() == "true"
+        self.is_unsigned = text_attribute(attributes, "_Unsigned").lower() in ("true", "1")
         self.marks = [*numbers("_FillValue"), *numbers("missing_value")]
         self.valid = numbers("valid_range")
         if len(self.valid) != 2:
@@ -42,11 +35,12 @@ class Packing:
 
     @property
     def notes(self) -> list[str]:
-        return (
-            ["read as unsigned"] * self.is_unsigned
-            + [f"multiplied by scale_factor = {self.scale:g}"] * (self.scale != 1)
-            + [f"raised by add_offset = {self.offset:g}"] * (self.offset != 0)
-        )
+        notes = ["read as unsigned"] if self.is_unsigned else []
+        if self.scale != 1:
+            notes.append(f"multiplied by scale_factor = {self.scale:g}")
+        if self.offset != 0:
+            notes.append(f"raised by add_offset = {self.offset:g}")
+        return notes
 
     def missing(self, stored: Array) -> Array | None:
         """Where `stored` holds a fill value or leaves the valid range; None if nowhere."""
@@ -57,6 +51,8 @@ class Packing:
             with np.errstate(over="ignore"):  # A mark is often given in another precision.
                 mark = stored.dtype.type(mark) if stored.dtype.kind == "f" else mark
             found = found | (np.isnan(stored) if np.isnan(mark) else stored == mark)
+            if self.is_unsigned:  # The mark may be given with either sign.
+                found = found | (self._with_sign(stored) == mark)
         if np.isfinite(self.valid).any():
             low, high = self.valid
             if self._is_range_unpacked and stored.dtype.kind != "f":

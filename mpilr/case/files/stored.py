@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,19 +10,29 @@ from typing import Any
 import numpy as np
 
 from mpilr.arrays import Array
+from mpilr.case.files.attributes import Attributes, implied_axis, stated_axis
+from mpilr.case.files.names import PLAIN_NAMES, axis_letter, is_coordinate_name
 from mpilr.errors import InputError
-from mpilr.grid.axis import AXIS_NAMES
 from mpilr.spelling import suggestion
-
-# Names of arrays that give the coordinates of the others in their file.
-COORDINATE_NAMES = [n for a in (*AXIS_NAMES, *AXIS_NAMES.upper()) for n in (a, 2 * a)]
 
 
 @dataclass(frozen=True)
 class Dimension:
     name: str = ""
-    coordinates: Array | None = None
-    axis: str = ""  # what its coordinates say of it, by the CF conventions
+    coordinates: Array | None = None  # as stored, so perhaps packed
+    attributes: Attributes = field(default_factory=dict)  # of the coordinates
+    # Whether the coordinates must be the field's points. If not, they may give just a direction.
+    is_binding: bool = True
+
+    @property
+    def count(self) -> int:
+        return 0 if self.coordinates is None else len(self.coordinates)
+
+    @property
+    def letter(self) -> str:
+        """The axis that it runs along, or nothing."""
+        attributes = self.attributes
+        return stated_axis(attributes) or axis_letter(self.name) or implied_axis(attributes)
 
 
 @dataclass(frozen=True)
@@ -30,11 +41,17 @@ class StoredArray:
 
     values: Any
     dimensions: Sequence[Dimension] = ()
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    # Arrays named x, y or z in the same file.
-    beside: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Attributes = field(default_factory=dict)
+    beside: Mapping[str, StoredArray] = field(default_factory=dict)  # may hold its coordinates
     notes: Sequence[str] = ()
-    along: Mapping[str, str] = field(default_factory=dict)  # the dimension of each such vector
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
+    @property
+    def long_dimensions(self) -> list[int]:
+        return [dimension for dimension, length in enumerate(self.shape) if length != 1]
 
 
 @dataclass(frozen=True)
@@ -52,15 +69,6 @@ def whole(array: Any) -> Array:
     return np.array(array[(slice(None),) * len(array.shape)])
 
 
-def text_attribute(attributes: Mapping[str, Any], name: str) -> str:
-    value = attributes.get(name, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def stated_axis(attributes: Mapping[str, Any]) -> str:
-    return text_attribute(attributes, "axis") or text_attribute(attributes, "standard_name")
-
-
 def choose_dataset(
     path: object,
     wanted: str | None,
@@ -72,11 +80,17 @@ def choose_dataset(
         if wanted in shapes:
             return wanted
         raise InputError(f"{path} has no dataset {wanted!r}{suggestion(wanted, shapes)}")
-    skipped = {*auxiliary, *COORDINATE_NAMES}
-    arrays = [name for name, shape in shapes.items() if np.prod(shape) > 1]
-    names = [name for name in arrays if name not in skipped] or arrays or list(shapes)
+    skipped = set(auxiliary)
+    names = [name for name, shape in shapes.items() if np.prod(shape) > 1] or list(shapes)
+    names = [n for n in names if n not in skipped and last_part(n) not in PLAIN_NAMES] or names
+    names = [name for name in names if not is_coordinate_name(last_part(name))] or names
     if len(names) == 1:
         return names[0]
     if not names:
         raise InputError(f"{path} holds no array")
     raise InputError(f"{path} needs `dataset`{suggestion('', names)}")
+
+
+def last_part(name: str) -> str:
+    """A name without its groups or structs."""
+    return re.split(r"[./]", name)[-1]

@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.document.text import decode
-from mpilr.case.files.orientation import axis_letter
+from mpilr.case.files.names import axis_letter
 from mpilr.errors import InputError
 
 # In the order in which they are tried: a comma may also be a decimal mark. None is any space.
@@ -25,13 +24,22 @@ MISSING = re.compile(r"na|n/a|null|none|#[A-Z/0]+[!?]?", re.I)
 SPREADSHEET_ERROR = re.compile(r'\s*"?#(?:N/A|[A-Z/0]+[!?])(?=["\s,;|]|$)')
 SPELLINGS = str.maketrans({"−": "-", "d": "e", "D": "e"})
 
+# A whole number, or one with a decimal comma, whose digits after the comma are the group.
+DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:,(\d+))?(?:[ed][-+−]?\d+)?", re.I | re.A)
+
+
+@dataclass(frozen=True)
+class Text:
+    path: Path
+    content: str
+
 
 @dataclass(frozen=True)
 class Table:
     """`rows` are equally long, and `lines` says where each stands in the file.
 
     `header` is a line above them with a cell for each column: if there are several, such as a
-    row of units, then the last that names an axis.
+    row of units, then the last that names the most axes.
     """
 
     path: Path
@@ -67,23 +75,22 @@ class Table:
             return np.array([_number(cell) for cell in cells])
 
 
-def read_table(path: Path) -> Table:
-    text = decode(path.read_bytes())
-    if re.search(r"[\0-\x08]", text[:4096]):
-        raise InputError(
-            f"{path} is neither text nor a .npy, .npz, HDF5, netCDF or MATLAB file; "
-            "write it with numpy.save"
-        )
+def read_table(text: Text, may_be_one_column: bool = False) -> Table:
+    path, notes = text.path, []
     # (line number, whether it is a comment, the text less any comment's mark or remark)
     lines = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(text.content.split("\n"), 1):
         mark = None if SPREADSHEET_ERROR.match(line) else COMMENT.match(line)
         line = line[mark.end() :] if mark else re.sub(r"\s+#(?![A-Z/0]{3}).*", "", line)
         if line.strip(' \t;,|"\u00a0'):
             lines.append((number, bool(mark), line))
     delimiter = _delimiter([line for _, is_comment, line in lines if not is_comment])
+    is_one_column = may_be_one_column and delimiter == "," and _is_one_column(lines)
+    if is_one_column:
+        delimiter = "\t"  # Any that the lines do not hold.
+        lines = [(number, is_comment, line.strip(" \t;")) for number, is_comment, line in lines]
 
-    above: list[tuple[int, bool, list[str]]] = []
+    above: list[tuple[int, bool, str]] = []
     numbered: list[tuple[int, list[str]]] = []
     for number, is_comment, line in lines:
         if numbered and is_comment:
@@ -92,18 +99,64 @@ def read_table(path: Path) -> Table:
         if numbered or (not is_comment and _is_data(cells)):
             numbered.append((number, cells))
         else:
-            above.append((number, is_comment, cells if len(cells) > 1 else _cells(line, None)))
+            above.append((number, is_comment, line))
     if not numbered:
         raise InputError(f"{path}: found no row of numbers in this text")
     places, rows = map(list, zip(*numbered, strict=True))
     width = _trim(path, places, rows)
-    headers = [cells[:width] for *_, cells in above if width in (len(cells), _filled(cells))]
-    headers.sort(key=lambda cells: any(map(axis_letter, cells)))
-    skipped = [str(number) for number, is_comment, _ in above if not is_comment]
-    notes = [f"line {', '.join(skipped[:8])} taken as a heading"] if skipped else []
-    has_comma = _has_decimal_comma(path, places, rows, delimiter)
-    notes += ["commas read as decimal marks"] * has_comma
-    return Table(path, rows, places, headers[-1] if headers else [], has_comma, notes)
+    if skipped := [str(number) for number, is_comment, _ in above if not is_comment]:
+        notes.append(f"line {', '.join(skipped[:8])} taken as a heading")
+    if has_comma := _has_decimal_comma(path, places, rows, delimiter):
+        notes.append("commas read as decimal marks")
+        if is_one_column:
+            notes.append("if they separate two columns, put a header such as x,value above")
+    header = _header([line for *_, line in above], delimiter, width)
+    return Table(path, rows, places, header, has_comma, notes)
+
+
+def _header(lines: Sequence[str], delimiter: str | None, width: int) -> list[str]:
+    def axis_count(cells: Sequence[str]) -> int:
+        return len(set(map(axis_letter, cells)) - {""})
+
+    headers = []
+    for line in lines:
+        cells = _cells(line, delimiter)
+        cells = cells if len(cells) > 1 else _cells(line, None)
+        # A comment may be written otherwise than the rows, as in "columns: x (m), y (m), f".
+        bare = re.split("[:=]", re.sub(r"\([^()]*\)|\[[^\[\]]*\]", " ", line))[-1]
+        words = re.findall(r"""[^\s,;|"']+""", bare)
+        if width in (len(cells), _filled(cells)):
+            headers.append(cells[:width])
+        elif len(words) == width and axis_count(words):
+            headers.append(words)
+        elif len(words) == width - 1 and axis_count(words) > 1:  # R leaves its row names unnamed.
+            headers.append(["", *words])
+    return max(reversed(headers), key=axis_count, default=[])
+
+
+def _is_one_column(lines: Sequence[tuple[int, bool, str]]) -> bool:
+    """Whether lines such as 1,25 hold one number each, and not two whole ones."""
+    heading = ""
+    fractions: list[str] = []
+    for _, is_comment, line in lines:
+        if is_comment:
+            heading = heading if fractions else line
+        elif number := DECIMAL_COMMA.fullmatch(line.strip(" \t;")):
+            fractions.append(number[1] or "")
+        elif fractions or _is_data(_cells(line, ",")):
+            return False
+        else:
+            heading = line
+    if any(len(digits) > 1 and digits.startswith("0") for digits in fractions):
+        return True
+    names = _cells(heading, ",")
+    # With a space after its comma, a heading may be prose, or such as "T, °C".
+    if len(names) == 2 and (", " not in heading or axis_letter(names[0])):
+        return False
+    # Programs print a fixed number of decimals, or else no needless zero.
+    is_padded = any(len(digits) > 1 and digits.endswith("0") for digits in fractions)
+    is_uneven = len(set(map(len, fractions))) > 1
+    return "" in fractions or not (is_padded and is_uneven)
 
 
 def _number(cell: str) -> float:
