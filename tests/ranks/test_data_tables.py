@@ -49,8 +49,10 @@ YXF = rows()[["y", "x", "f"]]
         csv(rows()[["f", "x", "y"]], header=False),
         csv(rows(labelled().drop_vars(["x", "y"]))),
         csv(YXF.round(3)),
+        csv(YXF.assign(remarks="checked")),
+        csv(YXF.assign(remarks="")),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_tables_as_programs_write_them(read, write):
     found, notes = read("f.csv", write)
@@ -122,8 +124,10 @@ def on_face(comm, shared_path):
         ("0.5,3\n0,1\n1,5\n0.25,2\n0.75,4\n", [2, 3, 4]),
         ("u,x,y\n3,0.5,1\n1,0,1\n5,1,1\n2,0.25,1\n4,0.75,1\n", [2, 3, 4]),
         ("s,u_x\n1,5\n0.75,4\n0.5,3\n0.25,2\n0,1\n", [2, 3, 4]),
+        ("# along x\n0 1\n0.25 2\n0.5 3\n0.75 4\n1 5\n", [2, 3, 4]),
+        ("# u(y) = 4 y (1 - y)\n0 1\n0.25 2\n0.5 3\n0.75 4\n1 5\n", [2, 3, 4]),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_profiles(on_face, content, expected):
     found, notes = on_face(content)
@@ -134,6 +138,12 @@ def test_profiles(on_face, content, expected):
 def test_commas_that_may_group_thousands_are_refused(on_face):
     with pytest.raises(mpilr.InputError, match="decimal mark or group the thousands"):
         on_face("1,250\n2,500\n3,750\n4,125\n5,000\n")
+
+
+@pytest.mark.parametrize(("header", "end"), [("x", ""), ("x,u", ",")])
+def test_coordinates_alone_are_no_profile(on_face, header, end):
+    with pytest.raises(mpilr.InputError, match="none for the values"):
+        on_face(header + "".join(f"\n{x}{end}" for x in np.linspace(0, 1, 5)))
 
 
 def test_a_face_in_3d_with_its_own_coordinate(on_face):

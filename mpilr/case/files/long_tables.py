@@ -13,7 +13,7 @@ from mpilr.arrays import Array, Indices
 from mpilr.case.files.coordinates import point_kind, positions, slack
 from mpilr.case.files.names import INDEX_NAMES, axis_letter, in_plane, is_coordinate_name, listed
 from mpilr.case.files.stored import StoredArray
-from mpilr.case.files.tables import Table
+from mpilr.case.files.tables import MISSING, NUMBER, Table
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.spelling import suggestion
@@ -26,6 +26,8 @@ def is_long(table: Table, points: Sequence[Points]) -> bool:
     axes = _axes(points)
     height, width = len(table.rows), len(table.rows[0])
     if len(axes) == 1:
+        if width == 1:  # The coordinates alone are no values.
+            return table.header == [AXIS_NAMES[axes[0]]]
         has_labels = np.isnan(table.parsed([row[0] for row in table.rows])).all()
         is_pairs = width == 2 and height > 1 and not has_labels
         return is_pairs or (width > 2 and height > 2 and axes[0] in _axis_columns(table, points))
@@ -47,7 +49,8 @@ def long_array(table: Table, wanted: str | None, points: Sequence[Points]) -> St
     axes, notes = _axes(points), list(table.notes)
     named = _axis_columns(table, points)
     # A title may have a word for each column, so one word such as "height" makes no header.
-    if set(axes) <= set(named) or any(_is_plain(table.header[c]) for c in named.values()):
+    is_named = set(axes) <= set(named) or any(_is_plain(table.header[c]) for c in named.values())
+    if is_named and (wanted is not None or not _is_titled_profile(table, points)):
         columns, value = _by_header(table, named, wanted, points)
         names = ", ".join(table.header[column] for column in [*columns, value])
     elif wanted is None:
@@ -81,6 +84,14 @@ def _axes(points: Sequence[Points]) -> list[int]:
 def _is_plain(name: str) -> bool:
     """Whether it is x, x (m), xc or the like, and not force_x or depth, which may be values."""
     return is_coordinate_name(name) or bool(re.match(r"[xyz](?![a-z])", name, re.I))
+
+
+def _is_titled_profile(table: Table, points: Sequence[Points]) -> bool:
+    """Whether coordinates come first, under words such as "along y" that name no columns."""
+    if len(table.header) != 2 or len(_axes(points)) > 1 or axis_letter(table.header[0]):
+        return False
+    line, first = points[_axes(points)[0]], table.numbers([0])[:, 0]
+    return _fills(first, line) or _is_counting(first, line)
 
 
 def _axis_columns(table: Table, points: Sequence[Points]) -> dict[int, int]:
@@ -124,8 +135,14 @@ def _by_header(
         """As that across a face or a section is."""
         return _is_plain(header[column]) and len({row[column] for row in table.rows}) == 1
 
+    def is_remark(column: int) -> bool:
+        cells = [row[column] for row in table.rows]
+        has_words = any(cell and not MISSING.fullmatch(cell) for cell in cells)
+        return has_words and not any(map(NUMBER.fullmatch, cells))
+
     # Each kind of column is passed over only while another is left: x, y, z has z as its value.
     others = [c for c in others if not ROW_NUMBER.fullmatch(header[c])] or others
+    others = [c for c in others if not is_remark(c)] or others
     others = [c for c in others if not is_constant_coordinate(c)] or others
     others = [c for c in others if header[c].lower() not in INDEX_NAMES[: len(points)]] or others
     if not others:

@@ -120,17 +120,23 @@ def _header(lines: Sequence[str], delimiter: str | None, width: int) -> list[str
 
     headers = []
     for line in lines:
-        cells = _cells(line, delimiter)
-        cells = cells if len(cells) > 1 else _cells(line, None)
-        # A comment may be written otherwise than the rows, as in "columns: x (m), y (m), f".
-        bare = re.split("[:=]", re.sub(r"\([^()]*\)|\[[^\[\]]*\]", " ", line))[-1]
-        words = re.findall(r"""[^\s,;|"']+""", bare)
+        delimited = _cells(line, delimiter)
+        cells = delimited if len(delimited) > 1 else _cells(line, None)
         if width in (len(cells), _filled(cells)):
             headers.append(cells[:width])
-        elif len(words) == width and axis_count(words):
-            headers.append(words)
-        elif len(words) == width - 1 and axis_count(words) > 1:  # R leaves its row names unnamed.
-            headers.append(["", *words])
+            continue
+        # These could also be prose, so they must name axes.
+        unitless = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", " ", line)
+        readings = [re.findall(r"""[^\s,;|"']+""", re.split("[:=]", unitless)[-1])]  # a: x (m), y
+        if delimiter:
+            readings.append(delimited[:width])  # The last columns may be empty.
+        if line.startswith('"'):
+            readings.append(["", *cells])  # R leaves its row names unnamed.
+        headers += [
+            names
+            for names in readings
+            if len(names) == width and (axis_count(names) > 1 or names == delimited[:1])
+        ]
     return max(reversed(headers), key=axis_count, default=[])
 
 
