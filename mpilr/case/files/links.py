@@ -95,13 +95,25 @@ def _is_large_enough(part: h5py.Dataset, chosen: h5s.SpaceID, target: h5s.SpaceI
     return len(last) == part.ndim and all(i < n for i, n in zip(last, part.shape, strict=True))
 
 
+def _hyperslabs(space: h5s.SpaceID) -> Iterator[tuple[tuple[int, ...], ...]]:
+    """(start, count, stride, block) of each. h5py 3.12 cannot subtract a whole selection."""
+    if space.is_regular_hyperslab():
+        start, stride, count, block = space.get_regular_hyperslab()
+        yield start, count, stride, block
+        return
+    for first, last in space.get_select_hyper_blocklist():
+        ones = (1,) * len(first)
+        yield tuple(first.tolist()), ones, ones, tuple((last - first + 1).tolist())
+
+
 def _first_gap(dataset: h5py.Dataset, covered: list[h5s.SpaceID]) -> tuple[int, ...] | None:
     left = h5s.create_simple(dataset.shape)
     left.select_hyperslab((0,) * dataset.ndim, dataset.shape)
     for space in covered:
         if space.get_select_type() == h5s.SEL_ALL or _is_unlimited(space):
             return None
-        left.modify_select(space, h5s.SELECT_NOTB)
+        for start, count, stride, block in _hyperslabs(space):
+            left.select_hyperslab(start, count, stride, block, h5s.SELECT_NOTB)
         if left.get_select_npoints() == 0:
             return None
     return tuple(left.get_select_hyper_blocklist()[0][0].tolist())
