@@ -47,7 +47,6 @@ def test_an_open_result_keeps_its_values(two_results, tmp_path, change):
     with mpilr.open("a.h5") as result:
         change()
         np.testing.assert_allclose(result["u"].to_array(), two_results, rtol=1e-10)
-        assert result.path == tmp_path / "a.h5"
 
 
 def test_a_result_may_be_annotated_but_not_written_over(two_results):

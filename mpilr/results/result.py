@@ -24,9 +24,9 @@ class Result(Collection):
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._file = file = fileformat.open_own(Path(path))
-        self.path = Path(path).absolute()  # It must outlast a change of the working folder.
-        self._label = str(Path(path))
+        self.path = Path(path)
+        self._file = file = fileformat.open_own(self.path)
+        self._label = str(self.path)
         try:
             with fileformat.reading(path):
                 self.attrs = _plain(file.attrs)

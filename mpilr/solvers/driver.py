@@ -11,6 +11,7 @@ from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.solvers.planning import Plan
 from mpilr.solvers.registry import Prepared, solver_of
+from mpilr.solvers.resolution import note_unresolved_features
 from mpilr.solvers.run import Outcome, Run, SolvedField
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
@@ -32,6 +33,7 @@ def solve_case(
 ) -> Outcome:
     """Collective. A missed tolerance is reported in the outcome, not raised."""
     with run.phase("sampling"):
+        note_unresolved_features(plan, run)
         exact = sample_exact(plan, run)
     outcome = solve_by_plan(plan, run, prepared or (lambda s: prepare(plan.case, s, run)))
     for name, data in exact.items():

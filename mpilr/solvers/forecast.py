@@ -19,6 +19,7 @@ from mpilr.parallel.machine import FreeMemory, free_memory, readable_size
 from mpilr.solvers.driver import prepare, sample_exact, solve_case
 from mpilr.solvers.planning import Plan
 from mpilr.solvers.registry import solver_of
+from mpilr.solvers.resolution import note_unresolved_features
 from mpilr.solvers.resources import (
     BASE_BYTES,
     COLUMN_COPIES,
@@ -93,6 +94,7 @@ def plan_within_memory(comm: Comm, case: Case) -> Plan:
 def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
     """Samples the data, and raises the `InputError` that a solve would. Collective."""
     case, sample_plan = plan.case, plan
+    note_unresolved_features(plan, run)
     sample_exact(plan, run)
     settings = plan.first
     if settings.method == "full":  # Its ranks are found in low rank, and it needs no more room.

@@ -60,6 +60,10 @@ def addends(node: Node) -> list[Node]:
     return [node]
 
 
+def has_jump(node: Node) -> bool:
+    return node.operation in JUMPS or any(map(has_jump, node.operands))
+
+
 def has_curved_jump(node: Node) -> bool:
     """Whether it jumps anywhere but across an axis. Such a shape may be thinner than any sample."""
     if len(node.axes) <= 1:

@@ -50,7 +50,7 @@ def sample_function(
 
     if not isinstance(value.content, Node):
         return approximate(value.content)
-    exact, rest = separable_part(comm, _restricted(value.content, points), points)
+    exact, rest = separable_part(comm, restricted(value.content, points), points)
     parts = [exact] if exact else []
     if rest is not None:
         # One by one, so that no term hides the faint outskirts by which another's peak is found.
@@ -69,7 +69,7 @@ def separated(comm: Comm, value: Value, points: Sequence[Points]) -> Approximati
     """A formula that is wholly a sum of products of one-variable terms. Collective."""
     if (
         not isinstance(value.content, Node)
-        or separate(node := _restricted(value.content, points))[1]
+        or separate(node := restricted(value.content, points))[1]
     ):
         return None
     exact, rest = separable_part(comm, node, points)
@@ -80,7 +80,8 @@ def is_sum_of_products(value: Value) -> bool:
     return isinstance(value.content, Node) and separate(value.content)[1] is None
 
 
-def _restricted(node: Node, points: Sequence[Points]) -> Node:
+def restricted(node: Node, points: Sequence[Points]) -> Node:
+    """On a face, the formula with that face's coordinate filled in."""
     for axis, single in enumerate(points):
         if single.count == 1:
             node = substitute(node, axis, float(single.coordinates()[0]))
@@ -99,7 +100,7 @@ def function_stream(comm: Comm, value: Value, points: Sequence[Points]) -> Strea
 def is_rough(comm: Comm, value: Value, points: Sequence[Points]) -> bool:
     """Whether what does not separate jumps, kinks or is noisy on a few lines. Collective."""
     if isinstance(value.content, Node):
-        value = Value(value.key, separate(_restricted(value.content, points))[1] or value.content)
+        value = Value(value.key, separate(restricted(value.content, points))[1] or value.content)
     function, peaks = index_function(value, points), np.zeros(3)
     lines = [np.unique((PROBED_LINES * p.count).astype(int))[:: len(points) - 1] for p in points]
     with comm.together():
