@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from mpilr.errors import InputError
 from mpilr.fields.collection import Collection, shortfall
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 from mpilr.results.atomic import replacing
+from mpilr.results.viewing.layout import PanelGrid
 from mpilr.results.viewing.panels import draw
 from mpilr.results.viewing.plane import Plane
 
 DOTS_PER_INCH = 140
-# In inches: the most that a page takes, and what labels and a colour bar add to each panel.
-PAGE, ONE_PANEL, MARGINS = (15.0, 8.0), (10.0, 6.5), (1.7, 0.95)
 
 
 def picture(
@@ -36,13 +33,14 @@ def picture(
         draw(panel, result, plane, names[0], limits)
         return _figure_of(panel)
     names = names[:1] if limits else names
-    rows, columns, size = _layout(len(names), plane.aspect)
-    figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.06))
-    for place, name in enumerate(names, 1):
-        draw(figure.add_subplot(rows, columns, place), result, plane, name, limits)
+    grid = PanelGrid(len(names), plane.aspect)
+    figure = Figure(layout=grid)
+    for name in names:
+        draw(grid.add_panel(figure), result, plane, name, limits)
     _entitle(
         figure, result, f", at {AXIS_NAMES[plane.cut[0]]} = {plane.cut[1]:g}" if plane.cut else ""
     )
+    grid.fit_page(figure)
     return figure
 
 
@@ -56,20 +54,6 @@ def _overview(result: Collection, plane: Plane) -> list[str]:
         *scalars,
         f"vorticity_{AXIS_NAMES[plane.cut[0]]}" if plane.cut else "vorticity",
     ]
-
-
-def _layout(count: int, aspect: float) -> tuple[int, int, tuple[float, float]]:
-    """(rows, columns, the figure's size) that make equal panels largest, with few gaps."""
-    page = PAGE if count > 1 else ONE_PANEL
-
-    def side(rows: int) -> float:
-        columns = math.ceil(count / rows)
-        return min(page[0] / columns - MARGINS[0], (page[1] / rows - MARGINS[1]) / aspect)
-
-    rows = max(range(1, count + 1), key=lambda r: side(r) * (0.7 if count % r else 1))
-    columns, width = math.ceil(count / rows), max(side(rows), 1.0)
-    size = max(columns * (width + MARGINS[0]), 5.5), rows * (width * aspect + MARGINS[1]) + 0.35
-    return rows, columns, size
 
 
 def history(result: Collection, panel: Axes | None = None) -> Figure:

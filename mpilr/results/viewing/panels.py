@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,10 @@ from mpilr.fields.accuracy import accuracy
 from mpilr.fields.collection import Collection
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 from mpilr.results.viewing.colours import colour_limits, denoised
-from mpilr.results.viewing.plane import PIXELS, Plane
+from mpilr.results.viewing.lines import draw_lines_along, draw_stream_contours, resolved_vector
+from mpilr.results.viewing.plane import Plane
 from mpilr.results.viewing.solids import mark_drag
 
-MOST_ARROWS = 60
 # Still fluid gets a remark past this share of the picture.
 STILL_SHARE = 0.02
 # A window of fewer cells across shows their edges; one of very few also gets a remark.
@@ -47,10 +46,7 @@ def draw(
     if name in ("speed", "streamfunction") and name in result.derived:
         _draw_streamlines(panel, result, plane, colour, bool(image.any()), solid)
     elif name == "gradient" and name in result.derived:
-        slopes = _components(result, plane, [f"gradient_{AXIS_NAMES[a]}" for a in plane.axes])
-        if np.any(slopes):
-            panel.set_title("gradient, and lines down it")
-            _draw_lines_along(panel, plane, [-slope for slope in slopes], colour)
+        _draw_field_lines(panel, result, plane, colour, solid)
     elif np.ptp(image) > 1e-12 * max(-low, high):
         style: dict[str, Any] = {
             "colors": "black",
@@ -111,70 +107,32 @@ def _mark_scale(panel: Axes, result: Collection, plane: Plane) -> None:
         _remark(panel, f"only {counts[0]:.3g} × {counts[1]:.3g} cells: the detail is interpolated")
 
 
-def _components(result: Collection, plane: Plane, names: Sequence[str]) -> list[Array]:
-    return [denoised(plane.sample(result, n), accuracy(result, n), n)[0] for n in names]
-
-
 def _draw_streamlines(
     panel: Axes, result: Collection, plane: Plane, colour: str, is_moving: bool, solid: Array
 ) -> None:
     """Wherever the flow in the plane exceeds its accuracy."""
     names = [COMPONENTS[axis] for axis in plane.axes]
-    velocity = [np.where(solid, 0.0, part) for part in _components(result, plane, names)]
-    is_still = (velocity[0] == 0) & (velocity[1] == 0)
+    noise = math.hypot(*(accuracy(result, name) for name in names))
+    velocity = resolved_vector(result, plane, names, noise, solid)
+    is_still = np.ma.getmaskarray(velocity[0])
     if (is_still & ~solid).mean() > STILL_SHARE and is_moving:
-        noise = math.hypot(*(accuracy(result, name) for name in names))
         where = "no flow in this plane" if is_still.all() else "no streamlines where flow is"
         _remark(panel, f"{where} {'above' if is_still.all() else 'below'} {noise:.0e}")
     if is_still.all():
         return
     panel.set_title(f"streamlines and {panel.get_title()}")
-    if "streamfunction" not in result.derived:
-        _draw_lines_along(panel, plane, velocity, colour)
-        return
-    stream = np.ma.masked_where(is_still, plane.sample(result, "streamfunction"))
-    levels = _stream_levels(stream.compressed(), _stream_noise(result))
-    lines = panel.contour(
-        *plane.coordinates, stream, levels, colors=colour, linewidths=0.7, linestyles="solid"
-    )
-    segments = [line for level in lines.allsegs for line in level]
-    _draw_arrows(panel, plane, velocity, segments, colour)
+    if "streamfunction" in result.derived:
+        draw_stream_contours(panel, result, plane, velocity, colour)
+    else:
+        draw_lines_along(panel, plane, velocity, colour)
 
 
-def _draw_lines_along(panel: Axes, plane: Plane, vector: Sequence[Array], colour: str) -> None:
-    (x, y), (u, v) = plane.coordinates, vector
-    density = (1.1 / min(plane.aspect, 1) ** 0.3, 1.1 * plane.aspect**0.5)
-    panel.streamplot(x, y, u, v, color=colour, linewidth=0.6, density=density, arrowsize=0.7)
-    panel.set(xlim=plane.window[0], ylim=plane.window[1])
-
-
-def _draw_arrows(
-    panel: Axes, plane: Plane, velocity: Sequence[Array], lines: Sequence[Array], colour: str
+def _draw_field_lines(
+    panel: Axes, result: Collection, plane: Plane, colour: str, solid: Array
 ) -> None:
-    """An arrowhead on each long streamline."""
-    style = {"arrowstyle": "-|>", "color": colour, "linewidth": 0, "shrinkA": 0, "shrinkB": 0}
-    for line in [line for line in lines if len(line) > PIXELS // 4][:MOST_ARROWS]:
-        start, end = line[len(line) // 7 : len(line) // 7 + 2]
-        i, j = (np.abs(x - c).argmin() for x, c in zip(plane.coordinates, start, strict=True))
-        if (end - start) @ [part[j, i] for part in velocity] < 0:
-            start, end = end, start
-        panel.annotate("", tuple(end), tuple(start), arrowprops=style, size=9)
-
-
-def _stream_noise(result: Collection) -> float:
-    """Local errors of the stream function are far below the bound on the velocity's."""
-    coarse = result._field("streamfunction").on_grid(
-        *(np.linspace(low, high, 17) for low, high in result.box)
-    )
-    width = min(high - low for low, high in result.box)
-    return max(1e-4 * accuracy(result, "streamfunction", width), 1e-15 * np.abs(coarse).max())
-
-
-def _stream_levels(stream: Array, noise: float) -> Array:
-    """Lines spread evenly over the area, and some more for weak counter-rotating eddies."""
-    levels = np.quantile(stream, np.linspace(0, 1, 16)[1:-1])
-    for peak in (stream.min(), stream.max()):
-        is_weak = noise < abs(peak) < 0.05 * np.abs(stream).max()
-        if stream.min() < 0 < stream.max() and is_weak and np.sum(levels / peak > 0) < 2:
-            levels = np.append(levels, peak * np.array([0.8, 0.4, 0.08, -2]))
-    return np.unique(levels)
+    """Wherever the gradient in the plane exceeds its accuracy."""
+    names = [f"gradient_{AXIS_NAMES[axis]}" for axis in plane.axes]
+    slopes = resolved_vector(result, plane, names, accuracy(result, "gradient"), solid)
+    if np.ma.count(slopes[0]):
+        panel.set_title("gradient, and lines down it")
+        draw_lines_along(panel, plane, [-slope for slope in slopes], colour)
