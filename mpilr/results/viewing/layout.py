@@ -41,7 +41,10 @@ class Margins:
         for panel in panels:
             outer = panel.get_tightbbox(bbox_extra_artists=panel.child_axes, for_layout_only=True)
             assert outer is not None
-            sides.append([*(panel.bbox.min - outer.min), *(outer.max - panel.bbox.max)])
+            inner = panel.bbox
+            sides.append(
+                [inner.x0 - outer.x0, inner.y0 - outer.y0, outer.x1 - inner.x1, outer.y1 - inner.y1]
+            )
             widths += [text.get_window_extent().width for text in (panel.title, panel.xaxis.label)]
         left, bottom, right, top = np.max(sides, axis=0) / dpi + PADDING
         return cls(left, bottom, right, top, max(widths) / dpi + 2 * PADDING)
