@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpilr.arguments import finite_number, listed, real_array, unexpected, whole_number
 from mpilr.arrays import Array
 from mpilr.case.model import GivenField
-from mpilr.errors import InputError
+from mpilr.errors import InputError, prefixed
+from mpilr.fields import nonlinear
 from mpilr.grid.axis import AXIS_NAMES, Coordinates, Points
 from mpilr.indexing import require_room
 from mpilr.parallel.comm import Comm
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from mpilr.fields.tucker import Tucker
 
 Peak = tuple[float, tuple[float, ...]]
+# Whole powers up to this one are repeated products.
+MULTIPLIED_POWERS = 64
 
 
 class FieldBase(GivenField):
@@ -48,6 +52,11 @@ class FieldBase(GivenField):
     def _takes(self, other: object) -> bool:
         """Whether arithmetic with `other` stays in low rank."""
         return isinstance(other, FieldBase | numbers.Real)
+
+    @staticmethod
+    def _takes_plain(other: object) -> bool:
+        """Whether it is a Python number. Over a field or in a real power, NumPy's give arrays."""
+        return isinstance(other, numbers.Real) and not isinstance(other, np.generic)
 
     @property
     def ndim(self) -> int:
@@ -83,7 +92,15 @@ class FieldBase(GivenField):
 
     def at(self, *point: ArrayLike) -> Any:
         """The value at a point, or at arrays of points, by second-order interpolation."""
-        coordinates = np.broadcast_arrays(*self._inside(point))
+        given = self._inside(point)
+        try:
+            coordinates = np.broadcast_arrays(*given)
+        except ValueError:
+            shapes = " and ".join(str(x.shape) for x in given)
+            raise InputError(
+                f"point: coordinates of the shapes {shapes} do not broadcast; "
+                "on_grid takes a list for each axis"
+            ) from None
         values = self._values.at([x.ravel() for x in coordinates]).reshape(coordinates[0].shape)
         return self._comm.broadcast(values if values.ndim else float(values))
 
@@ -98,8 +115,13 @@ class FieldBase(GivenField):
         self, start: Sequence[float], end: Sequence[float], points: int = 101
     ) -> tuple[Array, Array]:
         """(the coordinates, a row for each point; the values) at even steps along a segment."""
-        require_room([points, 2 * self.ndim])
-        coordinates = np.linspace(self._inside(start), self._inside(end), points)
+        ends, count = (
+            (self._point("start", start), self._point("end", end)),
+            whole_number("points", points),
+        )
+        with self._comm.together(), prefixed("points"):
+            require_room([count, 2 * self.ndim])
+        coordinates = np.linspace(*ends, count)
         return coordinates, self.at(*coordinates.T)
 
     def integral(self) -> float:
@@ -146,12 +168,12 @@ class FieldBase(GivenField):
     def on(self, other: FieldBase) -> Tucker:
         """Interpolated to the points of `other`, at second order up to the walls."""
         if not isinstance(other, FieldBase):
-            raise InputError(f"on: expected a Tucker or a Field, got {type(other).__name__}")
+            raise unexpected("other", "a Tucker or a Field, whose points to take", other)
         return self._tucker(self._comm)._moved(other._values.points)
 
     def _operands(self, other: Any) -> tuple[Tucker, Any]:
         if not isinstance(other, FieldBase):
-            return self._tucker(self._comm), float(other)
+            return self._tucker(self._comm), finite_number("a number in arithmetic", other)
         comm = max(self._comm, other._comm, key=lambda comm: comm.size)
         first = self._tucker(comm)
         return first, first if other is self else other._tucker(comm)
@@ -179,26 +201,55 @@ class FieldBase(GivenField):
     def __rsub__(self, other: float) -> Tucker:
         return -self + other if self._takes(other) else NotImplemented
 
-    def __truediv__(self, number: float) -> Tucker:
-        if isinstance(number, FieldBase) or not self._takes(number):
+    def __truediv__(self, other: FieldBase | float) -> Tucker:
+        if not self._takes(other):
             return NotImplemented
-        return self * (1 / number)
+        first, second = self._operands(other)
+        if isinstance(other, FieldBase):
+            return first._applied(nonlinear.quotient, first, second)
+        if second == 0:
+            raise InputError("the divisor is zero")
+        return first * (1 / second)
 
-    def __pow__(self, power: int) -> Tucker:
-        if not (self._takes(power) and power in range(1, 65)):
+    def __rtruediv__(self, number: float) -> Tucker:
+        if not self._takes_plain(number):
             return NotImplemented
-        first = self._tucker(self._comm)
-        return functools.reduce(FieldBase.__mul__, [first] * int(power))
+        divisor = self._tucker(self._comm)
+        return divisor._ones() * number / divisor
+
+    def __abs__(self) -> Tucker:
+        field = self._tucker(self._comm)
+        return field._applied(nonlinear.magnitude, field)
+
+    def __pow__(self, power: float) -> Tucker:
+        if isinstance(power, FieldBase) or not self._takes(power):
+            return NotImplemented
+        if power in range(1, MULTIPLIED_POWERS + 1):
+            return functools.reduce(FieldBase.__mul__, [self._tucker(self._comm)] * int(power))
+        if not self._takes_plain(power):
+            return NotImplemented
+        base, exponent = self._tucker(self._comm), finite_number("the exponent", power)
+        return base._applied(nonlinear.power, base, exponent) if exponent else base._ones()
+
+    def __rpow__(self, base: float) -> Tucker:
+        if not self._takes_plain(base):
+            return NotImplemented
+        exponent = self._tucker(self._comm)
+        return exponent._applied(nonlinear.exponential, finite_number("the base", base), exponent)
+
+    def _point(self, key: str, given: Sequence[float]) -> list[Array]:
+        point = real_array(key, listed(key, given, f"a point of {self.ndim} coordinates"))
+        if point.ndim != 1:
+            raise unexpected(key, f"a point of {self.ndim} coordinates", given)
+        with prefixed(key):
+            return self._inside(list(point))
 
     def _inside(self, point: Sequence[ArrayLike]) -> list[Array]:
         if len(point) != self.ndim:
             raise InputError(
                 f"a point of this {self.ndim}D field has {self.ndim} coordinates, not {len(point)}"
             )
-        try:
-            coordinates = [np.asarray(x, dtype=float) for x in point]
-        except (TypeError, ValueError) as error:
-            raise InputError(f"coordinates must be real numbers: {error}") from None
+        coordinates = [real_array(letter, x) for letter, x in zip(AXIS_NAMES, point, strict=False)]
         for letter, x, points in zip(AXIS_NAMES, coordinates, self._values.points, strict=False):
             axis = points.axis
             if (outside := ~points.reaches(x)).any():

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpilr import limits
+from mpilr.arguments import listed, unexpected, whole_number
 from mpilr.arrays import Array, replaced
-from mpilr.errors import InputError, NotConverged
+from mpilr.errors import InputError, NotConverged, prefixed
 from mpilr.fields import building
 from mpilr.fields.base import FieldBase, as_arrays, described
 from mpilr.grid.axis import Axis, Points
@@ -20,6 +21,7 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.solvers.run import ErrorBound, SolvedField
+from mpilr.spelling import shown
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.compress import compress
 from mpilr.tensor.hadamard import multiplied
@@ -105,16 +107,19 @@ class Tucker(FieldBase):
     @classmethod
     def sum(cls, terms: Iterable[Tucker], tolerance: float = 0.0) -> Tucker:
         """The sum of many tensors, rounded to a relative error. Cheaper than repeated `+`."""
-        items = list(terms)
+        items = listed("terms", terms, "a list of Tuckers")
         if not items:
             raise InputError("terms: there is nothing to add")
-        tensors = [Tucker._alike(items[0], item) for item in items]
+        if not isinstance(items[0], Tucker):
+            raise unexpected("terms", "a list of Tuckers", terms)
+        with prefixed("terms"):
+            tensors = [items[0]._alike(item) for item in items]
         return cls(_rounded(tensors, tolerance, limits.RANK), _common_points(items))
 
     @staticmethod
     def own_rows(length: int, comm: Any = None) -> slice:
         """The rows that this process holds of an axis of `length` points."""
-        return own_rows(communicator(comm), length)
+        return own_rows(communicator(comm), whole_number("length", length))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -155,8 +160,10 @@ class Tucker(FieldBase):
 
     def dot(self, other: Tucker) -> float:
         """The sum of the products of the entries."""
+        with prefixed("other"):
+            tensor = self._alike(other)
         with numerical_work(self._comm):
-            return slabs.dot([self._tensor], self._alike(other))
+            return slabs.dot([self._tensor], tensor)
 
     def norm(self) -> float:
         """The 2-norm of the entries. It is accurate for a difference of near equals too."""
@@ -178,13 +185,17 @@ class Tucker(FieldBase):
         return slabs.entries(self._tensor, indices)[inner]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        """Arithmetic with NumPy's scalars stays in low rank. All else gets the dense array."""
+        """Arithmetic with NumPy's scalars stays in low rank, unless it divides by a field.
+
+        All else gets the dense array.
+        """
         if ufunc in OPERATORS and method == "__call__" and not options:
             first, second = (x.item() if getattr(x, "shape", None) == () else x for x in inputs)
             name, other = ("__{}__", second) if first is self else ("__r{}__", first)
-            operator = getattr(self, name.format(OPERATORS[ufunc]), lambda _: NotImplemented)
-            if (result := operator(other)) is not NotImplemented:
-                return result
+            if ufunc is not np.true_divide or not isinstance(second, FieldBase):
+                result = getattr(self, name.format(OPERATORS[ufunc]))(other)
+                if result is not NotImplemented:
+                    return result
         return getattr(ufunc, method)(*as_arrays(inputs), **options)
 
     @property
@@ -227,9 +238,21 @@ class Tucker(FieldBase):
         with numerical_work(self._comm):
             return Tucker(shared.distributed(self._comm, self._values, points), points)
 
+    def _ones(self) -> Tucker:
+        return Tucker(constant(self._comm, self.shape, 1.0), self._points)
+
+    def _applied(self, operation: Callable[..., Term], *operands: Tucker | float) -> Tucker:
+        """An entrywise operation on numbers, and on fields that must lie on this one's points."""
+        fields = [operand for operand in operands if isinstance(operand, Tucker)]
+        points = _common_points(fields)
+        for field in fields:
+            self._alike(field)
+        with numerical_work(self._comm):
+            return Tucker(operation(*operands), points)
+
     def _plus(self, other: Tucker | float) -> Tucker:
         if not isinstance(other, Tucker):
-            other = Tucker(constant(self._comm, self.shape, 1.0)) * other
+            other = self._ones() * other
         points, tensors = _common_points([self, other]), slabs.low_rank(self._pair(other))
         if not tensors or math.prod(np.add(self.ranks, other.ranks)) > EXACT_CORE_ENTRIES:
             return Tucker.sum([self, other])
@@ -265,8 +288,9 @@ class Tucker(FieldBase):
 
     def _alike(self, other: Tucker) -> Term:
         if not isinstance(other, Tucker) or other.shape != self.shape:
+            given = repr(other) if isinstance(other, FieldBase) else shown(other)
             raise InputError(
-                f"expected a Tucker of shape {self.shape}, got {other!r}; "
+                f"expected a Tucker of shape {self.shape}, got {given}; "
                 "a.on(b) moves a field to the points of another"
             )
         if other._comm is not self._comm:

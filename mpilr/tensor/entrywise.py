@@ -105,8 +105,14 @@ class Entrywise:
         self, tensor: Tensor, allowed: float, random: np.random.Generator
     ) -> tuple[float, list[Indices]]:
         """Compare on a fresh and finer random sample."""
+        edges = [self.strata(axis, CHECK_STRATA[tensor.ndim]) for axis in range(tensor.ndim)]
+        return self._compare(tensor, edges, allowed, random)
+
+    def _compare(
+        self, tensor: Tensor, edges: Sequence[Indices], allowed: float, random: np.random.Generator
+    ) -> tuple[float, list[Indices]]:
+        """As `check`, on a sample from the given strata."""
         comm, axes = self.comm, range(tensor.ndim)
-        edges = [self.strata(axis, CHECK_STRATA[tensor.ndim]) for axis in axes]
         samples = [draw(edges[axis], self.seeds(axis), random) for axis in axes]
         indices = [sample.indices for sample in samples]
         entries, (rows,) = self.restrict(indices), gather_rows([tensor], indices)
@@ -129,7 +135,8 @@ class _Entries:
     source: Entrywise
     rows: list[list[Array]]  # of each operand's factors, on the sample
 
-    def _operands(self, positions: Sequence[Indices], power: int = 1) -> list[Array]:
+    def operands(self, positions: Sequence[Indices], power: int = 1) -> list[Array]:
+        """The entries of each; with a `power` of 2, the sums of the squares of their terms."""
         return [
             dense.multiply_axes(
                 operand.core**power, [r[p] ** power for r, p in zip(rows, positions, strict=True)]
@@ -138,14 +145,14 @@ class _Entries:
         ]
 
     def block(self, positions: Sequence[Indices]) -> Array:
-        return self.source.function(*self._operands(positions))
+        return self.source.function(*self.operands(positions))
 
     def magnitudes(self, positions: Sequence[Indices]) -> Array:
-        function, values = self.source.function, self._operands(positions)
+        function, values = self.source.function, self.operands(positions)
         plain = function(*values)
         changes = (
             function(*replaced(values, k, values[k] + NUDGE * np.sqrt(squares))) - plain
-            for k, squares in enumerate(self._operands(positions, 2))
+            for k, squares in enumerate(self.operands(positions, 2))
         )
         return np.maximum(np.abs(plain), sum(map(np.abs, changes)) / (NUDGE * len(values)))
 

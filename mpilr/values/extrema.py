@@ -35,6 +35,12 @@ def extremum(comm: Comm, values: Values, sign: float, scanned: int = 0) -> Peak:
     return sign * value, place
 
 
+def extrema_near_zero(comm: Comm, values: Values, within: float) -> list[Place]:
+    """Where local minima and maxima lie that come `within` a distance of zero. Collective."""
+    peaks = [peak for sign in (-1, 1) for peak in _summits(comm, values, sign, np.abs)]
+    return sorted({place for value, place in peaks if abs(value) <= within})
+
+
 def rough_magnitude(comm: Comm, values: Values) -> float:
     """The largest magnitude on a coarse grid that includes each factor's peaks. Collective."""
     if values.is_dense:
@@ -49,22 +55,10 @@ def _largest(comm: Comm, values: Values, sign: float, scanned: int) -> Peak:
     From each a shrinking window climbs; the best is then checked against the whole grid lines
     through it.
     """
-    shape = [points.count for points in values.points]
-
-    def block(indices: Sequence[Indices]) -> Array:
-        return comm.broadcast(sign * values.block(indices))  # It steers the search.
-
+    shape, block = [points.count for points in values.points], _signed(comm, values, sign)
     if math.prod(shape) <= scanned or values.is_dense:
         return _scan(block, [np.arange(count) for count in shape])
-    coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(shape))])
-    sample = block(coarse)
-    summits = np.flatnonzero(sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest"))
-    highest = np.argpartition(-sample.flat[summits], min(STARTS, len(summits) - 1))[:STARTS]
-    starts = np.unravel_index(summits[highest], sample.shape)
-    places = zip(
-        *(indices[start] for indices, start in zip(coarse, starts, strict=True)), strict=True
-    )
-    best = max(_climb(block, shape, place) for place in places)
+    best = max(_summits(comm, values, sign, np.negative))
     while True:
         through = [np.array([index]) for index in best[1]]
         on_lines = max(
@@ -73,6 +67,26 @@ def _largest(comm: Comm, values: Values, sign: float, scanned: int) -> Peak:
         if on_lines[0] <= best[0] + 1e-13 * abs(best[0]):
             return best
         best = max(on_lines, _climb(block, shape, on_lines[1]))
+
+
+def _signed(comm: Comm, values: Values, sign: float) -> Block:
+    return lambda indices: comm.broadcast(sign * values.block(indices))  # It steers the search.
+
+
+def _summits(
+    comm: Comm, values: Values, sign: float, order: Callable[[Array], Array]
+) -> list[Peak]:
+    """Local maxima, climbed from those on a coarse grid whose heights come first in `order`."""
+    shape, block = [points.count for points in values.points], _signed(comm, values, sign)
+    coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(shape))])
+    sample = block(coarse)
+    summits = np.flatnonzero(sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest"))
+    first = np.argpartition(order(sample.flat[summits]), min(STARTS, len(summits) - 1))[:STARTS]
+    starts = np.unravel_index(summits[first], sample.shape)
+    places = zip(
+        *(indices[start] for indices, start in zip(coarse, starts, strict=True)), strict=True
+    )
+    return [_climb(block, shape, place) for place in places]
 
 
 def _best(block: Block, indices: Sequence[Indices]) -> Peak:
