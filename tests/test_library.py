@@ -37,6 +37,26 @@ def test_numpy_takes_fields(flow):
     assert np.max(mpilr.PoissonSolver([2**16] * 3).sample("x*y*z")) == pytest.approx(1, rel=1e-4)
 
 
+def test_numpy_gives_arrays_for_quotients_and_powers(solved):
+    case = {"equation": "poisson", "grid": {"cells": [6, 4]}, "source": {"f": 1}}
+    for field in (mpilr.solve(case)["u"], solved(case)["u"]):
+        array, half = field[...], np.float64(0.5)
+        for operation in [
+            *(np.abs, np.sqrt, np.reciprocal),
+            lambda a: np.divide(1, a),
+            lambda a: np.divide(a, a),
+            lambda a: np.power(a, 0.5),
+            lambda a: np.ones((6, 4)) / a,
+            lambda a: a / np.ones((6, 4)),
+            lambda a, half=half: half / a,
+            lambda a, half=half: half**a,
+            lambda a, half=half: a**half,
+        ]:
+            found = operation(field)
+            assert type(found) is np.ndarray
+            np.testing.assert_allclose(found, operation(array))
+
+
 def test_the_two_norms_keep_their_meanings(solved):
     case = {
         "equation": "poisson",
@@ -104,6 +124,44 @@ def test_a_periodic_flow_in_xarray(solved):
     with xarray.open_dataset(solved(case).path, engine="mpilr") as dataset:
         assert dataset["streamfunction"].shape == (9, 7)
         assert dataset["u"].dims == ("x_node", "y")
+
+
+@pytest.mark.parametrize(
+    "keyword",
+    [
+        "decode_cf",
+        "decode_times",
+        "decode_timedelta",
+        "decode_coords",
+        "mask_and_scale",
+        "concat_characters",
+        "use_cftime",
+    ],
+)
+def test_xarray_takes_the_decoder_keywords(keyword):
+    path = ROOT / "tests" / "data" / "result-v1.h5"
+    with mpilr.open(path) as result:
+        for choice in (False, True):
+            with xarray.open_dataset(path, engine="mpilr", **{keyword: choice}) as dataset:
+                np.testing.assert_allclose(dataset["p"], result["p"][...], atol=1e-12)
+
+
+def test_a_dataset_never_shows_a_file_that_replaced_its_own(tmp_path):
+    path = tmp_path / "a.h5"
+    mpilr.save(path, {"c": poisson(1)})
+    with (
+        xarray.set_options(file_cache_maxsize=1),
+        xarray.open_dataset(path, engine="mpilr", cache=False) as dataset,
+    ):
+        mpilr.save(path, {"c": poisson(2)}, overwrite=True)
+        assert float(dataset["c"][0, 0]) == pytest.approx(1)
+        with xarray.open_dataset(path, engine="mpilr") as newer:  # Makes xarray close the first.
+            assert float(newer["c"][0, 0]) == pytest.approx(2)
+        for stale in (dataset, pickle.loads(pickle.dumps(dataset))):
+            with pytest.raises(mpilr.InputError, match="changed since the dataset was opened"):
+                stale["c"].load()
+    assert float(newer["c"][0, 0]) == pytest.approx(2)  # Its own file is opened again.
+    newer.close()
 
 
 def images(figure):

@@ -19,7 +19,6 @@ class MpilrBackend(BackendEntrypoint):
     """xarray imports this whenever it opens any file, so mpilr's modules load only on use."""
 
     description = "Results of mpilr; a slice reads only its own rows of the factors"
-    open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if not isinstance(filename_or_obj, str | os.PathLike):
@@ -33,10 +32,23 @@ class MpilrBackend(BackendEntrypoint):
             return False
 
     def open_dataset(
-        self, filename_or_obj: Any, *, drop_variables: str | Iterable[str] | None = None
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        mask_and_scale: object = None,
+        decode_times: object = None,
+        decode_timedelta: object = None,
+        decode_coords: object = None,
+        use_cftime: object = None,
+        concat_characters: object = None,
     ) -> xarray.Dataset:
-        path = os.path.abspath(os.path.expanduser(filename_or_obj))
-        manager = CachingFileManager(_opened, path, mode="r")
+        """A result holds plain doubles, so xarray's decoders have nothing to do."""
+        from mpilr.arguments import file_path
+
+        path = os.path.abspath(os.path.expanduser(file_path("filename_or_obj", filename_or_obj)))
+        dropped = _names(drop_variables)
+        manager = CachingFileManager(_opened, path, _identity(path), mode="r")
         result, variables, coordinates = manager.acquire(), {}, {}
         stored = result.stored
         # The plain names go to the points of the last stored field, such as the pressure.
@@ -55,13 +67,38 @@ class MpilrBackend(BackendEntrypoint):
         # netCDF has no attribute of two dimensions, so the box is given as low, high, low, ...
         attributes = result.attrs | {"box": np.ravel(result.box).tolist(), "case": result.case}
         dataset = xarray.Dataset(variables, coordinates, attributes)
-        dataset = dataset.drop_vars(drop_variables or [], errors="ignore")
+        dataset = dataset.drop_vars(dropped, errors="ignore")
         dataset.set_close(manager.close)
         return dataset
 
 
-def _opened(path: str, mode: str) -> mpilr.Result:
-    return mpilr.open(path)
+def _names(given: Any) -> list[str]:
+    from mpilr.arguments import listed, unexpected
+
+    if given is None or isinstance(given, str):
+        return [given] if given else []
+    names = listed("drop_variables", given, "a name, or a list of names")
+    if not all(isinstance(name, str) for name in names):
+        raise unexpected("drop_variables", "a name, or a list of names", given)
+    return names
+
+
+def _identity(path: str) -> tuple[int, ...]:
+    """Without the device, whose number differs among the machines that mount a file."""
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _opened(path: str, identity: tuple[int, ...], mode: str) -> mpilr.Result:
+    """xarray opens the path again after a `close`, in a copy, and when many files are open."""
+    result = mpilr.open(path)
+    if _identity(path) != identity:
+        result.close()
+        raise mpilr.InputError(f"{path}: changed since the dataset was opened; open it again")
+    return result
 
 
 class _LazyField(BackendArray):
