@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from mpilr.arguments import finite_number, flag, listed, unexpected
 from mpilr.errors import InputError
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection
@@ -18,7 +19,6 @@ from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.results import result
 from mpilr.results.viewing.plane import ascending_pair, plane_of
-from mpilr.spelling import shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +41,16 @@ def plot(
     in. Collective for fields that are split over processes; each gets the same figure.
     """
     figures = load_figures()
+    from matplotlib.axes import Axes
+
+    if not (field is None or isinstance(field, str)):
+        raise unexpected("field", "the name of a field", field)
+    if not (ax is None or isinstance(ax, Axes)):
+        raise unexpected("ax", "one panel, a Matplotlib Axes", ax)
+    if ax is not None and ax.name != "rectilinear":
+        raise InputError(f"ax: expected a plain panel, got one with the projection {ax.name!r}")
+    ranges, cut = _window(window), _cut(slice)
+    limits = None if range is None else ascending_pair("range", range)
     with ExitStack() as stack:
         if isinstance(source, str | os.PathLike):
             source = stack.enter_context(result.open(source))
@@ -49,15 +59,12 @@ def plot(
         elif isinstance(source, Tucker):
             field, source = field or source._name, LooseFields({source._name: source}, "a Tucker")
         elif isinstance(source, Mapping):
-            source = LooseFields(source, "the dict")
+            source = LooseFields(source, "the dict", "source")
         if not isinstance(source, Collection):
-            raise InputError(f"plot: expected a result, a solution or a field, got {shown(source)}")
-        if history:
+            raise unexpected("source", "a result, a solution or a field", source)
+        if flag("history", history):
             return figures.history(source, ax)
-        ranges = None if window is None else [ascending_pair("window", ends) for ends in window]
-        plane = plane_of(source.box, ranges, _cut(slice))
-        limits = None if range is None else ascending_pair("range", range)
-        return figures.picture(source, plane, field, limits, ax)
+        return figures.picture(source, plane_of(source.box, ranges, cut), field, limits, ax)
 
 
 def load_figures() -> ModuleType:
@@ -70,10 +77,17 @@ def load_figures() -> ModuleType:
     return figures
 
 
+def _window(given: Any) -> list[tuple[float, float]] | None:
+    if given is None:
+        return None
+    ranges = listed("window", given, "a range for each axis, as in [[0, 1], [0, 0.5]]")
+    return [ascending_pair("window", ends) for ends in ranges]
+
+
 def _cut(given: Any) -> tuple[int, float] | None:
     match given:
         case None:
             return None
         case (str(letter), numbers.Real() as place) if letter in tuple(AXIS_NAMES):
-            return AXIS_NAMES.index(letter), float(place)
-    raise InputError(f'slice: expected an axis and a coordinate, as in ("z", 0.5); got {given!r}')
+            return AXIS_NAMES.index(letter), finite_number("slice", place)
+    raise unexpected("slice", 'an axis and a coordinate, as in ("z", 0.5)', given)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mpilr.arguments import file_path, flag
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
 from mpilr.case.sampling.sampler import Sampler
@@ -19,6 +20,7 @@ from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
 from mpilr.fields.loose import LooseFields
 from mpilr.fields.tucker import Tucker
+from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.atomic import check_target
 from mpilr.results.writing.result import solved_case, summary, write_fields, write_result
@@ -87,8 +89,7 @@ class Solution(Collection):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result file."""
-        self._comm.on_root(check_target, Path(path), overwrite, "overwrite=True")
-        self._write(Path(path), overwrite)
+        self._write(_target(self._comm, path, overwrite), overwrite)
 
     def _write(self, path: Path, overwrite: bool) -> None:
         with numerical_work(self._comm):
@@ -115,6 +116,14 @@ def _face(outcome: Outcome, axis: int, side: int, _for_flux: bool) -> Face:
     return Face(face.weights, data, face.flux)
 
 
+def _target(comm: Comm, path: object, overwrite: object) -> Path:
+    """A path that may be written. Collective."""
+    with comm.together():
+        target, replaces = file_path("path", path), flag("overwrite", overwrite)
+    comm.on_root(check_target, target, replaces, "overwrite=True")
+    return target
+
+
 def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) -> Solution:
     """Solve a case, given as the path of a TOML file or as a dict of the same shape.
 
@@ -122,6 +131,8 @@ def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) ->
     or `NotConverged` on every process.
     """
     processes = communicator(comm)
+    if isinstance(case, str | os.PathLike):
+        case = file_path("case", case)
     loaded = load_case(processes, case)
     with numerical_work(processes):
         plan = plan_within_memory(processes, loaded)
@@ -136,6 +147,6 @@ def save(
         fields.save(path, overwrite)
         return
     loose = LooseFields(fields, str(path))
-    loose.comm.on_root(check_target, Path(path), overwrite, "overwrite=True")
+    target = _target(loose.comm, path, overwrite)
     with numerical_work(loose.comm):
-        write_fields(loose.comm, Path(path), loose.fields, loose.attrs, overwrite)
+        write_fields(loose.comm, target, loose.fields, loose.attrs, overwrite)

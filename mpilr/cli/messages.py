@@ -16,14 +16,17 @@ def explain(error: Exception, where: str = "") -> str:
     if isinstance(error, MpilrError):
         return f"mpilr: error: {error}"
     if isinstance(error, MemoryError):
+        detail = f" ({error})" if str(error) else ""
         return (
-            f"mpilr: error: out of memory{where} ({error or 'no detail'}); "
-            "`mpilr check` estimates what a job needs"
+            f"mpilr: error: out of memory{where}{detail}; `mpilr check` estimates what a job needs"
         )
     if os.environ.get("MPILR_TRACEBACK"):
         return "".join(traceback.format_exception(error))
-    return f"mpilr: error{where}: {type(error).__name__}: {error} (MPILR_TRACEBACK=1 shows where)"
+    cause = ": ".join(filter(None, [type(error).__name__, str(error)]))
+    return f"mpilr: error{where}: {cause} (MPILR_TRACEBACK=1 shows where)"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + ("es" if noun.endswith("s") else "s") * (count != 1)
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count} {noun}{'es' if noun.endswith('s') else 's'}"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpilr.arguments import finite_number, listed, real_array, unexpected, whole_number
 from mpilr.arrays import Array
 from mpilr.case.files.arrays import array_reader
 from mpilr.case.files.labelled import is_xarray, labelled_array
@@ -33,11 +34,15 @@ def of_factors(
 ) -> Tensor:
     """Collective."""
     with comm.together():
-        matrices = [_real("factors", factor) for factor in factors]
+        matrices = [_real("factors", factor) for factor in listed("factors", factors, "a list")]
         matrices = [matrix[:, None] if matrix.ndim == 1 else matrix for matrix in matrices]
         if any(matrix.ndim != 2 or not matrix.shape[1] for matrix in matrices):
             raise InputError("factors: each must be a vector, or a matrix with at least one column")
-        whole = _checked_shape("factors", [len(m) for m in matrices] if shape is None else shape)
+        if shape is None:
+            whole = _checked_shape("factors", [len(matrix) for matrix in matrices])
+        else:
+            lengths = listed("shape", shape, "a length for each axis")
+            whole = _checked_shape("shape", [whole_number("shape", n) for n in lengths])
         rows = [own_rows(comm, length) for length in whole]
         if shape is None:
             matrices = [matrix[mine] for matrix, mine in zip(matrices, rows, strict=True)]
@@ -63,7 +68,9 @@ def of_function(
     max_rank: int,
 ) -> tuple[Tensor, tuple[Points, ...] | None]:
     """(the tensor; its points, unless the coordinates do not ascend). Collective."""
-    lines = [_real("coordinates", x).ravel() for x in coordinates]
+    if not callable(function):
+        raise unexpected("function", "a callable", function)
+    lines = [_real("coordinates", x).ravel() for x in listed("coordinates", coordinates, "a list")]
     shape = _checked_shape("coordinates", list(map(len, lines)))
     values = index_function(Value("function", function), list(map(Listed.of, lines)))
     aim = max(checked_tolerance(tolerance) / 2, DATA_ACCURACY)
@@ -79,7 +86,7 @@ def of_array(comm: Comm, array: Any, tolerance: float, max_rank: int) -> Tensor:
     """Collective."""
     if is_xarray(array):
         array = in_axis_order("array", labelled_array(array))
-    array = array if hasattr(array, "shape") else np.asarray(array)
+    array = array if hasattr(array, "shape") else real_array("array", array)
     shape, aim = _checked_shape("array", array.shape), checked_tolerance(tolerance)
     with numerical_work(comm), array_reader(comm, Value("array", array), shape) as read:
         return _accepted(
@@ -104,7 +111,7 @@ def _accepted(
 
 
 def _real(key: str, values: ArrayLike) -> Array:
-    array = np.asarray(values)
+    array = real_array(key, values)
     return checked(key, array, np.indices(array.shape, sparse=True), names="ijk")
 
 
@@ -126,11 +133,11 @@ def _checked_shape(key: str, shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def checked_tolerance(tolerance: float) -> float:
-    if not 0 <= tolerance < 1:
+    if not 0 <= finite_number("tolerance", tolerance) < 1:
         raise InputError(f"tolerance: must be at least 0 and below 1, got {tolerance!r}")
     return tolerance
 
 
 def check_max_rank(max_rank: int) -> None:
-    if not isinstance(max_rank, numbers.Integral) or max_rank < 1:
+    if isinstance(max_rank, bool) or not isinstance(max_rank, numbers.Integral) or max_rank < 1:
         raise InputError(f"max_rank: must be a positive whole number, got {max_rank!r}")

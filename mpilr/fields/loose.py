@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpilr.errors import InputError
+from mpilr.errors import InputError, prefixed
 from mpilr.fields.base import FieldBase, described
 from mpilr.fields.collection import Collection, field_attributes
 from mpilr.fields.tucker import Tucker
@@ -29,8 +29,10 @@ DIVERGENCE_FREE = 1e-3
 class LooseFields(Collection):
     """Each field is put on the centres or the nodes of each axis. Collective."""
 
-    def __init__(self, given: Mapping[str, FieldBase], label: str) -> None:
-        _check_names(given)
+    def __init__(self, given: Mapping[str, FieldBase], label: str, key: str = "fields") -> None:
+        """`key` is the argument that the fields were given as."""
+        with prefixed(key):
+            _check_names(given)
         self.comm = comm = max((field._comm for field in given.values()), key=lambda c: c.size)
         tuckers = {name: field._tucker(comm) for name, field in given.items()}
         all_points = [tucker._values.points for tucker in tuckers.values()]
@@ -67,14 +69,14 @@ class LooseFields(Collection):
 
 def _check_names(given: Mapping[str, FieldBase]) -> None:
     if not isinstance(given, Mapping) or not given:
-        raise InputError(f'fields: expected a dict such as {{"u": u}}, got {shown(given)}')
+        raise InputError(f'expected a dict such as {{"u": u}}, got {shown(given)}')
     for name, field in given.items():
         if not isinstance(name, str) or not re.fullmatch(r"\w[\w +-]*", name):
-            raise InputError(f"fields: {name!r} is no name; use letters, digits, _, + and -")
+            raise InputError(f"{name!r} is no name; use letters, digits, _, + and -")
         if name in tuple(AXIS_NAMES):
-            raise InputError(f"fields: {name!r} is the name of a coordinate")
+            raise InputError(f"{name!r} is the name of a coordinate")
         if not isinstance(field, FieldBase):
-            raise InputError(f"{name}: expected a Tucker or a Field, got {type(field).__name__}")
+            raise InputError(f"{name!r} must be a Tucker or a Field, got {shown(field)}")
 
 
 def _on_grid(name: str, tucker: Tucker, axes: list[Axis]) -> SolvedField:

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from mpilr import fileformat
+from mpilr.arguments import file_path
 from mpilr.case.files.results import read_catalogue
 from mpilr.errors import InputError
 from mpilr.fields.collection import Collection, shortfall
@@ -60,6 +61,8 @@ class Result(Collection):
         return super().flux(face)
 
     def _attributes(self, name: str) -> dict[str, Any]:
+        if not self._file:
+            raise InputError("the result is closed; use its fields inside the `with` block")
         return _plain(self._file["fields"][name].attrs)
 
 
@@ -72,7 +75,7 @@ def _plain(attributes: h5py.AttributeManager) -> dict[str, Any]:
 
 def open(path: str | os.PathLike[str]) -> Result:
     """Open a result for reading. Warns if its solve did not converge."""
-    result = Result(path)
+    result = Result(file_path("path", path))
     if not result.converged:
         warnings.warn(f"{path}: {shortfall(result.attrs)}", RuntimeWarning, stacklevel=2)
     return result

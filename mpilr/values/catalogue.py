@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 
+from mpilr.arguments import unexpected
 from mpilr.errors import InputError
 from mpilr.grid.axis import COMPONENTS, faces_of
 from mpilr.spelling import match, suggestion
@@ -36,6 +37,8 @@ class Catalogue:
     def name(self, typed: str, owner: object) -> str:
         """The field that the user means."""
         names = [*self.stored, *self.derived]
+        if not isinstance(typed, str):
+            raise unexpected("name", f"that of a field, such as {names[0]!r}", typed)
         if name := typed if typed in names else match(typed, names):
             return name
         if match(typed, ["streamfunction"]) and "vorticity" in names:

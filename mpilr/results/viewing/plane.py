@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpilr.arguments import listed, real_array, unexpected
 from mpilr.arrays import Array, without
 from mpilr.errors import InputError
 from mpilr.fields.collection import Collection
@@ -88,13 +89,11 @@ def checked_window(box: Window, window: Window | None, axes: Sequence[int], dash
 
 
 def ascending_pair(key: str, given: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, given)
-        if -np.inf < low < high < np.inf:
-            return low, high
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{key}: expected an ascending pair of numbers, as in (0, 1); got {given!r}")
+    expected = "an ascending pair of numbers, as in (0, 1)"
+    ends = real_array(key, listed(key, given, expected))
+    if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise unexpected(key, expected, given)
+    return float(ends[0]), float(ends[1])
 
 
 def _require_inside(key: str, box: Window, axis: int, coordinates: Sequence[float]) -> None:
