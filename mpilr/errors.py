@@ -29,6 +29,10 @@ class NotConverged(MpilrError):
         self.solution = solution
 
 
+class Interrupted(MpilrError):
+    """A stop point found that the solve is to stop. Whoever watches it then saves a checkpoint."""
+
+
 class Stopped(MpilrError):
     """A signal or a time limit ended the solve, and a checkpoint was saved."""
 

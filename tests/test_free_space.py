@@ -126,3 +126,31 @@ def test_wall_data_that_reach_an_unbounded_face_are_noted():
 def test_what_is_not_built_is_refused(change, message):
     with pytest.raises(mpilr.InputError, match=message):
         mpilr.solve(free_space([4, 4], 1) | change)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_bound_holds_in_long_thin_boxes(seed):
+    case, random = random_case(seed), np.random.default_rng(seed)
+    box = np.array(case["grid"]["box"])
+    box[random.integers(len(box))] *= 10 ** random.uniform(2, 6)
+    case = load_case(SERIAL, case | {"grid": case["grid"] | {"box": box.tolist()}, "source": {}})
+    poisson = UnboundedPoisson(case, Sampler(SERIAL, case.solver, print))
+    modes = [np.arange(count) for count in poisson.space.modes]
+    symbol = poisson.symbol.applied(np.ones(poisson.space.modes), poisson.symbol.at(modes))
+    symbol.flat[0] += poisson.green.level
+    stiffness = sum(np.ix_(*map(lambda line, k: line.stiffness(k), poisson.space.lines, modes)))
+    most, shift = poisson.green.envelope(case.shift)
+    assert (abs(symbol) * (stiffness + shift)).max() < most
+
+
+@pytest.mark.parametrize("length", [1e3, 1e5, 1e7])
+def test_a_very_long_bunch(length):
+    """Sampling its middle half a cell off the peak costs 0.54 %."""
+    case = {
+        "equation": "poisson",
+        "grid": {"cells": [48] * 3, "box": [[-5, 5], [-5, 5], [-5 * length, 5 * length]]},
+        "source": {"f": f"exp(-(x^2 + y^2 + (z/{length})^2)/2)"},
+        "boundary": {"default": "unbounded"},
+    }
+    exact = np.log(2 * length) * np.exp(-((5 / 48) ** 2) / 2)
+    assert mpilr.solve(case)["u"].at(0, 0, 0) == pytest.approx(exact, rel=1e-3)

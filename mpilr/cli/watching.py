@@ -14,8 +14,8 @@ from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
-from mpilr.errors import OutputError, Stopped
-from mpilr.parallel.comm import Comm, Interrupted
+from mpilr.errors import Interrupted, OutputError, Stopped
+from mpilr.parallel.comm import Comm
 from mpilr.results.writing.checkpoint import write_checkpoint
 from mpilr.solvers.run import Run, State
 

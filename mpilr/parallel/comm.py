@@ -13,16 +13,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpilr.arrays import Array, spans
+from mpilr.errors import Interrupted
 
 T = TypeVar("T")
 
 # MPI libraries before version 4 fail on messages of 2**31 bytes.
 MESSAGE_DOUBLES = 2**27
 EXCHANGE_TAG = 2
-
-
-class Interrupted(Exception):
-    """A stop point found that the solve is to stop. It is raised on every process."""
 
 
 class Comm:

@@ -43,12 +43,18 @@ class Integral(NamedTuple):
 
 
 def require_balance(
-    comm: Comm, parts: Sequence[tuple[float, Data]], what: str, advice: str, scale: float = 0.0
+    comm: Comm,
+    parts: Sequence[tuple[float, Data]],
+    what: str,
+    advice: str,
+    scale: float = 0.0,
+    slack: float = 0.0,
 ) -> float:
     """Refuse weighted `parts` that do not integrate to zero. Collective.
 
     Returns what they leave on the grid, over the volume of the box; zero if that is round-off,
     or if the parts themselves are: sin(π) is not zero, but next to the problem's `scale` it is.
+    `slack` is by how much the caller's own parts may be off.
     """
     parts = [(sign, data) for sign, data in parts if not data.value.is_zero]
     on_grid = [_on_grid(data) for _, data in parts]
@@ -60,7 +66,7 @@ def require_balance(
         for (_, data), found in zip(parts, on_grid, strict=True)
     ]
     net, gross, uncertainty = _added(comm, parts, fine)
-    if abs(net) > THRESHOLD * gross + uncertainty:
+    if abs(net) > THRESHOLD * gross + uncertainty + slack:
         keys = ", ".join(dict.fromkeys(data.value.key for _, data in parts))
         raise InputError(
             f"{keys}: the data are not compatible: {what} is {net:.6g}, not zero "

@@ -45,7 +45,7 @@ def rough_magnitude(comm: Comm, values: Values) -> float:
     """The largest magnitude on a coarse grid that includes each factor's peaks. Collective."""
     if values.is_dense:
         return max(abs(extremum(comm, values, sign)[0]) for sign in (-1, 1))
-    coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(values.points))])
+    coarse = comm.broadcast([coarse_indices(values, axis) for axis in range(len(values.points))])
     return comm.broadcast(float(np.abs(values.block(coarse)).max()))
 
 
@@ -78,7 +78,7 @@ def _summits(
 ) -> list[Peak]:
     """Local maxima, climbed from those on a coarse grid whose heights come first in `order`."""
     shape, block = [points.count for points in values.points], _signed(comm, values, sign)
-    coarse = comm.broadcast([_coarse_indices(values, axis) for axis in range(len(shape))])
+    coarse = comm.broadcast([coarse_indices(values, axis) for axis in range(len(shape))])
     sample = block(coarse)
     summits = np.flatnonzero(sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest"))
     first = np.argpartition(order(sample.flat[summits]), min(STARTS, len(summits) - 1))[:STARTS]
@@ -107,7 +107,7 @@ def _scan(block: Block, indices: Sequence[Indices]) -> Peak:
     )
 
 
-def _coarse_indices(values: Values, axis: int) -> Indices:
+def coarse_indices(values: Values, axis: int) -> Indices:
     count = values.points[axis].count
     found = [graded_strata(count, 1.0, COARSE_POINTS[len(values.points)])[:-1]]
     for factor in values.factors(axis):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from mpilr.errors import InputError
+from mpilr.errors import InputError, Interrupted
 from mpilr.parallel import comm as comm_module
-from mpilr.parallel import rows
+from mpilr.parallel import planes, rows
 from mpilr.parallel.tsqr import tsqr
 from mpilr.tensor.maxvol import collective_maxvol, maxvol
 
@@ -55,6 +55,33 @@ def test_sums_are_cut_into_messages(comm, monkeypatch):
     assert np.array_equal(
         comm.sum(values * (comm.rank + 1)), values * comm.size * (comm.size + 1) / 2
     )
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (23, 9)])
+def test_exchanges_past_32_bit_counts_are_cut_into_messages(comm, random, monkeypatch, shape):
+    monkeypatch.setattr(comm_module, "MESSAGE_DOUBLES", 4)
+    matrix, flip = random.standard_normal(shape), np.flipud
+    own, flipped = part(comm, matrix), part(comm, flip(matrix))
+    assert np.array_equal(rows.map_columns(comm, own, len(matrix), flip, len(matrix)), flipped)
+    assert np.array_equal(planes.map_fibres(comm, own, 0, (len(matrix),) * 2, flip), flipped)
+
+
+def test_an_array_goes_to_the_root_alone_and_back(comm, random):
+    array = random.standard_normal((5, 3, 2))
+    whole = planes.collected(comm, part(comm, array), array.shape)
+    assert np.array_equal(whole, array if comm.is_root else [])
+    assert np.array_equal(planes.scattered(comm, whole, array.shape), part(comm, array))
+
+
+def test_one_rank_that_wants_to_stop_stops_all(comm):
+    with comm.watched(lambda: comm.rank == comm.size - 1):
+        with pytest.raises(Interrupted):
+            comm.stop_point()
+        with pytest.raises(Interrupted), comm.together():
+            comm_module.SERIAL.stop_point()
+        if comm.size > 1:
+            comm_module.SERIAL.stop_point()  # Here it would leave the others waiting.
+    comm.stop_point()
 
 
 def test_maxvol_rows_dominate(comm, random):

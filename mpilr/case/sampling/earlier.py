@@ -42,8 +42,23 @@ def on_points(
             if isinstance(content, Tensor | Slabs):
                 value = Value(value.key, _as_it_is(comm, content, points))
             elif isinstance(content, Values):
+                if box := _other_box(content.points, points):
+                    note(
+                        f"{value.key.partition('[')[0]}: {name} is on another box, {box}; "
+                        "only its part in this one is used"
+                    )
                 value = Value(value.key, _resampled(comm, content, points, name))
         yield value
+
+
+def _other_box(given: Sequence[Points], wanted: Sequence[Points]) -> str:
+    """That of a field, if it differs from the case's."""
+    if len(given) != len(wanted) or any(line.is_guess for line in given):
+        return ""
+    pairs = ((old.axis, new.axis) for old, new in zip(given, wanted, strict=True))
+    if all(max(abs(a.start - b.start), abs(a.stop - b.stop)) <= 1e-9 * b.length for a, b in pairs):
+        return ""
+    return " x ".join(f"[{line.axis.start:g}, {line.axis.stop:g}]" for line in given)
 
 
 def _face_axis(ndim: int, points: Sequence[Points]) -> int | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
@@ -73,9 +73,14 @@ class Continuation:
         run.stages = list(run.resumed.stages) if run.resumed.fields else []
         self._reached, self._saved = 0.0, model.saved()
 
-    def solve(self) -> Verdict:
+    def solve(self, after_stokes: Callable[[list[float]], None]) -> Verdict:
+        """`after_stokes` gets the `peaks` of Stokes's flow, if stages are to follow it."""
         try:
-            return self._climb(self._from_guess() or self._attempt(0.0))
+            if not (verdict := self._from_guess()):
+                verdict = self._attempt(0.0)
+                if self.problem.inertia:
+                    after_stokes(self.peaks())
+            return self._climb(verdict)
         except RankExceeded:
             if self._reached:  # The dense path need not climb that far again.
                 self.model.restore(self._saved, self._reached)

@@ -92,13 +92,13 @@ class FlowProblem(FlowData):
         return math.sqrt(math.prod(self.case.cells))
 
     def peaks(self, fields: Mapping[str, Term]) -> list[float]:
-        """About the largest speed of each component, in the flow or on the walls."""
+        """About the largest speed of each component, in any `fields` or on the walls."""
         found = []
         for name, space, faces in zip(COMPONENTS, self.spaces, self.faces, strict=False):
-            parts = [(fields[name], space.points)]
+            parts = [(fields[name], space.points)] if fields else []
             parts += [(term, data.points) for data in faces.values() for term in data.terms]
             sums = (TermSum([shared_term(*part)]) for part in parts)
-            found.append(max(rough_magnitude(self.comm, values) for values in sums))
+            found.append(max((rough_magnitude(self.comm, values) for values in sums), default=0.0))
         return found
 
     def _on_walls(self, c: int, axis: int) -> Iterator[Tensor]:

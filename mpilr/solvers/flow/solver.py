@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mpilr import limits
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
+from mpilr.grid.axis import COMPONENTS
 from mpilr.parallel.rows import own_rows
 from mpilr.solvers.flow.assembled import SparseModel, is_factorised
 from mpilr.solvers.flow.continuation import Continuation, Stage
 from mpilr.solvers.flow.equation import FlowEquation
 from mpilr.solvers.flow.model import FlowModel
+from mpilr.solvers.flow.notes import SOLID, coarse_grid_note, leak_note
 from mpilr.solvers.flow.problem import FlowProblem
 from mpilr.solvers.flow.scales import Sizes, error_scales
 from mpilr.solvers.fullgrid import kept
-from mpilr.solvers.growing.loop import DATA_SHARE, ESTIMATE_MARGIN, STABLE_PECLET, Verdict
+from mpilr.solvers.growing.loop import DATA_SHARE, ESTIMATE_MARGIN, Verdict
 from mpilr.solvers.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
 from mpilr.solvers.stokes.weak import vanishing_note, weak_component_notes
 from mpilr.tensor import rounding, slabs
@@ -32,8 +33,6 @@ DENSE_WORK, DENSE_POWER = 3e5, 1.15
 ROUNDING_SHARE = 0.3
 # No solid needs more drag than this multiple of the viscosity over a cell's side squared.
 AMPLE_DRAG = 10.0
-# A drag counts as solid from this multiple of the least resistance to the flow.
-SOLID = 300.0
 
 
 class FlowSolver:
@@ -42,6 +41,8 @@ class FlowSolver:
     def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool) -> None:
         self.case, self.comm, self.run, self.settings = case, sampler.comm, run, sampler.settings
         self.problem = FlowProblem(case, sampler, run, may_split)
+        self._grid_note, self._wall_speeds = "", self.problem.peaks({})
+        self._note_coarse_grid(self._wall_speeds, self.problem.inertia)
         self.is_dense = self.settings.method == "full"
         is_sparse = self.is_dense and is_factorised(case)
         self.equation = None if is_sparse else FlowEquation(self.problem, self.settings)
@@ -55,10 +56,9 @@ class FlowSolver:
         if not is_factorised(self.case):  # Complete bases are never quicker than part of them.
             dense_work = math.inf
         continuation = Continuation(problem, model, run, settings, dense_work)
-        verdict = continuation.solve()
+        verdict = continuation.solve(self._warn_from_stokes)
         peaks = continuation.peaks()
-        for note in self._coarse_grid_notes(peaks, model.inertia):
-            run.note(note)
+        self._note_coarse_grid(peaks, model.inertia)
         outcome = self._judged(model, verdict, max(peaks))
         attributes = outcome.attributes
         if self.case.equation.is_nonlinear:
@@ -73,18 +73,26 @@ class FlowSolver:
             attributes["field_names"] = list(outcome.fields)
             fluid = self.case.viscosity * (10 / problem.width + model.inertia * max(peaks))
             attributes["solid_shift"] = SOLID * (fluid / problem.width + drag.least)
+            is_moving = vanishing_note("velocity") not in run.notes
+            if is_moving and (note := leak_note(self.case, outcome.fields, drag.least)):
+                run.note(note)
         return outcome
 
-    def _coarse_grid_notes(self, peaks: Sequence[float], inertia: float) -> Iterator[str]:
-        numbers = [inertia * u * axis.step for u, axis in zip(peaks, self.case.axes, strict=True)]
-        if (worst := max(numbers)) > STABLE_PECLET:
-            pairs = zip(self.case.cells, numbers, strict=True)
-            cells = [max(n, math.ceil(n * number / STABLE_PECLET - 1e-6)) for n, number in pairs]
-            yield (
-                "the grid is too coarse for central differences: a cell's Reynolds number along "
-                f"{AXIS_NAMES[numbers.index(worst)]} is up to {worst:.3g}, so the flow may "
-                f"oscillate; grid.cells = {cells} would bring it down to {STABLE_PECLET:g}"
-            )
+    def _note_coarse_grid(self, peaks: Sequence[float], inertia: float) -> None:
+        """For a flow with those speeds; no flow is slower than its walls. It replaces the last."""
+        pairs = zip(peaks, self._wall_speeds, strict=True)
+        rates = [max(inertia * peak, self.problem.inertia * wall) for peak, wall in pairs]
+        if self._grid_note in self.run.notes:
+            self.run.notes.remove(self._grid_note)
+        self._grid_note = coarse_grid_note(self.case, rates)
+        if self._grid_note:
+            self.run.note(self._grid_note)
+
+    def _warn_from_stokes(self, peaks: Sequence[float]) -> None:
+        """Where forces drive the flow, Stokes's is the first sign of its speed."""
+        note = coarse_grid_note(self.case, [self.problem.inertia * peak for peak in peaks])
+        if note and not self._grid_note:
+            self.run.report(f"note: if the flow is as fast as Stokes's, {note}")
 
     def _judged(self, model: Stage, verdict: Verdict, speed: float) -> Outcome:
         problem, settings, tolerance = self.problem, self.settings, self.settings.tolerance

@@ -43,7 +43,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
             *scouts,
             separable(StandIn(*([np.full(n, x) for n in case.cells] for x in levels))),
         ]
-    peclet = max((part.peak for part in problem.velocity), default=0.0) * longest / k.least
+    peclet = problem.peak_speed * longest / k.least
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
 
     def key(form: Form) -> str:

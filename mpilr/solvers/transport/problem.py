@@ -18,15 +18,13 @@ from mpilr.case.model import Case, Value
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.errors import InputError
-from mpilr.grid.axis import AXIS_NAMES, faces_of
+from mpilr.grid.axis import faces_of
 from mpilr.grid.damping import Damping
 from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.solvers.balance import require_balance
 from mpilr.solvers.growing.coefficients import Coefficient, checked, derived, sampled
 from mpilr.solvers.growing.forms import Form
-from mpilr.solvers.growing.loop import STABLE_PECLET
 from mpilr.solvers.growing.stencil import (
     Stencil,
     Stencils,
@@ -36,19 +34,17 @@ from mpilr.solvers.growing.stencil import (
     picking,
 )
 from mpilr.solvers.run import PROMISE, SolvedFace
+from mpilr.solvers.transport.notes import coarse_grid_notes, divergence_note
 from mpilr.solvers.transport.walls import Wall, end_of
 from mpilr.tensor import slabs
-from mpilr.tensor.entrywise import entrywise
-from mpilr.tensor.skeleton import Accuracy, RankExceeded
+from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Term, mean
 from mpilr.values.shared import distributed, shared_term
 from mpilr.values.terms import TermSum
 
 ENDS = {"dirichlet": End.DIRICHLET, "periodic": End.PERIODIC}
-ROUGHLY = Accuracy(1e-3, 0.0, 64)
-UNHELD_ADVICE = (
-    "With no Dirichlet or Robin face and no shift, sources and wall fluxes must balance."
-)
+# A flow across a wall is round-off below this share of the peak speed.
+ACROSS_WALL = 1e-12
 
 
 def transport_space(comm: Comm, case: Case) -> Space:
@@ -68,7 +64,6 @@ class Transport:
 
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
-        self.notes: list[str] = []
         self.space = space = transport_space(self.comm, case)
         self.identity: Stencils = (None,) * case.ndim
         floor = 0.0 if sampler.settings.method == "full" else math.inf
@@ -106,7 +101,8 @@ class Transport:
         for axis in range(case.ndim):
             self._add_forms(axis)
         self._wall_terms = [wall.terms(self.level) for wall in self.walls]
-        self._note_coarse_grid()
+        self._divergence_note = divergence_note(self)
+        self.notes = list(filter(None, [*coarse_grid_notes(self), self._divergence_note]))
 
     def _speed(self, axis: int) -> Term | None:
         return self.velocity[axis].term if self.velocity and self.velocity[axis].peak else None
@@ -167,21 +163,17 @@ class Transport:
         pairs = zip(self.walls, self._wall_terms, strict=True)
         return loads + [(wall.trace, load) for wall, (_, load) in pairs if load.magnitude()]
 
-    def require_balance(self, source: Data) -> None:
-        """Where nothing holds `u`, and nothing flows. With a flow, only the solve can tell."""
-        if not self.is_singular or self.advection:
-            return
-        parts = [(1.0, source)]
-        for wall, (_, load) in zip(self.walls, self._wall_terms, strict=True):
-            if wall.kind != "neumann" or not wall.given.terms:
-                continue
-            if self.conductivity.least == self.conductivity.most:
-                parts.append((self.conductivity.most, wall.given))
-            else:  # The flux is no longer the user's formula.
-                value = replace(wall.given.value, content=load)
-                parts.append((wall.step, replace(wall.given, value=value, terms=(load,))))
-        what = "the integral of f plus that of the flux through the walls"
-        require_balance(self.comm, parts, what, UNHELD_ADVICE)
+    @property
+    def conserves(self) -> bool:
+        """Whether any flow only moves `u` about inside the box."""
+        crosses = any(
+            wall.outflow.magnitude() > ACROSS_WALL * self.peak_speed for wall in self.walls
+        )
+        return not (crosses or self._divergence_note)
+
+    @property
+    def peak_speed(self) -> float:
+        return max((part.peak for part in self.velocity), default=0.0)
 
     @property
     def softest(self) -> float:
@@ -213,23 +205,6 @@ class Transport:
     @property
     def error_gain(self) -> float:
         return math.sqrt((1 + self.space.has_constant) / (self.softest * self.conductivity.least))
-
-    def _note_coarse_grid(self) -> None:
-        axes = filter(self._speed, range(self.case.ndim))
-        for axis, form in zip(axes, self.advection, strict=True):
-            step, links = self.case.axes[axis].step, self.diffusion[axis].coefficient
-            peclet = self.velocity[axis].peak * step / self.conductivity.least
-            if peclet > STABLE_PECLET and self.conductivity.least < self.conductivity.most:
-                ratio = entrywise(np.divide, [form.coefficient, links], ROUGHLY).tensor
-                points = replaced(self.space.points, axis, self.space.points[axis].between)
-                peclet = step * checked(Data(self.case.velocity[axis], points), ratio, "").peak
-            if peclet > STABLE_PECLET:
-                cells = math.ceil(self.case.cells[axis] * peclet / STABLE_PECLET)
-                self.notes.append(
-                    f"the grid is too coarse for central differences: a cell's Péclet number "
-                    f"along {AXIS_NAMES[axis]} is up to {peclet:.3g}, so u may oscillate; "
-                    f"{cells} cells along that axis would bring it down to {STABLE_PECLET:g}"
-                )
 
     def faces(self, u: Term) -> dict[tuple[int, int], SolvedFace]:
         """From the solution less `level`."""

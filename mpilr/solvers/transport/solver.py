@@ -25,8 +25,9 @@ from mpilr.solvers.growing.scalar import LOST_VARIATION, ScalarModel, error_scal
 from mpilr.solvers.growing.stencil import Stencils
 from mpilr.solvers.poisson.solver import offset_note
 from mpilr.solvers.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
+from mpilr.solvers.transport import balance
 from mpilr.solvers.transport.operators import linear_equation
-from mpilr.solvers.transport.problem import UNHELD_ADVICE, Transport
+from mpilr.solvers.transport.problem import Transport
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Slabs, Term, mean
@@ -65,7 +66,8 @@ class TransportSolver:
             run.note(note)
         source = sampler.source(f, self.problem.damping)
         self.problem.loads(source)
-        self.problem.require_balance(source)
+        if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
+            balance.require_balance(self.problem, source)
         return source
 
     def solve(self, source: Data, run: Run) -> Outcome:
@@ -134,15 +136,20 @@ class TransportSolver:
     ) -> None:
         cells = math.prod(self.case.cells)
         gross = sum(slabs.norm([t]) * math.sqrt(math.prod(t.shape)) for _, t in loads) / cells
-        allowed = THRESHOLD + array_allowance(min(self.case.cells))
-        if self.problem.advection and abs(added) > allowed * gross:
+        if not self.problem.conserves and abs(added) > self._allowed_imbalance(gross):
             raise InputError(
                 f"{source.value.key}: the data are not compatible: a steady state needs a uniform "
-                f"{added:.6g} added to f. {UNHELD_ADVICE}"
+                f"{added:.6g} added to f. {balance.ADVICE}"
             )
         if abs(added) > max(1e-13, self.settings.tolerance) * gross:
             run.corrections["source"] = added
             run.note(f"a uniform {added:.3g} was added to f, to balance the sampled data")
+
+    def _allowed_imbalance(self, gross: float) -> float:
+        """As a uniform source, for loads of that mean magnitude."""
+        volume = math.prod(axis.length for axis in self.case.axes)
+        sampling = (THRESHOLD + array_allowance(min(self.case.cells))) * gross
+        return sampling + balance.wall_flux_doubt(self.problem) / volume
 
     def _judged(self, found: Found, source: Data, run: Run) -> Outcome:
         problem, settings, failure = self.problem, self.settings, found.verdict.failure
