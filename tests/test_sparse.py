@@ -35,7 +35,7 @@ def iterative(monkeypatch):
 
 
 def test_strong_advection_converges_without_a_factorisation(iterative):
-    u, exact = mpilr.solve(ADVECTION)["u"].to_array(), assembled.poisson(ADVECTION)["u"]
+    u, exact = mpilr.solve(ADVECTION)["u"].to_array(), assembled.transport(ADVECTION)[0]
     assert np.linalg.norm(u - exact) < 1e-7 * np.linalg.norm(exact)
 
 

@@ -46,7 +46,6 @@ class WatchedRun(Run):
         self._deadline = max(interrupts.start + options.time_limit, self._last_save)
         self._state: Callable[[], State] | None = None  # of the last safe point, while it is valid
         self._safe_iterations = self._saved_iterations = 0
-        self._is_finishing = False
         self._shown_notes: set[str] = set()
 
     def resume(self, state: State) -> None:
@@ -62,7 +61,7 @@ class WatchedRun(Run):
     def note(self, text: str) -> None:
         """Shown at once, so that nobody waits for a solve that the note would have them change."""
         super().note(text)
-        if text not in self._shown_notes and not self._is_finishing:
+        if text not in self._shown_notes:
             self._shown_notes.add(text)
             self.progress.say(f"note: {text}")
 
@@ -82,7 +81,7 @@ class WatchedRun(Run):
             self._state = None
 
     def safe_point(self, state: Callable[[], State], is_before_long_call: bool = False) -> None:
-        self._state, self._is_finishing = state, False
+        self._state = state
         self._safe_iterations, now = len(self.history), time.monotonic()
         # A limit waits for a first step, so that a job that requeues itself gets on.
         is_told = bool(self.interrupts.received) or (self._has_progressed and now >= self._deadline)
@@ -102,10 +101,7 @@ class WatchedRun(Run):
             self._last_save = time.monotonic()
 
     def forget_state(self) -> None:
-        self._state, self._is_finishing = None, False
-
-    def finish(self) -> None:
-        self._state, self._is_finishing = None, True
+        self._state = None
 
     @property
     def _has_progressed(self) -> bool:
@@ -117,7 +113,7 @@ class WatchedRun(Run):
 
     def _is_overdue(self) -> bool:
         told_at = min(self.interrupts.received_at, self._deadline)
-        return not self._is_finishing and time.monotonic() >= told_at + GRACE_SECONDS
+        return time.monotonic() >= told_at + GRACE_SECONDS
 
     def _stop(self) -> NoReturn:
         reason = max(self.comm.allgather(self.interrupts.received)) or "the time limit"

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from mpilr.arrays import Array, Indices, spans
-from mpilr.parallel.comm import MESSAGE_DOUBLES, Comm
+from mpilr.parallel.comm import MESSAGE_DOUBLES, SERIAL, Comm
 
 # Rows that stay in the cache, at the usual number of columns.
 BLOCK_ROWS = 2048
@@ -70,6 +70,7 @@ def side_by_side(blocks: Sequence[Array], step: int = BLOCK_ROWS) -> Iterator[tu
     """`hstack(blocks)`, `step` rows at a time, in a buffer that the next item overwrites. Local."""
     buffer = np.empty((0, sum(block.shape[1] for block in blocks)))
     for rows in spans(len(blocks[0]), step):
+        SERIAL.stop_point()
         if len(buffer) != rows.stop - rows.start:
             buffer = np.empty((rows.stop - rows.start, buffer.shape[1]), order="F")
         np.concatenate([block[rows] for block in blocks], axis=1, out=buffer)

@@ -157,12 +157,9 @@ class Run:
         """A place to save `state()` and stop. Both are collective.
 
         A stop in the middle of the next step saves `state()` too, so it must stay valid until the
-        next safe point, or until `forget_state` or `finish`. A long call is one into a library
-        that may be deaf to signals.
+        next safe point, or until `forget_state`. A long call is one into a library that may be
+        deaf to signals.
         """
 
     def forget_state(self) -> None:
         """The last safe point's state is given up; a stop then keeps the earlier checkpoint."""
-
-    def finish(self) -> None:
-        """That state is about to be overwritten by the answer, so nothing stops the solve now."""

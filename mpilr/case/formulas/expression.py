@@ -13,21 +13,25 @@ import scipy.special
 from mpilr.arrays import Array
 
 
+def _has_nan(values: Array) -> bool:
+    return values.dtype != bool and bool(np.isnan(values.min(initial=0.0)))
+
+
 def _predicate(test: Callable[..., Any]) -> Callable[..., Array]:
-    """A test as zeros and ones, which passes NaN on and so cannot hide it."""
+    """A test that passes NaN on, and so cannot hide it. With none, it gives booleans."""
 
     def apply(*operands: Array) -> Array:
-        result = np.asarray(test(*operands), dtype=float)
-        for operand in operands:
-            if np.isnan(operand).any():
-                result = np.where(np.isnan(operand), np.nan, result)
+        result = test(*operands)
+        for operand in filter(_has_nan, operands):
+            result = np.where(np.isnan(operand), np.nan, result)
         return result
 
     return apply
 
 
 def _where(condition: Array, chosen: Array, other: Array) -> Array:
-    return np.where(np.isnan(condition), np.nan, np.where(condition, chosen, other))
+    result = np.where(condition, chosen, other)
+    return np.where(np.isnan(condition), np.nan, result) if _has_nan(condition) else result
 
 
 _FROM_NUMPY = (
@@ -122,24 +126,35 @@ def substitute(node: Node, axis: int, value: float) -> Node:
 def evaluate(node: Node, coordinates: Sequence[Array]) -> Array:
     """The value at broadcast coordinates. It may hold NaN or infinity."""
     with np.errstate(all="ignore"):
-        return np.asarray(_evaluate(node, coordinates))
+        return _numbers(_evaluate(node, coordinates))
+
+
+def _numbers(values: Any) -> Array:
+    return np.asarray(values, dtype=float)
 
 
 def _evaluate(node: Node, coordinates: Sequence[Array]) -> Any:
+    """Tests stay booleans as long as they can, which are an eighth of the work of doubles."""
     if node.operation == "number":
         return np.float64(node.value)
     if node.operation == "variable":
-        return coordinates[min(node.axes)]
-    if node.operation == "sum":
-        return sum((_evaluate(operand, coordinates) for operand in node.operands), np.float64(0))
+        return _numbers(coordinates[min(node.axes)])
     if node.operation == "product":
-        result = np.float64(1)
-        for operand in node.operands:
-            if operand.operation == "invert":
-                result = result / _evaluate(operand.operands[0], coordinates)
-            else:
-                result = result * _evaluate(operand, coordinates)
-        return result
-    return _OPERATIONS[node.operation](
-        *(_evaluate(operand, coordinates) for operand in node.operands)
-    )
+        return _product(node.operands, coordinates)
+    operands = (_evaluate(operand, coordinates) for operand in node.operands)
+    if node.operation == "sum":
+        return functools.reduce(np.add, map(_numbers, operands)) if node.operands else np.float64(0)
+    takes_booleans = node.operation in ("and", "or", "not", "where")
+    return _OPERATIONS[node.operation](*(operands if takes_booleans else map(_numbers, operands)))
+
+
+def _product(operands: Sequence[Node], coordinates: Sequence[Array]) -> Any:
+    result = None
+    for operand in operands:
+        if operand.operation == "invert":
+            divisor = _evaluate(operand.operands[0], coordinates)
+            result = np.divide(1.0 if result is None else result, divisor, dtype=float)
+        else:
+            factor = _evaluate(operand, coordinates)
+            result = factor if result is None else result * factor
+    return np.float64(1) if result is None else result

@@ -173,7 +173,7 @@ class Poisson:
         if is_new:
             run.record(spectra[0].error / size, max(spectra[0].tensor.ranks))
             run.safe_point(functools.partial(run.state, spectra[0].tensor))
-        run.forget_state()
+        run.forget_state()  # The transforms overwrite it.
         return self._judged(self._finished(spectra, size, level, source, run), source, run)
 
     def _finished(
@@ -194,7 +194,6 @@ class Poisson:
                 variation = self._variation(spectrum)
         if problem is self:
             level = 0.0
-        run.finish()
         with run.phase("transforms"):
             values, lost = finished(
                 spectrum, self.space, problem.walls, settings.max_rank, self.is_singular, level

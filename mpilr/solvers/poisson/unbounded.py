@@ -116,7 +116,6 @@ class UnboundedPoisson(Poisson):
         self, spectra: list[Approximation], size: float, mean: float, source: Data, run: Run
     ) -> Found:
         tolerance, offset = self.case.solver.tolerance, self.green.level * mean
-        run.finish()
         with run.phase("transforms"):
             padded = spectra[0].norm
             found = self._in_box(spectra.pop(), offset)
@@ -124,11 +123,9 @@ class UnboundedPoisson(Poisson):
         scale = min(found.norm, max(found.variation, VARIATION_FLOOR * padded))
         if found.error > min(tolerance * found.norm, PROMISE / 4 * tolerance * scale):
             del found
-            run.forget_state()
             with run.phase("division"):
                 self._aim(max(AIM * tolerance * scale / padded, EPSILON))
                 spectra.append(self.divide(self.spectra(source)))
-            run.finish()
             with run.phase("transforms"):
                 found = self._in_box(spectra.pop(), offset)
         root_count = math.sqrt(math.prod(self.space.modes))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from mpilr.grid.space import Space
 from mpilr.solvers.run import Run, State
@@ -144,4 +145,6 @@ class GrowingStage:
             return Approximation(constant(self.schur.comm, self.schur.space.modes, 0.0), 0.0, 0.0)
         if error or max(self.pressure.ranks) > self.iterations.max_rank:
             return rounded([self.pressure], 0.0, error, self.iterations.max_rank)
-        return Approximation(self.pressure, self.norm, 0.0)
+        # A copy, since the caller overwrites it, and a stop would still save the pressure.
+        factors = tuple(factor.copy(order="F") for factor in self.pressure.factors)
+        return Approximation(replace(self.pressure, factors=factors), self.norm, 0.0)

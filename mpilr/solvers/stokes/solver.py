@@ -164,7 +164,6 @@ class StokesLoop:
         inherited = control.errors(residual).velocity
         with self.run.phase("transforms"):
             spectrum = self._final_pressure(errors, references)
-            self.run.finish()
             space, norm = (
                 problem.pressure_space,
                 self._norm_with_offset(spectrum.tensor, spectrum.norm),

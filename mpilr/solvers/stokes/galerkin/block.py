@@ -81,6 +81,7 @@ class Block:
 
     def fill(self, choice: Choice, seeds: Sequence[Seeds]) -> Projections:
         """Evaluate the columns. Collective."""
+        self.comm.stop_point()
         roots, varies = np.sqrt(self.eigenvalues), self.modes > 0
         vectors = [(self.wall, varies)] + [
             (column, roots * varies if seed.on_nodes else varies)
