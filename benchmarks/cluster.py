@@ -34,11 +34,11 @@ def counted(case, is_alone=False):
     def count(name, volume):
         method = getattr(Comm, name)
 
-        def counting(self, *arguments, **keywords):
+        def counting(self, *arguments):
             if self is not comm:
-                return method(self, *arguments, **keywords)
+                return method(self, *arguments)
             stretches[-1] += time.thread_time() - clock[0]
-            result = method(self, *arguments, **keywords)
+            result = method(self, *arguments)
             if comm.size > 1:
                 counts[name] += 1
                 counts[f"{name} bytes"] += volume(result, *arguments)
@@ -53,7 +53,7 @@ def counted(case, is_alone=False):
     count("sum", lambda result, _: 2 * result.nbytes)
     count("concatenate", lambda _, __, whole, ___: whole.nbytes)
     count("send", lambda _, value, __: len(pickle.dumps(value)))
-    count("exchange", lambda _, __, sent, *___: 8 * (sum(sent) - sent[comm.rank]))
+    count("exchange", lambda _, sent, __: sum(a.nbytes for a in sent) - sent[comm.rank].nbytes)
     repeats = []
     for _ in range(REPEATS):
         counts.clear()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import pickle
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -66,39 +65,34 @@ class Comm:
             self.mpi.Bcast(total[part])
         return total.reshape(np.shape(local))
 
-    def exchange(
-        self,
-        outgoing: Array,
-        sent: Sequence[int],
-        incoming: Array,
-        received: Sequence[int],
-        *,
-        total: int,
-        received_at: Sequence[int] | None = None,
-        sent_from: Sequence[int] | None = None,
-    ) -> None:
-        """All-to-all between flat buffers, with the given number of doubles for each process.
+    def exchange(self, sending: Sequence[Array], receiving: Sequence[Array]) -> None:
+        """All-to-all: send each process its array, and fill another with what it sends.
 
-        The processes' parts follow each other, unless their starts are given. `total` bounds
-        the doubles in any process's buffers, and must be the same on all.
+        It goes pair by pair, since Alltoallv counts in 32 bits, and is slow to copy a process's
+        own part.
         """
-        if total <= MESSAGE_DOUBLES:
-            self.mpi.Alltoallv(
-                [outgoing, (list(sent), sent_from)], [incoming, (list(received), received_at)]
-            )
+        if self.size == 1:
+            receiving[0][...] = sending[0]
             return
-        # Alltoallv counts in 32 bits, so each pair of processes trades its parts piece by piece.
+        others = [(self.rank + step) % self.size for step in range(1, self.size)]
+        packed = {
+            rank: np.empty(receiving[rank].shape)
+            for rank in others
+            if not receiving[rank].flags.c_contiguous
+        }
+        incoming = [packed.get(rank, receiving[rank]).ravel() for rank in others]
+        outgoing = [sending[rank].ravel() for rank in others]
         requests = [
-            start(piece, rank, EXCHANGE_TAG)
-            for start, parts in (
-                (self.mpi.Irecv, _parts(incoming, received, received_at)),
-                (self.mpi.Isend, _parts(outgoing, sent, sent_from)),
-            )
-            for rank, part in enumerate(parts)
-            for piece in map(part.__getitem__, spans(len(part), MESSAGE_DOUBLES))
+            start(flat[piece], rank, EXCHANGE_TAG)
+            for start, buffers in ((self.mpi.Irecv, incoming), (self.mpi.Isend, outgoing))
+            for rank, flat in zip(others, buffers, strict=True)
+            for piece in spans(flat.size, MESSAGE_DOUBLES)
         ]
+        receiving[self.rank][...] = sending[self.rank]
         for request in requests:
             request.Wait()
+        for rank, values in packed.items():
+            receiving[rank][...] = values
 
     def concatenate(self, part: Array, whole: Array, counts: Sequence[int]) -> None:
         """Fill `whole` with every process's `part`, of the given numbers of doubles."""
@@ -173,11 +167,6 @@ class Comm:
 
 
 SERIAL = Comm()
-
-
-def _parts(buffer: Array, counts: Sequence[int], starts: Sequence[int] | None) -> list[Array]:
-    starts = starts or list(itertools.accumulate(counts[:-1], initial=0))
-    return [buffer[start : start + count] for start, count in zip(starts, counts, strict=True)]
 
 
 _unused_copies: list[Any] = []

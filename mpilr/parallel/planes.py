@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from mpilr.arrays import Array, replaced, spans
 from mpilr.parallel.comm import MESSAGE_DOUBLES, SERIAL, Comm
-from mpilr.parallel.rows import keep_freed_blocks, own_rows, part_sizes, stream_to_root
+from mpilr.parallel.rows import keep_freed_blocks, own_rows, part_sizes, part_slices, stream_to_root
 
 # Doubles that an operator gets at a time, so that they stay in the cache.
 BATCH_DOUBLES = 2**17
@@ -72,48 +72,21 @@ def map_across(
 
     A process gets the columns that `own_rows` names. The result is put in `target`, or added to it.
     """
-    widths = part_sizes(source.shape[1], comm.size)
-    ends = list(itertools.accumulate(widths, initial=0))
-    columns = list(itertools.starmap(slice, itertools.pairwise(ends)))
-    width, (old, new) = widths[comm.rank], (own_rows(comm, length) for length in lengths)
-    # This process's own piece is copied directly, and takes no part in the messages.
-    others = [part for rank, part in enumerate(columns) if rank != comm.rank]
-    shares = [0 if rank == comm.rank else count for rank, count in enumerate(widths)]
-
-    def pieces(buffer: Array, height: int) -> Iterator[tuple[slice, Array]]:
-        parts = np.split(buffer, np.cumsum([height * (p.stop - p.start) for p in others])[:-1])
-        for part, piece in zip(others, parts, strict=False):
-            yield part, piece.reshape(height, part.stop - part.start)
-
-    whole, total = source, max(lengths) * source.shape[1]
+    columns = part_slices(part_sizes(source.shape[1], comm.size))
+    old, new = (part_slices(part_sizes(length, comm.size)) for length in lengths)
+    own, whole = columns[comm.rank], source
     if comm.size > 1:
-        outgoing, whole = np.empty(len(source) * sum(shares)), np.empty((lengths[0], width))
-        for part, piece in pieces(outgoing, len(source)):
-            piece[...] = source[:, part]
-        whole[old] = source[:, columns[comm.rank]]
-        counts, starts = _foreign_rows(comm, lengths[0], width)
-        sent = [len(source) * w for w in shares]
-        comm.exchange(outgoing, sent, whole.ravel(), counts, total=total, received_at=starts)
-    mapped = np.ascontiguousarray(operator(whole)) if width else np.empty((lengths[1], 0))
-    results = [(columns[comm.rank], mapped[new])]
-    if comm.size > 1:
-        incoming = np.empty(len(target) * sum(shares))
-        counts, starts = _foreign_rows(comm, lengths[1], width)
-        received = [len(target) * w for w in shares]
-        comm.exchange(mapped.ravel(), counts, incoming, received, total=total, sent_from=starts)
-        results += pieces(incoming, len(target))
-    for part, piece in results:
-        if adds:
-            target[:, part] += piece
-        else:
-            target[:, part] = piece
-
-
-def _foreign_rows(comm: Comm, length: int, width: int) -> tuple[list[int], list[int]]:
-    """(the doubles, where they start) of each other process's rows in a matrix of that shape."""
-    counts = [height * width for height in part_sizes(length, comm.size)]
-    starts = list(itertools.accumulate(counts[:-1], initial=0))
-    return [0 if rank == comm.rank else count for rank, count in enumerate(counts)], starts
+        whole = np.empty((lengths[0], own.stop - own.start))
+        comm.exchange([source[:, part] for part in columns], [whole[rows] for rows in old])
+    mapped = operator(whole) if whole.shape[1] else np.empty((lengths[1], 0))
+    sending, places = [mapped[rows] for rows in new], [target[:, part] for part in columns]
+    if not adds:
+        comm.exchange(sending, places)
+        return
+    pieces = replaced([np.empty(place.shape) for place in places], comm.rank, sending[comm.rank])
+    comm.exchange(sending, pieces)
+    for place, piece in zip(places, pieces, strict=True):
+        place += piece
 
 
 def gathered(comm: Comm, part: Array) -> Array:
@@ -143,8 +116,9 @@ def scattered(comm: Comm, whole: Array, shape: tuple[int, ...]) -> Array:
     """A copy of own rows of an array of that shape, which only the root has. Collective."""
     if not comm.is_root:
         return np.array(comm.receive(0))
-    ends = list(itertools.accumulate(part_sizes(shape[0], comm.size)))
-    own, *others = np.split(whole.reshape(shape), ends[:-1])
+    own, *others = (
+        whole.reshape(shape)[rows] for rows in part_slices(part_sizes(shape[0], comm.size))
+    )
     for rank, part in enumerate(others, 1):
         comm.send(part, rank)
     return own.copy()
@@ -152,11 +126,9 @@ def scattered(comm: Comm, whole: Array, shape: tuple[int, ...]) -> Array:
 
 def summed_rows(comm: Comm, matrix: Array) -> Array:
     """Own rows of the sum of every process's matrix. Collective."""
-    if comm.size == 1 or matrix.size > MESSAGE_DOUBLES:
-        return comm.sum(matrix)[own_rows(comm, len(matrix))]
-    heights = part_sizes(len(matrix), comm.size)
-    mine = np.empty((comm.size, heights[comm.rank], matrix.shape[1]))
-    sent = [height * matrix.shape[1] for height in heights]
-    received, total = [mine[0].size] * comm.size, comm.size * heights[0] * matrix.shape[1]
-    comm.exchange(np.ascontiguousarray(matrix).ravel(), sent, mine.ravel(), received, total=total)
+    if comm.size == 1:
+        return matrix
+    sending = [matrix[rows] for rows in part_slices(part_sizes(len(matrix), comm.size))]
+    mine = np.empty((comm.size, *sending[comm.rank].shape))
+    comm.exchange(sending, list(mine))
     return mine.sum(axis=0)

@@ -5,6 +5,7 @@ A process's part is a NumPy array with contiguous columns. It may have no rows.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -136,28 +137,21 @@ def map_numbered_columns(
     return result
 
 
+def part_slices(sizes: Sequence[int]) -> list[slice]:
+    ends = itertools.accumulate(sizes, initial=0)
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
 def _to_columns(comm: Comm, part: Array, length: int, widths: list[int]) -> Array:
-    heights, width = part_sizes(length, comm.size), widths[comm.rank]
-    received = [height * width for height in heights]
-    incoming = np.empty(length * width)
-    sent = [len(part) * w for w in widths]
-    comm.exchange(part.ravel(order="F"), sent, incoming, received, total=length * sum(widths))
-    if width <= 1:
-        return incoming.reshape(length, width)
-    pieces = np.split(incoming, np.cumsum(received)[:-1])
-    return np.concatenate([piece.reshape(width, -1) for piece in pieces], axis=1).T
+    whole = np.empty((widths[comm.rank], length))
+    receiving = [whole[:, rows] for rows in part_slices(part_sizes(length, comm.size))]
+    comm.exchange([part.T[columns] for columns in part_slices(widths)], receiving)
+    return whole.T
 
 
 def _to_rows(comm: Comm, whole: Array, widths: list[int], part: Array) -> None:
-    heights, width = part_sizes(len(whole), comm.size), widths[comm.rank]
-    if width <= 1:
-        outgoing = whole.ravel()
-    else:
-        pieces = np.split(whole, np.cumsum(heights)[:-1])
-        outgoing = np.concatenate([piece.ravel(order="F") for piece in pieces])
-    sent = [height * width for height in heights]
-    received = [len(part) * w for w in widths]
-    comm.exchange(outgoing, sent, part.T.reshape(-1), received, total=len(whole) * sum(widths))
+    sending = [whole[rows].T for rows in part_slices(part_sizes(len(whole), comm.size))]
+    comm.exchange(sending, [part.T[columns] for columns in part_slices(widths)])
 
 
 def stream_to_root(comm: Comm, part: Array, length: int) -> Iterator[tuple[slice, Array]]:
