@@ -15,7 +15,14 @@ ON_THREE := test_flows or test_transport or test_poisson or test_parallel or tes
 # These send so many messages that seven processes on two cores would take minutes.
 CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres))
 
-.PHONY: run test test-ranks test-commands test-openmpi test-slurm test-vtk test-install lint bench clean
+# A short set that reaches every library.
+ON_LOWEST := tests/ranks/test_data_files.py tests/ranks/test_data_coordinates.py \
+	tests/ranks/test_data_tables.py tests/ranks/test_dense.py tests/ranks/test_flows.py \
+	tests/ranks/test_gravity.py tests/ranks/test_resolution.py tests/ranks/test_transport.py \
+	tests/test_library.py tests/test_open_files.py tests/test_results.py tests/test_sparse.py
+
+.PHONY: run test test-sweeps test-ranks test-commands test-lowest test-openmpi test-slurm \
+	test-vtk test-install lint bench clean
 
 run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
@@ -29,9 +36,22 @@ test: $(VENV)/.with-test
 	$(call on-ranks,2,-m many_ranks)
 	$(call on-ranks,3,-k "$(ON_THREE)")
 
+test-sweeps: $(VENV)/.with-test
+	$(PYTEST) -n 2 --dist worksteal -m sweep
+
 test-ranks: $(VENV)/.with-test
 	$(call on-ranks,3,-k "not ($(ON_THREE))")
 	$(call on-ranks,7,-m many_ranks -k "not ($(CHATTY))")
+
+# In an environment of its own, with the lowest version of each library that pyproject.toml allows.
+test-lowest: BIN := $(abspath $(VENV))-lowest/bin
+test-lowest: PYTEST := $(BIN)/python -m pytest -q
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
+	$(BIN)/pip install -q -c $(VENV)-lowest/constraints.txt -e ".[mpich,plot,test]"
+	$(PYTEST) -n 2 --dist worksteal $(ON_LOWEST)
+	$(call on-ranks,2,-k "test_parallel or test_files")
 
 # The tests that involve MPI, under Debian's Open MPI (package openmpi-bin).
 test-openmpi: export MPI4PY_LIBMPI := libmpi.so.40
@@ -66,7 +86,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) output .pytest_cache .mypy_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-lowest output .pytest_cache .mypy_cache .ruff_cache .hypothesis
 
 on-ranks = $(MPIEXEC) -n $(1) $(PYTEST) --with-mpi -x -p no:cacheprovider --timeout-method=thread tests/ranks $(2)
 

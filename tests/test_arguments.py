@@ -91,6 +91,7 @@ def names_it(message, key, value):
     return key in message or is_quoted or (key == "x" and "coordinates" in message)
 
 
+@pytest.mark.sweep
 def test_an_odd_argument_works_or_is_refused_by_name(calls, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     faults = []

@@ -25,6 +25,7 @@ def centred(array):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.sweep
 def test_bounds_hold_field_by_field(solved, seed):
     random = np.random.default_rng([seed, 4])
     ndim = random.choice([2, 2, 3])

@@ -37,6 +37,7 @@ def block(x, y):
 
 @pytest.mark.parametrize("method", ["subspace", "full"])
 @pytest.mark.parametrize("seed", range(10, 22))
+@pytest.mark.sweep
 def test_random_flows(seed, method):
     miss, solution = flow_miss(seed, (28, 8), method=method)
     assert miss < 10
@@ -50,6 +51,7 @@ def test_complete_bases_as_the_dense_path(monkeypatch):
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
+@pytest.mark.sweep
 def test_the_stated_bounds_hold(tolerance):
     case = driven((50, 44), 150, tolerance=tolerance, method="subspace")
     solution = mpilr.solve(case)
@@ -110,6 +112,7 @@ def test_stokes_flow_is_the_limit_of_no_density():
     assert gaps[2] < 1e-9
 
 
+@pytest.mark.sweep
 def test_the_cavity_extrapolates_to_the_values_of_botella_and_peyret():
     found = []
     for n in (512, 1024):

@@ -29,6 +29,7 @@ def reference(case):
 
 
 @pytest.mark.parametrize("seed", range(7, 32))
+@pytest.mark.sweep
 def test_the_promise_on_random_problems(seed):
     miss, solution = transport_miss(seed, (50, 10))
     assert miss < 10
@@ -85,6 +86,7 @@ def test_layers_behind_a_convective_wall_are_exact(solved):
     ],
     ids=["conductor", "insulator", "checkerboard", "electrodes", "Pe 1000"],
 )
+@pytest.mark.sweep
 def test_hard_media_in_low_rank(keys):
     case = plate(200, **keys)
     solution = mpilr.solve(with_solver(case, method="cross"))

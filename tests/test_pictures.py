@@ -81,6 +81,7 @@ def assert_legible(figure):
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 @pytest.mark.parametrize("height", [0.05, 0.3, 1, 20])
+@pytest.mark.sweep
 def test_captions_overprint_nothing(coarse, count, height):
     field = sampled("10*x^4", [[0, 1], [0, height]])
     fields = {f"concentration of species {k}": field for k in range(count)}

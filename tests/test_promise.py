@@ -279,6 +279,7 @@ def test_a_narrow_peak_is_not_missed(f, integral):
     ("cells", "radii"),
     [(65536, (0.001, 0.001)), (65536, (0.004, 0.0004)), (4096, (0.006, 0.005, 0.007))],
 )
+@pytest.mark.sweep
 def test_a_small_sharp_shape_on_a_fine_grid_is_right_in_every_cell(cells, radii):
     centre, solver = (0.3, 0.61, 0.47), mpilr.PoissonSolver([cells] * len(radii))
     squares = " + ".join(

@@ -68,6 +68,7 @@ def test_the_cavitys_stream_function_converges_at_second_order(layout, sizes, so
     np.testing.assert_allclose(rates, 2, atol=0.1)
 
 
+@pytest.mark.sweep
 def test_the_cavity_at_65536_cells_a_side(solved):
     with solved(cavity(65536)) as result, solved(cavity(65536, tolerance=1e-11)) as fine:
         assert round(result["streamfunction"].min(), 8) == STREAM_MINIMUM

@@ -13,7 +13,7 @@ from commands import ROOT, peak_of_solve, run, sizes_in, stored
 
 import mpilr
 from mpilr.cli.main import main
-from mpilr.parallel.machine import Node
+from mpilr.parallel.machine import FreeMemory
 from mpilr.solvers import forecast, planning
 
 DISC = "(x - 0.5)^2 + (y - 0.5)^2 < 0.09"
@@ -56,6 +56,7 @@ def rough_function(random, box, kind):
 
 
 @pytest.mark.parametrize("seed", range(48))
+@pytest.mark.sweep
 def test_random_rough_problems(seed, monkeypatch):
     """Half are made to stay in low rank, which on grids this small is not the quicker way."""
     random = np.random.default_rng([seed, 11])
@@ -198,7 +199,7 @@ def test_a_named_rank_that_is_too_low_is_refused():
 
 @pytest.mark.parametrize("f", ["abs(x - y)", {"points": np.random.default_rng(0).random((200, 3))}])
 def test_what_a_refusal_proposes_works(monkeypatch, f):
-    monkeypatch.setattr(forecast, "nodes", lambda _: [Node("small", 1, 1, 6e7)])
+    monkeypatch.setattr(forecast, "free_memory", lambda _: FreeMemory(6e7, 6e7, "small"))
     case = poisson(f, [4096, 4096], tolerance=1e-11)
     with pytest.raises(mpilr.InputError, match="not of low rank") as caught:
         mpilr.solve(case)

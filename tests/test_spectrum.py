@@ -43,6 +43,7 @@ def test_the_least_eigenvalue_of_a_long_box():
 
 
 @pytest.mark.parametrize("seed", range(80))
+@pytest.mark.sweep
 def test_the_bounds_behind_the_error_estimate(seed):
     """From seed 40 on, with pressure faces and drag."""
     random = np.random.default_rng(seed)

@@ -108,9 +108,10 @@ def _scan(block: Block, indices: Sequence[Indices]) -> Peak:
 
 
 def coarse_indices(values: Values, axis: int) -> Indices:
+    """Spread over an axis and graded toward its ends, with the peaks of any factors."""
     count = values.points[axis].count
     found = [graded_strata(count, 1.0, COARSE_POINTS[len(values.points)])[:-1]]
-    for factor in values.factors(axis):
+    for factor in [] if values.is_dense else values.factors(axis):
         peaks, places = [], []
         for indices in blocks(count):
             sizes = np.abs(factor.rows(indices))

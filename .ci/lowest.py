@@ -1,0 +1,10 @@
+"""Prints pip's constraints for the lowest version of each library that pyproject.toml allows."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = [
+    item for name in ("mpich", "plot", "xarray") for item in project["optional-dependencies"][name]
+]
+print("\n".join(item.replace(">=", "==") for item in [*project["dependencies"], *extras]))
