@@ -42,7 +42,7 @@ def two_ranks_table():
     for label, case, repeats in [
         (f"cavity, {size(4096, 3)}", cavity(4096, 3), 9),
         (f"cavity, {size(65536, 3)}", cavity(65536, 3), 5),
-        (f"cavity, {size(262144)}", cavity(262144), 3),
+        (f"cavity, {size(262144)}", cavity(262144), 9),
         ("no symmetry, 65,536 × 49,152 × 40,960", unsymmetric(65536, 3), 3),
         ("no symmetry, 262,144 × 196,608", unsymmetric(262144, 2), 3),
     ]:
