@@ -7,9 +7,9 @@ import mpilr
 from benchmarks.harness import cavity, example, figure, measure, peak_bytes, publish
 from benchmarks.rough import SHAPES, sinker_case, source
 from mpilr.case.document.load import load_case
+from mpilr.control.run import Run
+from mpilr.driver.forecast import forecast, pilot_ranks, plan_within_memory
 from mpilr.parallel.comm import SERIAL
-from mpilr.solvers.forecast import forecast, pilot_ranks, plan_within_memory
-from mpilr.solvers.run import Run
 
 
 def stored(case):

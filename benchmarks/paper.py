@@ -21,8 +21,8 @@ from benchmarks.harness import (
 )
 from mpilr.case.document.load import load_case
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.engines.spectral.solver import Poisson
 from mpilr.parallel.comm import SERIAL
-from mpilr.solvers.poisson.solver import Poisson
 from mpilr.tensor import rounding
 
 PAPER = {"layout": "semi-staggered", "tolerance": 5e-9}

@@ -79,7 +79,7 @@ def test_results_go_to_stdout_and_progress_to_stderr(tmp_path):
 SLOW_PHASE = """
 import time
 from mpilr.cli import progress
-from mpilr.solvers.stokes import solver
+from mpilr.engines.uzawa import solver
 progress.HEARTBEAT_SECONDS, finished = 0.3, solver.finished
 solver.finished = lambda *arguments: time.sleep(0.3) or finished(*arguments)
 """

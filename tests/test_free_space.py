@@ -8,8 +8,8 @@ from scipy.special import erf, exp1
 import mpilr
 from mpilr.case.document.load import load_case
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.engines.spectral.unbounded import UnboundedPoisson
 from mpilr.parallel.comm import SERIAL
-from mpilr.solvers.poisson.unbounded import UnboundedPoisson
 
 KINDS = axis_kinds("unbounded", "dirichlet", "neumann")
 

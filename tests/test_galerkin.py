@@ -8,8 +8,8 @@ import pytest
 from cases import arrays, axis_kinds, cavity, distance, random_stokes, with_solver
 
 import mpilr
-from mpilr.solvers.stokes import lowrank
-from mpilr.solvers.stokes.galerkin import choice, space, stage
+from mpilr.engines.uzawa import lowrank
+from mpilr.engines.uzawa.galerkin import choice, space, stage
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ from cases import arrays, cavity, distance, flow_miss, orders, with_solver
 from commands import ROOT, cells, run, stored
 
 import mpilr
-from mpilr.solvers.flow import assembled
-from mpilr.solvers.growing import residual
+from mpilr.engines.adaptive import residual
+from mpilr.engines.sparse import flow as assembled
 
 DATA = ROOT / "tests" / "data"
 

@@ -24,7 +24,7 @@ def signal_after(iterations, name="SIGUSR1"):
     """The last rank alone gets the signal."""
     return f"""
 import os, signal
-from mpilr.solvers.run import Run
+from mpilr.control.run import Run
 record = Run.record
 def record_and_signal(run, *figures):
     from mpi4py.MPI import COMM_WORLD as world

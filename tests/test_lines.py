@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from mpilr.engines.spectral.expsum import exponential_sum
 from mpilr.grid import line as line_module
 from mpilr.grid.axis import Axis
 from mpilr.grid.line import End, Line, change_basis
-from mpilr.solvers.poisson.expsum import exponential_sum
 
 D, N, P = End.DIRICHLET, End.NEUMANN, End.PERIODIC
 

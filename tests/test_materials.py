@@ -7,7 +7,7 @@ from cases import arrays, axis_kinds, distance, orders, random_poisson, transpor
 from commands import ROOT, cells, run, stored
 
 import mpilr
-from mpilr.solvers.growing import residual
+from mpilr.engines.adaptive import residual
 
 FACES = ["xmin", "xmax", "ymin", "ymax"]
 BLOCK = "0.3 < x < 0.6 and 0.35 < y < 0.7"

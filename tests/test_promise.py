@@ -15,8 +15,8 @@ from cases import (
 )
 
 import mpilr
-from mpilr.solvers.stokes import subspace
-from mpilr.solvers.stokes.galerkin import choice
+from mpilr.engines.uzawa import subspace
+from mpilr.engines.uzawa.galerkin import choice
 
 METHODS = ["subspace", "gmres", "full"]
 

@@ -13,8 +13,8 @@ from commands import ROOT, peak_of_solve, run, sizes_in, stored
 
 import mpilr
 from mpilr.cli.main import main
+from mpilr.driver import forecast, planning
 from mpilr.parallel.machine import FreeMemory
-from mpilr.solvers import forecast, planning
 
 DISC = "(x - 0.5)^2 + (y - 0.5)^2 < 0.09"
 DATA = ROOT / "tests" / "data"

@@ -10,11 +10,11 @@ from scipy import sparse
 
 import mpilr
 from mpilr.case.document.load import load_case
+from mpilr.driver.planning import Plan
+from mpilr.engines.sparse import scalar as whole_grid
+from mpilr.linear import libraries
 from mpilr.parallel.comm import SERIAL
 from mpilr.parallel.machine import FreeMemory
-from mpilr.solvers.growing import assembled as whole_grid
-from mpilr.solvers.growing import libraries
-from mpilr.solvers.planning import Plan
 from mpilr.tensor.skeleton import RankExceeded
 
 WALLS = {f"{axis}{end}": {"dirichlet": 0} for axis in "xyz" for end in ("min", "max")}

@@ -8,11 +8,11 @@ from cases import axis_kinds, cavity, random_stokes
 
 from mpilr.case.document.load import load_case
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Run
+from mpilr.engines.uzawa.full import full_schur
+from mpilr.engines.uzawa.problem import StokesProblem
+from mpilr.equations.flow.spectrum import LEAST_EIGENVALUE, REGULARITY
 from mpilr.parallel.comm import SERIAL
-from mpilr.solvers.run import Run
-from mpilr.solvers.stokes.full import full_schur
-from mpilr.solvers.stokes.problem import StokesProblem
-from mpilr.solvers.stokes.spectrum import LEAST_EIGENVALUE, REGULARITY
 
 
 def assembled_schur(case):

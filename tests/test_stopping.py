@@ -45,14 +45,14 @@ DEAF = "time.sleep(1000)"
 PLACES = {
     "small problem": (
         SINK,
-        "mpilr.solvers.growing.small",
+        "mpilr.engines.adaptive.scalar.small",
         "conjugate_gradients",
         2,
         AGAIN_AND_AGAIN,
     ),
-    "small flow": (INERTIA, "mpilr.solvers.flow.small", "gmres", 1, AGAIN_AND_AGAIN),
+    "small flow": (INERTIA, "mpilr.engines.adaptive.flow.small", "gmres", 1, AGAIN_AND_AGAIN),
     "streaming": (ROUGH, "mpilr.tensor.stream", "Stream.ranges", 0, AGAIN_AND_AGAIN),
-    "sparse": ([*SINK, *FULL], "mpilr.solvers.growing.assembled", "System.refine", 1, DEAF),
+    "sparse": ([*SINK, *FULL], "mpilr.engines.sparse.scalar", "System.refine", 1, DEAF),
     "factorising": ([*INERTIA, *FULL], "scipy.sparse.linalg", "splu", 1, DEAF),
 }
 
@@ -64,7 +64,7 @@ def test_a_signal_stops_a_step_that_would_not_end(tmp_path, place, ranks):
     words = ["solve", *case, "-o", tmp_path / "a.h5", "--resume"]
     prelude = stuck_in(module, name, after, body)
     if place == "factorising":
-        prelude += "import mpilr.solvers.flow.assembled as flow; flow.STALE_ITERATIONS = 1"
+        prelude += "import mpilr.engines.sparse.flow as flow; flow.STALE_ITERATIONS = 1"
     done = run(*words, ranks=ranks, prelude=prelude, code=75)
     assert done.stderr.count("stopped by SIGUSR1") == 1
     saved = json.loads(run("info", tmp_path / "a.checkpoint.h5", "--json").stdout)

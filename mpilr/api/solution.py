@@ -15,6 +15,11 @@ from mpilr.arguments import file_path, flag
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Iteration, Outcome, Run
+from mpilr.driver.forecast import plan_within_memory
+from mpilr.driver.planning import Plan
+from mpilr.driver.registry import Prepared
+from mpilr.driver.solve import solve_case
 from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
@@ -24,11 +29,6 @@ from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.results.atomic import check_target
 from mpilr.results.writing.result import solved_case, summary, write_fields, write_result
-from mpilr.solvers.driver import solve_case
-from mpilr.solvers.forecast import plan_within_memory
-from mpilr.solvers.planning import Plan
-from mpilr.solvers.registry import Prepared
-from mpilr.solvers.run import Iteration, Outcome, Run
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.faces import Face
 from mpilr.values.shared import shared_face, shared_term

@@ -12,18 +12,18 @@ from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
 from mpilr.case.model import Case, Value
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Run
+from mpilr.driver.forecast import plan_within_memory
+from mpilr.driver.registry import ScalarOperator, prepare_stokes, solver_of
+from mpilr.driver.solve import solve_by_plan
+from mpilr.engines.uzawa.galerkin.stage import Reusable
+from mpilr.equations.flow.data import FlowData
 from mpilr.errors import InputError, NotConverged
 from mpilr.fields.collection import shortfall
 from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import Coordinates
 from mpilr.grid.space import Space
 from mpilr.parallel.launch import communicator, numerical_work
-from mpilr.solvers.driver import solve_by_plan
-from mpilr.solvers.forecast import plan_within_memory
-from mpilr.solvers.registry import ScalarOperator, prepare_stokes, solver_of
-from mpilr.solvers.run import Run
-from mpilr.solvers.stokes.data import FlowData
-from mpilr.solvers.stokes.galerkin.stage import Reusable
 from mpilr.spelling import match, shown, suggestion
 from mpilr.tensor.skeleton import RankExceeded
 

@@ -7,14 +7,14 @@ import argparse
 from mpilr.case.document.load import load_case
 from mpilr.cli.messages import counted
 from mpilr.cli.solve import describe
+from mpilr.control.run import Run
+from mpilr.driver.forecast import Forecast, forecast, pilot_ranks
+from mpilr.driver.planning import Plan
+from mpilr.driver.registry import solver_of
+from mpilr.driver.resources import low_rank_estimate
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import free_memory, readable_size
-from mpilr.solvers.forecast import Forecast, forecast, pilot_ranks
-from mpilr.solvers.planning import Plan
-from mpilr.solvers.registry import solver_of
-from mpilr.solvers.resources import low_rank_estimate
-from mpilr.solvers.run import Run
 
 
 def check(comm: Comm, options: argparse.Namespace) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mpilr.solvers.run import Iteration
+from mpilr.control.run import Iteration
 
 TICKS_PER_SECOND = 8
 # A log that has been silent for so many seconds gets a line that says what is going on.

@@ -12,6 +12,8 @@ from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
 from mpilr.cli.watching import WatchedRun
+from mpilr.control.run import State
+from mpilr.driver.forecast import plan_within_memory
 from mpilr.errors import InputError, NotConverged
 from mpilr.fields.collection import shortfall
 from mpilr.parallel.blas import blas_threads
@@ -21,8 +23,6 @@ from mpilr.parallel.machine import nodes
 from mpilr.results.atomic import check_target
 from mpilr.results.result import Result
 from mpilr.results.writing.checkpoint import checkpoint_path, read_checkpoint
-from mpilr.solvers.forecast import plan_within_memory
-from mpilr.solvers.run import State
 
 
 def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> None:

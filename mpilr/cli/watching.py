@@ -14,10 +14,10 @@ from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
+from mpilr.control.run import Run, State
 from mpilr.errors import Interrupted, OutputError, Stopped
 from mpilr.parallel.comm import Comm
 from mpilr.results.writing.checkpoint import write_checkpoint
-from mpilr.solvers.run import Run, State
 
 # A step that is under way when the solve is told to stop gets this long to finish.
 GRACE_SECONDS = 3.0

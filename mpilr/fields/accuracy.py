@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from mpilr.control.run import ROUND_OFF
 from mpilr.fields.collection import Collection
 from mpilr.grid.axis import COMPONENTS
-from mpilr.solvers.run import ROUND_OFF
 
 # Points along each axis from which the size of a field is estimated.
 SIZE_SAMPLE = 33

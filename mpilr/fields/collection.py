@@ -9,9 +9,9 @@ from typing import Any
 
 from mpilr.arrays import Array
 from mpilr.case.model import GivenFields
+from mpilr.control.run import SolvedField
 from mpilr.fields.base import FieldBase, Peak
 from mpilr.fields.field import Field
-from mpilr.solvers.run import SolvedField
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.terms import Values
 

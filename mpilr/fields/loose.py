@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mpilr.control.run import ErrorBound, SolvedField
 from mpilr.errors import InputError, prefixed
 from mpilr.fields.base import FieldBase, described
 from mpilr.fields.collection import Collection, field_attributes
@@ -17,7 +18,6 @@ from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import AXIS_NAMES, Axis, Points
 from mpilr.grid.listed import Listed
 from mpilr.parallel.launch import numerical_work
-from mpilr.solvers.run import ErrorBound, SolvedField
 from mpilr.spelling import shown
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.shared import shared_term

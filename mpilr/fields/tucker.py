@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mpilr import limits
 from mpilr.arguments import listed, unexpected, whole_number
 from mpilr.arrays import Array, replaced
+from mpilr.control.run import ErrorBound, SolvedField
 from mpilr.errors import InputError, NotConverged, prefixed
 from mpilr.fields import building
 from mpilr.fields.base import FieldBase, as_arrays, described
@@ -20,7 +21,6 @@ from mpilr.indexing import require_room, split_key
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.parallel.rows import own_indices, own_rows
-from mpilr.solvers.run import ErrorBound, SolvedField
 from mpilr.spelling import shown
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.compress import compress

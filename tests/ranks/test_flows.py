@@ -6,7 +6,7 @@ import pytest
 from cases import arrays, cavity, distance, flow_miss, random_flow, with_solver
 
 import mpilr
-from mpilr.solvers.flow import model
+from mpilr.engines.adaptive.flow import model
 from mpilr.tensor import cores
 
 

@@ -13,11 +13,11 @@ from mpilr.case.document.load import load_case
 from mpilr.case.formulas.expression import evaluate
 from mpilr.case.formulas.intervals import Interval, bounds
 from mpilr.case.formulas.parser import parse
+from mpilr.control.run import Run
+from mpilr.driver.planning import Plan
+from mpilr.driver.resolution import note_unresolved_features
 from mpilr.parallel.launch import communicator
 from mpilr.parallel.machine import FreeMemory
-from mpilr.solvers.planning import Plan
-from mpilr.solvers.resolution import note_unresolved_features
-from mpilr.solvers.run import Run
 
 
 def notes(case):

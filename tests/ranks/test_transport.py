@@ -6,7 +6,8 @@ import pytest
 from cases import random_transport, transport_miss, with_solver
 
 import mpilr
-from mpilr.solvers.growing import quadrature, scalar
+from mpilr.engines.adaptive import quadrature
+from mpilr.engines.adaptive.scalar import model as scalar
 from mpilr.tensor import cores
 
 

@@ -14,13 +14,13 @@ from mpilr import fileformat
 from mpilr.case.document.load import case_text, differences
 from mpilr.case.equations import EQUATIONS
 from mpilr.case.model import Case
+from mpilr.control.run import Iteration, State
+from mpilr.driver.registry import solver_of
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.results.writing.tensors import HISTORY, store, write_history
-from mpilr.solvers.registry import solver_of
-from mpilr.solvers.run import Iteration, State
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor
 

@@ -16,13 +16,13 @@ import h5py
 from mpilr import __version__, fileformat, limits
 from mpilr.case.document.load import case_text
 from mpilr.case.model import Case
+from mpilr.control.run import Iteration, Outcome, Run, SolvedFace, SolvedField
 from mpilr.fields.collection import field_attributes
 from mpilr.grid.axis import AXIS_NAMES, face_name
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import library_name
 from mpilr.results.writing.tensors import store, write_history
-from mpilr.solvers.run import Iteration, Outcome, Run, SolvedFace, SolvedField
 
 Fields = Mapping[str, SolvedField]
 

@@ -14,11 +14,11 @@ import h5py
 import numpy as np
 
 from mpilr.arrays import Array, spans
+from mpilr.control.run import Iteration
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import stream_to_root
 from mpilr.results.atomic import PendingFile
-from mpilr.solvers.run import Iteration
 from mpilr.tensor.slabs import Slabs, Term
 
 IDENTITY_CHUNK = 64

@@ -1,0 +1,1 @@
+"""What every engine reports to: the record of a solve, and its outcome."""

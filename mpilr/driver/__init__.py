@@ -1,0 +1,1 @@
+"""Chooses an engine for a case, sizes the job, and runs it."""

@@ -1,0 +1,1 @@
+"""The ways to solve. They know nothing of files, terminals or TOML."""

@@ -1,0 +1,1 @@
+"""A flow in growing bases, among velocities that have the right divergence."""

@@ -1,0 +1,268 @@
+"""A flow in growing bases, as a model for the loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.fft
+
+from mpilr import limits
+from mpilr.arrays import Array
+from mpilr.control.run import Run, State
+from mpilr.engines.adaptive import bases as basis
+from mpilr.engines.adaptive.flow.equation import FlowEquation, as_tensor
+from mpilr.engines.adaptive.flow.modes import PairedModes
+from mpilr.engines.adaptive.flow.small import SmallFlow
+from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
+from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
+from mpilr.engines.adaptive.residual import Action, Load, Residual
+from mpilr.equations.flow.scales import Sizes, error_scales
+from mpilr.grid.axis import COMPONENTS
+from mpilr.nonlinear.newton import Diverged
+from mpilr.operators.stencil import applied
+from mpilr.parallel.rows import own_rows
+from mpilr.tensor import dense, rounding, slabs
+from mpilr.tensor.basis import extension
+from mpilr.tensor.hadamard import multiplied
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.slabs import Term
+from mpilr.tensor.tucker import Tensor
+
+# By the number of axes: the columns past which the bases are trimmed.
+BUDGETS = {2: 420, 3: 130}
+# What is trimmed away is smaller than it need be, by the cells of an axis over this number.
+TRIMMED_CELLS = 30
+# A small solve leaves this share of what the pass before left of the residual, within that range.
+SMALL_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.01, (1e-3, 0.02), 2000
+# It is only rough if the residual amounts to this share of the tolerance, and so is likely noise.
+NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
+# The products in the residual may be in error by this share of what a pass is to leave.
+PRODUCT_SHARE, PASS_GAIN = 0.03, 3e-3
+# The pressure is as sensitive to the residual as a gradient is, so sharp columns are preferred.
+SMOOTHING = 0.3
+# The pressure gets this share of a component's new columns.
+PRESSURE_SHARE = 0.3
+# Data columns that differ by no more are the same.
+DATA_NOISE = 1e-13
+
+
+class FlowModel:
+    """Holds a `flow` in a `space`, at some `inertia`. All methods are collective.
+
+    On the dense path, the bases are complete from the start.
+    """
+
+    def __init__(self, equation: FlowEquation, run: Run) -> None:
+        self.equation, self.run = equation, run
+        self.problem = problem = equation.problem
+        self.comm, self.inertia, self.steps = problem.comm, 0.0, 0
+        self.is_complete = equation.settings.method == "full"
+        self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
+        self._names = dict(zip(COMPONENTS, problem.axes, strict=False)) | {"p": None}
+        self._given = list(map(self._given_columns, problem.axes))
+        self._loads: list[list[Load]] = []
+        self._new: list[Array] = []
+        self.start_from({}, 0.0)
+
+    def _given_columns(self, axis: int) -> Array:
+        """Those that every basis holds: for the divergence, and the flow across the walls."""
+        comm, cells = self.comm, self.problem.case.cells[axis]
+        if self.is_complete:
+            return scipy.fft.idct(np.eye(cells), axis=0, norm="ortho")[own_rows(comm, cells)]
+        walls = (term for c, own in enumerate(self.problem.walls) if c != axis for term in own)
+        found = self._spanning(axis, ones := basis.constant_column(comm, cells), ones, np.ones(1))
+        for term in (*self.equation.divergence, *walls):
+            found = self._spanning(axis, found, term.factors[axis], np.ones(term.ranks[axis]))
+        return found
+
+    def _spanning(
+        self, axis: int, columns: Array, more: Array, sizes: Array, relative: float = DATA_NOISE
+    ) -> Array:
+        """Extend the columns, zone by zone, until they hold `more` times their `sizes`."""
+        lengths = np.sqrt(self.comm.sum(np.einsum("ij,ij->j", more, more)))
+        more, sizes = more / np.where(lengths, lengths, 1.0), sizes * lengths
+        for zone in self.equation.medium.zones[axis]:
+            part = more * zone[:, None]
+            new, _ = extension(self.comm, columns, part, sizes, relative * sizes.max())
+            columns = np.hstack([columns, new])
+        return columns
+
+    def start_from(self, fields: Mapping[str, Term], relative: float) -> None:
+        tensors = {
+            self._names[name]: rounding.rounded([as_tensor(term)], relative / 10).tensor
+            for name, term in fields.items()
+        }
+        modes = []
+        for a, (line, columns) in enumerate(zip(self.problem.lines, self._given, strict=True)):
+            for c, tensor in tensors.items():
+                more = line.difference(tensor.factors[a]) if a == c else tensor.factors[a]
+                sizes = self.comm.broadcast(dense.slice_norms(tensor.core, a))
+                columns = self._spanning(a, columns, more, sizes, relative)
+            modes.append(PairedModes(line, columns))
+        space = FlowSpace(modes)
+        *velocity, pressure = (
+            space.coordinates([tensors[c]] if c in tensors else [], c) for c in self._names.values()
+        )
+        for c in filter(self.problem.is_singular.__getitem__, space.axes):
+            velocity[c] = space.centred(velocity[c], c)
+        if not self.problem.openings.faces:
+            pressure = space.centred(pressure, None)
+        divergence = space.coordinates(self.equation.divergence, None)
+        velocity = space.admissible(velocity, self.problem.walls, divergence)
+        self.space, self.flow = space, Flow(velocity, pressure)
+
+    def saved(self) -> tuple[FlowSpace, Flow]:
+        return self.space, self.flow
+
+    def restore(self, saved: tuple[FlowSpace, Flow], inertia: float) -> None:
+        self.space, self.flow = saved
+        self.inertia, self.steps, self._residual = inertia, 0, 0.0
+        self._error = 1.0  # about the flow's, relative
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(modes.count - modes.spare for modes in self.space.modes)
+
+    @property
+    def budget(self) -> int:
+        return limits.RANK if self.is_complete else BUDGETS[len(self.ranks)]
+
+    def _sizes(self, flow: Flow) -> Sizes:
+        return Sizes(self.space.norm(flow.velocity), self.comm.broadcast(dense.norm(flow.pressure)))
+
+    @property
+    def norms(self) -> Sizes:
+        return self._sizes(self.flow)
+
+    @property
+    def scales(self) -> Sizes:
+        return error_scales(self.problem, self.norms, self.inertia)
+
+    def fields(self, relative: float) -> dict[str, Term]:
+        cores = [*self.flow.velocity, self.flow.pressure]
+        pairs = zip(self._names.items(), cores, strict=True)
+        return {name: self.space.rounded(core, c, relative) for (name, c), core in pairs}
+
+    def state(self) -> State:
+        return self.run.flow_state(self.fields(0.0), self.inertia)
+
+    def survey(self, count: int) -> Defect:
+        residuals, scouts = self._residuals(), self.equation.scouts
+        each = math.ceil(1.2 * count / sum(map(len, scouts)))
+        surveys = [
+            [residual.survey(scout, each, len(self.run.history), SMOOTHING) for scout in own]
+            for residual, own in zip(residuals, scouts, strict=True)
+        ]
+        self._new = []
+        for a, line in enumerate(self.problem.lines):
+            blocks = [np.hstack([survey.columns[a] for survey in own]) for own in surveys]
+            forces = surveys[a][-1].columns[a][:, : math.ceil(PRESSURE_SHARE * each)]
+            blocks[a] = line.difference(blocks[a])
+            self._new.append(np.hstack([*blocks, line.potentials(forces)]))
+        by_scout, scales = list(zip(*surveys, strict=True)), self.scales
+        energies = [math.hypot(*(survey.energy for survey in own)) for own in by_scout]
+        moved = [math.hypot(*(survey.correction for survey in own)) for own in by_scout]
+        least = Sizes(LEAST_GAIN * max(moved[:-1] or moved), energies[-1]).relative_to(scales)
+        residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
+        share = energies[-1] / self._residual if self._residual else 0.0
+        self._accuracy = float(np.clip(SMALL_SHARE * share, *SMALL_ACCURACY))
+        if least < NEGLIGIBLE * self.equation.settings.tolerance:
+            self._accuracy, self._new = ROUGH_ACCURACY, self._new if self._residual else []
+        self._residual = energies[-1]
+        return Defect(residual, least / LEAST_GAIN, least)
+
+    def _residuals(self) -> list[Residual]:
+        problem, equation, space, flow = self.problem, self.equation, self.space, self.flow
+        accuracy = self._product_accuracy()
+        needs_products = self.inertia or any(forms.sampled for forms in equation.drag)
+        fields = [
+            space.rounded(core, c, accuracy.relative)
+            for c, core in enumerate(flow.velocity if needs_products else [])
+        ]
+        self._loads, residuals = [], []
+        fluxes = {
+            (c, a): self._product(
+                applied(problem.passing[c, a], fields[c]),
+                applied(problem.passing[a, c], fields[a]),
+                accuracy,
+            )
+            for c, a in (problem.pairs if self.inertia else [])
+        }
+        for c, core in enumerate(flow.velocity):
+            stress = space.tensor(flow.pressure - space.slopes[c] * core, None)
+            loads = [*equation.loads[c], Load(problem.along(c, problem.lines[c].slope), stress)]
+            for a in problem.axes:
+                if a != c:
+                    test, trial = problem.viscous[c, a]
+                    loads.append(Load(test, space.bases[c].applied(trial, -core)))
+                if self.inertia:
+                    flux = fluxes[min(c, a), max(c, a)] * self.inertia
+                    loads.append(Load(problem.gaining[c, a], flux))
+            loads += [Load(x.test, x.tensor * self.inertia) for x in equation.inflow[c]]
+            actions = []
+            for forms, factor in ((equation.drag[c], 1.0), (equation.expansion[c], -self.inertia)):
+                actions += [Action(form, factor * core, space.bases[c]) for form in forms.exact]
+                for form in forms.sampled if factor else []:
+                    product = self._product(form.coefficient, fields[c], accuracy)
+                    loads.append(Load(form.test, product * -factor))
+            self._loads.append(loads)
+            residuals.append(Residual(self.comm, loads, actions))
+        return residuals
+
+    def _product_accuracy(self) -> Accuracy:
+        """An error in a flux is a stress, which both fields must be able to bear."""
+        problem, speed = self.problem, self.norms.velocity / self.problem.size
+        resistance = problem.resistance.most / problem.case.viscosity * problem.width
+        has_products = any(forms.sampled for forms in self.equation.drag)
+        stress = self.norms.velocity * (self.inertia * speed + resistance * has_products)
+        scales = self.scales
+        bearable = min(10 * scales.velocity / problem.width, scales.pressure)
+        error = PRODUCT_SHARE * max(problem.case.solver.tolerance, PASS_GAIN**2 * self._error)
+        relative = error * min(bearable / stress, 1.0) if stress else error
+        return Accuracy(max(relative, 1e-14), 0.0, limits.RANK)
+
+    def _product(self, first: Term, second: Term, accuracy: Accuracy) -> Tensor:
+        first = slabs.expanded([first]) if self.is_complete else first
+        return as_tensor(multiplied(first, second, accuracy)[0].tensor)
+
+    def _grow(self) -> None:
+        comm, modes, transfers = self.comm, [], []
+        for a, (old, new) in enumerate(zip(self.space.modes, self._new, strict=True)):
+            # The scouts know nothing of inertia, which rules the smooth modes, so those are added.
+            axis, speed = old.line.axis, dense.norm(self.flow.velocity[a]) / self.problem.size
+            degree = math.sqrt(self.inertia * speed * axis.length)
+            degree = comm.broadcast(min(int(degree), old.count))
+            smooth = basis.smooth_columns(comm, axis.cells, axis.periodic, degree)
+            columns = old.columns
+            for zone in self.equation.medium.zones[a]:
+                count, mask = columns.shape[1], zone[:, None]
+                columns = basis.extended(comm, columns, new * mask)
+                if degree:
+                    columns = basis.extended(comm, columns, smooth * mask, basis.UNFAMILIAR)
+                columns[:, count:] *= mask
+            modes.append(PairedModes(old.line, columns))
+            transfers.append(modes[-1].from_columns[:, : len(old.to_columns)] @ old.to_columns)
+        space = FlowSpace(modes)
+        self.space, self.flow, self._new = space, space.moved(self.flow, self.space, transfers), []
+
+    def improve(self, allowance: float) -> Step:
+        if self._new and not self.is_complete:
+            self._grow()
+        flow = self.flow
+        small = SmallFlow(self.equation, self.space, flow, self.inertia)
+        most = int(np.clip(allowance / small.work, 1, SMALL_ITERATIONS))
+        change, steps, iterations, is_solved = small.correct(self._loads, self._accuracy, most)
+        if self.inertia and self._error == 1 and iterations >= SMALL_ITERATIONS:
+            raise Diverged(is_too_stiff=True)
+        self.steps = max(self.steps, steps)
+        velocity = list(map(np.add, flow.velocity, change.velocity))
+        self.flow, sizes = Flow(velocity, flow.pressure + change.pressure), self._sizes(change)
+        self.gains = Sizes(*map(max, self.gains, (size / self._residual for size in sizes)))
+        self._error = min(sizes.relative_to(self.scales), 1.0)
+        return Step(sizes.relative_to(self.scales), is_solved, small.work * iterations)
+
+    def trim(self, relative: float) -> None:
+        relative = max(relative * min(TRIMMED_CELLS / max(self.problem.case.cells), 1.0), 1e-14)
+        self.start_from(self.fields(relative / 10), relative)

@@ -1,0 +1,1 @@
+"""One linear equation for one field, in growing bases."""

@@ -1,0 +1,81 @@
+"""A transport problem as the loop of growing bases takes it, with its preconditioners."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mpilr import limits
+from mpilr.arrays import EPSILON, without
+from mpilr.case.model import Settings
+from mpilr.engines.adaptive.projection import Form
+from mpilr.engines.adaptive.quadrature import sorted_forms
+from mpilr.engines.adaptive.scalar.small import LinearEquation
+from mpilr.engines.adaptive.separable_bounds import BLIND, StandIn, stand_ins
+from mpilr.equations.scalar.problem import Transport, harmonic_mean
+from mpilr.linear.separable import Chain, Separable
+from mpilr.operators.stencil import neighbours
+from mpilr.tensor.skeleton import Accuracy
+from mpilr.tensor.slabs import mean
+from mpilr.tensor.tucker import Tensor
+
+# What the small solve leaves of its residual, at most.
+SMALL_ACCURACY = 3e-3
+
+
+def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
+    """With no loads yet. Collective."""
+    case, k = problem.case, problem.conductivity
+    longest, contrast = max(axis.length for axis in case.axes), k.most / k.least
+    # The least eigenvalue in the stand-ins' own units, in which the conductivity is one.
+    floor = longest**-2 if problem.is_singular else min(problem.softest / k.most, longest**-2)
+
+    def separable(stand_in: StandIn) -> Separable:
+        chains = [_chain(problem, axis, stand_in) for axis in range(case.ndim)]
+        return Separable(problem.comm, chains, floor)
+
+    found, spread = stand_ins(k, problem.shift, 1 / longest)
+    scouts = preconditioners = list(map(separable, found))
+    if spread > BLIND:  # The softest medium sees what they all miss.
+        levels = k.least ** (1 / case.ndim), problem.shift.least / k.least / case.ndim
+        scouts = [
+            *scouts,
+            separable(StandIn(*([np.full(n, x) for n in case.cells] for x in levels))),
+        ]
+    peclet = problem.peak_speed * longest / k.least
+    accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
+
+    def key(form: Form) -> str:
+        return "shift" if form.coefficient is problem.shift.term else "conductivity"
+
+    on_walls = [form for form, _ in problem.held_walls]
+    return LinearEquation(
+        inside=sorted_forms(problem.inner_forms, case.cells, settings, key),
+        on_walls=sorted_forms(on_walls, case.cells, settings, key),
+        walls=[(form, load) for form, load in problem.held_walls if isinstance(load, Tensor)],
+        loads=[],
+        preconditioners=preconditioners,
+        scouts=scouts,
+        smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.advection else 0,
+        anchor=math.sqrt(k.least * k.most) / longest**2 * problem.is_singular,
+        is_delicate=EPSILON * contrast * max(case.cells) > settings.tolerance,
+        product_accuracy=Accuracy(max(accuracy, 1e-14), 0.0, limits.RANK),
+        # A conductor that touches no wall has a soft mode, which only a fine solve finds.
+        small_accuracy=min(SMALL_ACCURACY, 0.03 / math.sqrt(contrast)),
+        spread=min(spread, BLIND),
+    )
+
+
+def _chain(problem: Transport, axis: int, stand_in: StandIn) -> Chain:
+    line, own = problem.case.axes[axis], stand_in.conductivity[axis]
+    # A wall's transfer lacks the factor that the other axes give the conductivity.
+    others = math.prod(math.sqrt(p.min() * p.max()) for p in without(stand_in.conductivity, axis))
+    sinks = stand_in.sinks[axis] * own
+    for wall in problem.walls:
+        if wall.axis == axis and wall.is_held:
+            resistance = line.step / (2 * own[-wall.side])
+            resistance += others / mean(wall.transfer.term) if wall.transfer else 0.0
+            sinks[-wall.side] += 1 / (resistance * line.step)
+    links = harmonic_mean(*(matrix @ own for matrix in neighbours(line)))
+    return Chain(problem.differences[axis], line.step, links, sinks, own)

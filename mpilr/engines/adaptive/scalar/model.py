@@ -1,0 +1,154 @@
+"""One linear equation for one field, as a model for the loop."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mpilr.arrays import EPSILON, Array
+from mpilr.control.run import Run, State
+from mpilr.engines.adaptive import bases as basis
+from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
+from mpilr.engines.adaptive.residual import Action, Load, Residual
+from mpilr.engines.adaptive.scalar.small import LinearEquation, SmallProblem
+from mpilr.linear.krylov import MOST_ITERATIONS
+from mpilr.operators.stencil import Bases, applied
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.rows import own_rows
+from mpilr.tensor import cores, dense
+from mpilr.tensor.hadamard import multiplied
+from mpilr.tensor.rounding import rounded
+from mpilr.tensor.tucker import Tensor, constant, summed
+
+# By the number of axes: without advection, and with it, when iterations are many.
+BUDGETS = {2: (280, 70), 3: (96, 40)}
+# No pass ends the solve whose correction exceeds the tolerance by this factor.
+NEARLY_DONE = 4.0
+# New columns serve the error in the energy norm, and a little that in the 2-norm.
+SMOOTHING = 0.6
+# Trimming may cost the gradient this many times what it costs the field.
+GRADIENT_LOSS = 30.0
+# A variation below this share of the field is lost in round-off.
+LOST_VARIATION = 30 * EPSILON
+
+
+def error_scale(norm: float, variation: float, tolerance: float) -> float:
+    """What errors are measured against: the field less its mean, as far as doubles allow."""
+    return min(max(variation, LOST_VARIATION / tolerance * norm), norm)
+
+
+class ScalarModel:
+    """Holds the field as a `core` in orthonormal `bases`. All methods are collective."""
+
+    def __init__(self, comm: Comm, equation: LinearEquation, run: Run, tolerance: float) -> None:
+        self.comm, self.equation, self.run, self.tolerance = comm, equation, run, tolerance
+        lengths = [len(chain.mass) for chain in equation.scouts[0].chains]
+        columns = [basis.constant_column(comm, length) for length in lengths]
+        self.core = np.zeros([1] * len(lengths))
+        if isinstance(start := run.resumed.spectrum, Tensor):
+            pairs = list(zip(columns, start.factors, strict=True))
+            columns = [basis.extended(comm, *pair) for pair in pairs]
+            rows = summed(comm, [c.T @ f for c, f in zip(columns, start.factors, strict=True)])
+            self.core = comm.on_root(dense.multiply_axes, start.core, rows)
+        self.bases = Bases(comm, columns, lengths)
+        self._loads: list[Load] = []
+        self._new: list[Array] = []
+        self._amplification = 0.0
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.core.shape
+
+    @property
+    def budget(self) -> int:
+        return BUDGETS[self.core.ndim][not self.equation.is_symmetric]
+
+    @property
+    def field(self) -> Tensor:
+        return Tensor(self.comm, self.bases.lengths, self.core, tuple(self.bases.columns))
+
+    @property
+    def scale(self) -> float:
+        norm, variation = dense.norm(self.core), basis.variation(self.core)
+        return self.comm.broadcast(error_scale(norm, variation, self.tolerance))
+
+    def state(self) -> State:
+        return self.run.state(self.field if self.core.any() else None)
+
+    def survey(self, count: int) -> Defect:
+        comm, equation, field = self.comm, self.equation, self.field
+        self._loads, actions = list(equation.loads), []
+        if self.core.any():
+            actions = [Action(form, self.core, self.bases) for form in equation.inside.exact]
+            for form in equation.inside.sampled:
+                trial = applied(form.trial, field)
+                product, _ = multiplied(form.coefficient, trial, equation.product_accuracy)
+                self._loads.append(Load(form.test, -product.tensor))
+        for form, load in equation.walls:
+            product, _ = multiplied(
+                form.coefficient, applied(form.trial, field), equation.product_accuracy
+            )
+            self._loads.append(Load(form.test, rounded([load, -product.tensor]).tensor))
+        if equation.anchor:
+            mean = self.core.flat[0] / math.sqrt(math.prod(field.shape))
+            uniform = constant(comm, field.shape, -equation.anchor * mean)
+            self._loads.append(Load((None,) * field.ndim, uniform))
+        residual, scouts = Residual(comm, self._loads, actions), equation.scouts
+        each, seed = round(count * len(scouts) ** -0.7), len(self.run.history)
+        surveys = [residual.survey(scout, each, seed, SMOOTHING) for scout in scouts]
+        self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
+        correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
+        energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)
+        least = correction * max(LEAST_GAIN, self._amplification * (self._amplification > 3))
+        return Defect(energy, equation.spread * correction, least)
+
+    def _extended(self, axis: int) -> Array:
+        old, new = self.bases.columns[axis], self._new[axis]
+        columns, chain = basis.extended(self.comm, old, new), self.equation.scouts[0].chains[axis]
+        if self.equation.is_symmetric:
+            return columns
+        # The scouts know nothing of a flow, which rules the smooth modes, so those are all added.
+        length, degree = (
+            len(chain.mass),
+            min(old.shape[1] + new.shape[1], self.equation.smooth_degree),
+        )
+        smooth = basis.smooth_columns(self.comm, length, len(chain.links) == length, degree)
+        return basis.extended(self.comm, columns, smooth, basis.UNFAMILIAR)
+
+    def _grow(self) -> None:
+        comm, columns = self.comm, list(map(self._extended, range(self.core.ndim)))
+        core, self._new = basis.padded(self.core, [part.shape[1] for part in columns]), []
+        for axis, chain in enumerate(self.equation.scouts[0].chains):
+            if self.equation.is_delicate and columns[axis].shape[1] > 1:
+                slopes = chain.difference(columns[axis])
+                columns[axis], turn = basis.graded(comm, columns[axis], slopes)
+                core = dense.multiply_axis(core, comm.on_root(np.linalg.inv, turn), axis)
+        self.core, self.bases = core, Bases(comm, columns, self.bases.lengths)
+
+    def improve(self, allowance: float) -> Step:
+        self._grow()
+        small, nearly_done = SmallProblem(self.equation, self.bases), NEARLY_DONE * self.tolerance
+        most = int(np.clip(allowance / small.work, 1, MOST_ITERATIONS))
+        found = small.correct(self.core, self._loads, nearly_done * self.scale, most)
+        self.core = found.core
+        correction = found.size / (self.scale or 1.0)
+        if not self.equation.is_symmetric and correction < nearly_done:
+            self._amplification = small.amplification()
+        return Step(correction, found.is_solved, small.work * found.iterations)
+
+    def trim(self, relative: float) -> None:
+        inverse = self.equation.preconditioners[0].in_bases(self.bases)
+        team, size = cores.Team(self.comm, self.ranks), relative * self.scale
+
+        def trimmed() -> tuple[Array, list[Array]]:
+            varying = self.core.copy()
+            varying.flat[0] = 0.0
+            energy = inverse.energy(team.comm, varying[own_rows(team.comm, len(varying))])
+            return basis.trimmed(
+                team.comm, self.core, inverse, size, GRADIENT_LOSS * relative * energy
+            )
+
+        core, kept = team.run(trimmed)
+        columns = list(map(np.matmul, self.bases.columns, kept))
+        self.core, self.bases = core, Bases(self.comm, columns, self.bases.lengths)

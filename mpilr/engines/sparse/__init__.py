@@ -1,0 +1,1 @@
+"""A system on the whole grid, as sparse matrices on one process."""

@@ -1,0 +1,40 @@
+"""What the errors of a flow are measured against."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mpilr.arrays import EPSILON
+from mpilr.equations.flow.problem import FlowProblem
+
+# Round-off leaves this share of the stresses, for each cell along an axis.
+NOISE_PER_CELL, LEAST_CELLS = 2 * EPSILON, 200
+
+
+class Sizes(NamedTuple):
+    """In the 2-norm."""
+
+    velocity: float
+    pressure: float
+
+    def relative_to(self, scales: Sizes) -> float:
+        return max(size / scale if scale else 0.0 for size, scale in zip(self, scales, strict=True))
+
+
+def error_scales(problem: FlowProblem, norms: Sizes, inertia: float) -> Sizes:
+    """Each field's norm, or if the field vanishes, what the data could drive.
+
+    It vanishes if it is zero to the tolerance, and round-off keeps it from being resolved.
+    """
+    case, width, size = problem.case, problem.width, problem.size
+    tolerance, noise = case.solver.tolerance, NOISE_PER_CELL * max(*case.cells, LEAST_CELLS)
+    pushed = problem.driven_speed * size / width + norms.pressure
+    stress = pushed + norms.velocity * (1 / width + inertia * norms.velocity / size)
+    stiffness = 1 / width + width * problem.resistance.most / case.viscosity
+    drives = Sizes(0.0 if problem.must_move else pushed / stiffness, stress)
+    return Sizes(
+        *(
+            drive if norm <= drive * min(tolerance, noise / tolerance) else norm
+            for norm, drive in zip(norms, drives, strict=True)
+        )
+    )

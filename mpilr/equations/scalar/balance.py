@@ -1,0 +1,83 @@
+"""Where nothing holds `u`, the sources must balance the fluxes through the walls."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpilr.arrays import Array, replaced
+from mpilr.case.formulas.expression import Node, combine, evaluate, substitute
+from mpilr.case.model import Value
+from mpilr.case.sampling.data import Data
+from mpilr.equations import balance
+from mpilr.equations.scalar.walls import Wall
+from mpilr.operators.coefficients import derived
+from mpilr.operators.stencil import Stencil, along_axis, applied, picking
+from mpilr.tensor import slabs
+
+if TYPE_CHECKING:
+    from mpilr.equations.scalar.problem import Transport
+
+ADVICE = "With no Dirichlet or Robin face and no shift, sources and wall fluxes must balance."
+# The conductivity of a wall is taken this share of the box inside it, since it may jump there.
+JUST_INSIDE = 1e-9
+
+
+def require_balance(problem: Transport, source: Data) -> None:
+    """Judged by the conductivity on the walls, not by that of the cells. Collective."""
+    parts, slack = [(1.0, source)], 0.0
+    conductivity = problem.case.coefficient("conductivity")
+    for wall in _open_walls(problem):
+        flux = derived(np.multiply, wall.conductivity, wall.given.terms[0])
+        if conductivity.is_function and wall.given.value.is_function:
+            value = _flux_function(problem, conductivity, wall)
+        else:
+            value, slack = Value(wall.given.value.key, flux), slack + _doubt(problem, wall)
+        parts.append((1.0, replace(wall.given, value=value, terms=(flux,), totals=None)))
+    what = "the integral of f plus that of the flux through the walls"
+    balance.require_balance(problem.comm, parts, what, ADVICE, slack=slack)
+
+
+def wall_flux_doubt(problem: Transport) -> float:
+    """By how much the walls' total flux may differ, as it is taken in their cells. Collective."""
+    return math.fsum(_doubt(problem, wall) for wall in _open_walls(problem))
+
+
+def _open_walls(problem: Transport) -> Iterator[Wall]:
+    return (wall for wall in problem.walls if wall.kind == "neumann" and wall.given.terms)
+
+
+def _flux_function(problem: Transport, conductivity: Value, wall: Wall) -> Value:
+    axis, slope = problem.case.axes[wall.axis], wall.given.value
+    inside = axis.start + axis.length * (1 - JUST_INSIDE if wall.side else JUST_INSIDE)
+    if isinstance(conductivity.content, Node) and isinstance(slope.content, Node):
+        on_wall = substitute(conductivity.content, wall.axis, inside)
+        return Value(slope.key, combine("product", on_wall, slope.content))
+
+    def flux(*x: Array) -> Array:
+        moved = replaced(x, wall.axis, np.full_like(x[0], inside))
+        return _at(conductivity, moved) * _at(slope, x)
+
+    return Value(slope.key, flux)
+
+
+def _at(value: Value, x: tuple[Array, ...]) -> Array:
+    content = value.content
+    return content(*x) if callable(content) else evaluate(content, x)  # type: ignore[arg-type]
+
+
+def _doubt(problem: Transport, wall: Wall) -> float:
+    """Half a cell further, the conductivity changes about half as much as to the next cell."""
+    case, line = problem.case, problem.case.axes[wall.axis]
+    second = Stencil(problem.comm, picking([line.cells - 2 if wall.side else 1], line.cells))
+    behind = applied(along_axis(second, wall.axis, case.ndim), problem.conductivity.term)
+    # A jump between the two cells says nothing of the wall.
+    change = derived(
+        lambda near, far: np.minimum(np.abs(near - far), near) ** 2, wall.conductivity, behind
+    )
+    area = math.prod(axis.length for axis in case.axes) / line.length
+    return 0.6 * math.sqrt(max(slabs.mean(change), 0.0)) * wall.given.typical * area

@@ -1,0 +1,69 @@
+"""What a user should know of a velocity that carries `u`. All is collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpilr.arrays import replaced
+from mpilr.case.sampling.data import Data
+from mpilr.engines.adaptive.loop import STABLE_PECLET
+from mpilr.grid.axis import AXIS_NAMES
+from mpilr.operators.coefficients import checked
+from mpilr.tensor import slabs
+from mpilr.tensor.entrywise import entrywise
+from mpilr.tensor.skeleton import Accuracy
+
+if TYPE_CHECKING:
+    from mpilr.equations.scalar.problem import Transport
+
+ROUGHLY = Accuracy(1e-3, 0.0, 64)
+# Sampling leaves a flow a small divergence. One counts from this share of its own terms, and
+# from this share of the speed over the length of the box.
+SHARE_OF_TERMS, SHARE_OF_SPEED = 0.01, 1e-4
+
+
+def coarse_grid_notes(problem: Transport) -> Iterator[str]:
+    case, conductivity = problem.case, problem.conductivity
+    moving = [axis for axis, part in enumerate(problem.velocity) if part.peak]
+    for axis, form in zip(moving, problem.advection, strict=True):
+        step, links = case.axes[axis].step, problem.diffusion[axis].coefficient
+        peclet = problem.velocity[axis].peak * step / conductivity.least
+        if peclet > STABLE_PECLET and conductivity.least < conductivity.most:
+            ratio = entrywise(np.divide, [form.coefficient, links], ROUGHLY).tensor
+            points = replaced(problem.space.points, axis, problem.space.points[axis].between)
+            peclet = step * checked(Data(case.velocity[axis], points), ratio, "").peak
+        if peclet > STABLE_PECLET:
+            cells = math.ceil(case.cells[axis] * peclet / STABLE_PECLET)
+            yield (
+                f"the grid is too coarse for central differences: a cell's Péclet number "
+                f"along {AXIS_NAMES[axis]} is up to {peclet:.3g}, so u may oscillate; "
+                f"{cells} cells along that axis would bring it down to {STABLE_PECLET:g}"
+            )
+
+
+def divergence_note(problem: Transport) -> str:
+    """Empty if the velocity has none to speak of."""
+    case, size = problem.case, math.sqrt(math.prod(problem.case.cells))
+    terms = [
+        part.term.mapped(a, axis.nodes.differences, axis.cells)
+        for a, (part, axis) in enumerate(zip(problem.velocity, case.axes, strict=False))
+        if part.peak
+    ]
+    if not terms:
+        return ""
+    divergence = slabs.norm(terms) / size
+    rate = max(
+        part.peak / axis.length for part, axis in zip(problem.velocity, case.axes, strict=True)
+    )
+    if divergence <= SHARE_OF_SPEED * rate:
+        return ""
+    if divergence <= SHARE_OF_TERMS * sum(slabs.norm([term]) for term in terms) / size:
+        return ""
+    return (
+        f"velocity has a divergence, of {divergence:.3g} in the root mean square, so velocity·∇u "
+        "does not conserve u, and the fluxes will not balance the sources"
+    )

@@ -1,0 +1,1 @@
+"""Linear solvers and preconditioners that know no equation."""

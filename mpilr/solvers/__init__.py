@@ -1,1 +1,0 @@
-"""Poisson and Stokes solvers. They know nothing of files, terminals or TOML."""
