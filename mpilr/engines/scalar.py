@@ -7,31 +7,27 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from mpilr.case.model import Case, Settings, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
 from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN, Verdict, grow
-from mpilr.engines.adaptive.residual import Load
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import LOST_VARIATION, ScalarModel, error_scale
 from mpilr.engines.fullgrid import kept
-from mpilr.engines.sparse import scalar as assembled
-from mpilr.engines.sparse.scalar import at_root
+from mpilr.engines.sparse.scalar import Refinement, SparseScalar
+from mpilr.engines.sparse.system import SparseSystem
 from mpilr.engines.spectral.solver import offset_note
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.problem import Transport
 from mpilr.errors import InputError
-from mpilr.operators.stencil import Stencils
+from mpilr.operators.system import Load
 from mpilr.parallel.background import on_root_stoppably
-from mpilr.parallel.planes import scattered
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Slabs, Term, mean
-from mpilr.tensor.tucker import Tensor, constant
+from mpilr.tensor.tucker import constant
 
 # The share of the tolerance that the final trimming takes.
 TRIMMING_SHARE = 0.3
@@ -60,19 +56,23 @@ class TransportSolver:
         if self.settings.has_dense_path and problem.round_off > 3 * self.settings.tolerance:
             raise RankExceeded(key=problem.conductivity.key)
         self.equation = None if self.is_dense else linear_equation(problem, self.settings)
+        # Of the whole grid; they are built by its first solve.
+        self._system: SparseSystem | None = None
+        self._inverse: SparseScalar | None = None
 
     def source(self, f: Value, sampler: Sampler, run: Run) -> Data:
         for note in self.problem.notes:
             run.note(note)
         source = sampler.source(f, self.problem.damping)
-        self.problem.loads(source)
+        self.problem.system(source)
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
             balance.require_balance(self.problem, source)
         return source
 
     def solve(self, source: Data, run: Run) -> Outcome:
-        loads = self.problem.loads(source)
-        if not loads:
+        system = self.problem.system(source)
+        loads = system.loads
+        if not system.has_data:
             zero = constant(self.comm, self.case.cells, 0.0)
             found = Found(zero, zero, 0.0, Verdict(0.0))
         elif self.is_dense:
@@ -84,12 +84,11 @@ class TransportSolver:
             self._report_balance(found.added, source, loads, run)
         return self._judged(found, source, run)
 
-    def _in_growing_bases(self, loads: Sequence[tuple[Stencils, Term]], run: Run) -> Found:
+    def _in_growing_bases(self, loads: Sequence[Load], run: Run) -> Found:
         assert self.equation
-        held = [form.test for form, _ in self.equation.walls]
-        tensors = [Load(s, term) for s, term in loads if isinstance(term, Tensor) and s not in held]
+        equation = replace(self.equation, system=self.equation.system.with_loads(loads))
         tolerance = self.settings.tolerance
-        model = ScalarModel(self.comm, replace(self.equation, loads=tensors), run, tolerance)
+        model = ScalarModel(self.comm, equation, run, tolerance)
         dense_work = DENSE_WORK[self.case.ndim] * math.prod(self.case.cells)
         verdict = grow(model, run, self.settings, tolerance, dense_work)
         added = -self.equation.anchor * mean(model.field)
@@ -100,42 +99,40 @@ class TransportSolver:
             model.trim(TRIMMING_SHARE * tolerance)
         return Found(model.field, untrimmed, model.scale, verdict, added)
 
-    def _on_whole_grid(self, loads: Sequence[tuple[Stencils, Term]], run: Run) -> Found:
+    def _on_whole_grid(self, loads: Sequence[Load], run: Run) -> Found:
         comm, problem, shape = self.comm, self.problem, self.case.cells
         tolerance = self.settings.tolerance
-        u = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
+        u: Term = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
         run.safe_point(functools.partial(run.state, u), is_before_long_call=True)
-        forms = [*problem.inner_forms, *(form for form, _ in problem.held_walls)]
-        parts = [(form.test, at_root(form.coefficient), form.trial) for form in forms]
-        given, start = [(test, at_root(term)) for test, term in loads], at_root(u)
+        self._system = system = self._system or SparseSystem(comm, problem.operator)
+        system.set_loads(loads)
+        vector, added, before = system.vector({"u": u}), 0.0, math.inf
 
-        @functools.cache
-        def system() -> assembled.System:
-            rhs = np.asarray(sum(assembled.on_grid(test, values, True) for test, values in given))
-            return assembled.System(parts, rhs, start, not problem.advection, problem.is_singular)
+        def refined() -> Refinement:
+            if not self._inverse:
+                self._inverse = SparseScalar(system, not problem.advection, problem.is_singular)
+            return self._inverse.refine(vector, added)
 
-        before = math.inf
         for _ in range(REFINEMENTS):
-            step = on_root_stoppably(comm, lambda: system().refine())
-            u = Slabs(comm, shape, scattered(comm, system().u if comm.is_root else start, shape))
+            step = on_root_stoppably(comm, refined)
+            u, added = system.fields(vector)["u"], step.added
             scale = error_scale(step.norm, step.variation, tolerance)
             error = step.change / scale if scale else step.change
             if not step.is_solved:  # A small change then says nothing of the error.
                 error = 1.0
             run.record(error, max(shape))
+            run.safe_point(functools.partial(run.state, u))
             if error <= tolerance:
                 return Found(u, u, scale, Verdict(error), step.added)
             if not step.change < 0.5 * before:
                 break
             before = step.change
-            run.safe_point(functools.partial(run.state, u))
         return Found(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
 
-    def _report_balance(
-        self, added: float, source: Data, loads: Sequence[tuple[Stencils, Term]], run: Run
-    ) -> None:
+    def _report_balance(self, added: float, source: Data, loads: Sequence[Load], run: Run) -> None:
         cells = math.prod(self.case.cells)
-        gross = sum(slabs.norm([t]) * math.sqrt(math.prod(t.shape)) for _, t in loads) / cells
+        terms = [load.term for load in loads]
+        gross = sum(slabs.norm([t]) * math.sqrt(math.prod(t.shape)) for t in terms) / cells
         if not self.problem.conserves and abs(added) > self._allowed_imbalance(gross):
             raise InputError(
                 f"{source.value.key}: the data are not compatible: a steady state needs a uniform "

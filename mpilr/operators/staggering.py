@@ -9,7 +9,6 @@ from scipy import sparse
 
 from mpilr.arrays import Array
 from mpilr.grid.line import D, Line, N
-from mpilr.linear.separable import Chain
 from mpilr.operators.stencil import Stencil, neighbours, picking
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import running_sums
@@ -25,7 +24,7 @@ class Staggering:
     def __init__(self, comm: Comm, normal: Line, sliding: Line) -> None:
         self.comm, self.axis = comm, normal.axis
         self.cells, self.nodes, step = self.axis.cells, normal.points.count, self.axis.step
-        self.walls, self.openings, self._no_slip = (
+        self.walls, self.openings, self.no_slip = (
             [-side for side in (0, 1) if line.ends[side] is end]
             for line, end in ((normal, D), (normal, N), (sliding, D))
         )
@@ -52,16 +51,17 @@ class Staggering:
         self.between = Stencil(comm, (above + below) / 2)
         self.across = Stencil(comm, (above - below) / step)
         # The transpose of this, times itself, is minus the second difference on the centres.
-        rubbing = at_ends(self._no_slip, self.cells, math.sqrt(2) / step)
+        rubbing = at_ends(self.no_slip, self.cells, math.sqrt(2) / step)
         self.shear = Stencil(comm, sparse.vstack([self.across.matrix, rubbing]))
         # From the centres to each node's cell, times its size.
         halves = at_ends(self.openings, self.nodes).T @ at_ends(self.openings, self.cells, 0.5)
         self.to_nodes = Stencil(comm, inner.T @ self.between.matrix + halves)
         # Momentum along the axis passes through the centres and the pressure faces.
-        low, high = (at_ends([end] * (end in self.openings), self.nodes) for end in (0, -1))
+        low, high = (at_ends([end] if end in self.openings else [], self.nodes) for end in (0, -1))
         self.passing = Stencil(comm, sparse.vstack([low, (left + right) / 2, high]))
         blank = [sparse.csr_array((end.shape[0], self.cells)) for end in (low, high)]
-        self.padded = Stencil(comm, sparse.vstack([blank[0], picking(cells, self.cells), blank[1]]))
+        padded = sparse.vstack([blank[0], picking(cells, self.cells), blank[1]])
+        self.padded = Stencil(comm, padded) if self.openings else None
         self.gaining = Stencil(comm, sparse.vstack([low / step, slope, -high / step]))
 
     def potentials(self, forces: Array) -> Array:
@@ -69,17 +69,3 @@ class Staggering:
         if self.axis.periodic:
             forces = forces - self.comm.sum(forces.sum(axis=0)) / self.nodes
         return running_sums(self.comm, self._from_left(forces)) * self.axis.step
-
-    def chain(self, on_nodes: bool, drag: Array) -> Chain:
-        """`drag - Δ` along the axis, for a drag on the centres. Local."""
-        step, stiff = self.axis.step, self.axis.step**-2
-        if not on_nodes:
-            sinks = drag.copy()
-            sinks[self._no_slip] += 2 * stiff
-            links = np.ones(self.across.matrix.shape[0])
-            return Chain(self.across, step, links, sinks, np.ones(self.cells))
-        sinks, links = self.to_nodes.matrix @ drag, np.ones(self.cells)
-        for end in self.walls:  # Its node is cut off, and made as stiff as its neighbour.
-            sinks[1 + 3 * end] += stiff
-            sinks[end], links[end] = sinks[1 + 3 * end], 0.0
-        return Chain(self.difference, step, links, sinks, np.where(self.weights, self.weights, 1))

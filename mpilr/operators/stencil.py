@@ -15,6 +15,9 @@ from mpilr.parallel.rows import BLOCK_ROWS, own_rows, take_rows
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor, contracted
 
+# Past this Péclet number of a cell, central differences can oscillate.
+STABLE_PECLET = 2.0
+
 
 class Stencil:
     """A matrix with few entries far from its diagonal. Construction and calls are collective."""
@@ -100,6 +103,10 @@ class Bases:
         if stencil not in self._under[axis]:
             self._under[axis][stencil] = stencil(self.columns[axis])
         return self._under[axis][stencil]
+
+    def remember(self, axis: int, stencil: Stencil, columns: Array) -> None:
+        """What the stencil makes of an axis's columns, where that is known to more digits."""
+        self._under[axis][stencil] = columns
 
     def with_axis(self, axis: int, columns: Array, length: int) -> Bases:
         """With other columns along one axis. The rest share what they remember."""

@@ -107,6 +107,14 @@ def low_rank(terms: Sequence[Term]) -> list[Tensor] | None:
     return tensors if len(tensors) == len(terms) else None
 
 
+def as_tensor(term: Term) -> Tensor:
+    """A field on the whole grid becomes its own core, on every process. Collective."""
+    if isinstance(term, Tensor):
+        return term
+    factors = tuple(np.eye(n)[own_rows(term.comm, n)] for n in term.shape)
+    return Tensor(term.comm, term.shape, gathered(term.comm, term.values), factors)
+
+
 def expanded(terms: Sequence[Term], overwrite: bool = False) -> Slabs:
     """The sum on the whole grid; with `overwrite`, in the first term's memory. Collective."""
     first = terms[0]

@@ -1,4 +1,4 @@
-"""The fluxes of momentum in the small problem, by collocation."""
+"""A system's fluxes in the small problem, by collocation."""
 
 from __future__ import annotations
 
@@ -12,114 +12,157 @@ import scipy.linalg
 
 from mpilr.arrays import Array, spans
 from mpilr.engines.adaptive.collocation import Collocation
-from mpilr.engines.adaptive.flow.modes import PairedModes
-from mpilr.engines.adaptive.flow.space import FlowSpace
-from mpilr.parallel.comm import SERIAL
+from mpilr.engines.adaptive.system import Iterate
+from mpilr.grid.axis import Axis
+from mpilr.operators.system import Flux, Operand
+from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.planes import gathered, summed_rows
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import dense
 from mpilr.tensor.stream import gaussian
 
-Pair = tuple[int, int]
-
 # Points that are worked on at a time, so that they stay in the cache.
 BATCH_POINTS = 2**16
-# Random sums of the fibres of a component, on which the collocation is tried.
+# Random sums of the fibres of a field, on which the collocation is tried.
 PROFILES = 8
 
 
-class Passage(NamedTuple):
-    """How an axis's modes reach the points where a flux lies, and are tested with it."""
+class Matrices(NamedTuple):
+    """For each operand of a flux, a matrix along each axis."""
 
-    values: Array
-    heights: Array
-    tests: Array
-
-
-def _passages(modes: PairedModes, normal: Array, sliding: Array) -> list[Passage]:
-    """For the nodes' modes and then the centres', where a flux lies on centres; then on nodes.
-
-    `normal` and `sliding` hold profiles of the flow, in those modes. Collective.
-    """
-    comm, line, nodes, centres = modes.comm, modes.line, modes.nodes, modes.centres
-    profiles, found = scipy.linalg.block_diag(normal, sliding), []
-    for stencils in (
-        [(line.passing, line.gaining), (line.padded, line.padded)],
-        [(line.inner, line.inner), (line.between, line.across)],
-    ):
-        pairs = list(zip(stencils, (nodes, centres), strict=True))
-        blocks = [trial(columns) for (trial, _), columns in pairs]
-        length = stencils[0][0].matrix.shape[0]
-        points = Collocation(comm, blocks, profiles, length, line.axis.periodic)
-        halves = zip(*(np.hsplit(part, 2) for part in (points.values, points.heights)), strict=True)
-        for ((trial, test), columns), (values, heights) in zip(pairs, halves, strict=True):
-            tests = heights.T if test is trial else points.tested(test(columns))
-            found.append(Passage(*map(np.ascontiguousarray, (values, heights, tests))))
-    return found
+    values: dict[Operand, list[Array]]  # from the core to the values at the collocation points
+    heights: dict[Operand, list[Array]]  # and to the coefficients of the bumps there
+    tests: dict[Operand, list[Array]]  # from those back to a core
 
 
-class Inertia:
-    """Near the given `velocity`. Construction is collective; the rest is so over the space's team.
+class SmallFluxes:
+    """The fluxes, linearised about a carrier that is near the `iterate`.
 
-    Each process takes its share of the points along the first axis. Arrays of coefficients have
-    own rows of the first axis, and the components along the second.
+    Construction is collective; the rest is so over the `team`. Each process takes its share of the
+    points along the first axis. An array of cores has the `fields` along its second axis.
     """
 
-    def __init__(self, space: FlowSpace, velocity: Sequence[Array]) -> None:
-        self.space, self._carrier = space, dict[Pair, Array]()
-        by_axis = []
-        for k, modes in enumerate(space.modes):
-            mixing = gaussian(SERIAL, velocity[0].size // modes.count, PROFILES, [k])
-            profiles = [dense.unfold(core, k) @ mixing for core in velocity]
-            by_axis.append(_passages(modes, profiles.pop(k), np.hstack(profiles)))
-        # Of component c, where it crosses axis a.
-        self._passages = {
-            (c, a): [by_axis[k][2 * (c != a and k in (c, a)) + (k != c)] for k in space.axes]
-            for c in space.axes
-            for a in space.axes
+    def __init__(
+        self,
+        fluxes: Sequence[Flux],
+        iterate: Iterate,
+        fields: Sequence[str],
+        axes: Sequence[Axis],
+        team: Comm,
+    ) -> None:
+        self.iterate, self.team = iterate, team
+        self._places = {name: place for place, name in enumerate(fields)}
+        self._matrices = {
+            flux: Matrices(
+                values={flux.first: [], flux.second: []},
+                heights={flux.first: [], flux.second: []},
+                tests={test: [] for test in flux.tests},
+            )
+            for flux in fluxes
         }
+        self._carriers: dict[Flux, dict[Operand, Array]] = {}
+        for (a, axis), on_nodes in itertools.product(enumerate(axes), (False, True)):
+            if alike := [flux for flux in fluxes if flux.on_nodes[a] == on_nodes]:
+                self._collocate(alike, a, axis)
+
+    def _collocate(self, fluxes: Sequence[Flux], a: int, axis: Axis) -> None:
+        """Add the matrices along one axis, for fluxes that lie on the same points of it."""
+        bases, cores = self.iterate.bases, self.iterate.cores
+
+        def kind(operand: Operand) -> tuple[int, int]:
+            """Fields share their columns along most axes."""
+            return id(bases[operand.field].columns[a]), id(operand.stencils[a])
+
+        def columns(operand: Operand) -> Array:
+            return bases[operand.field].under(a, operand.stencils[a])
+
+        def profiles(operands: Sequence[Operand]) -> Array:
+            fibres = [
+                dense.unfold(cores[name], a) for name in dict.fromkeys(x.field for x in operands)
+            ]
+            mixing = gaussian(SERIAL, fibres[0].shape[1], PROFILES, [a])
+            return np.hstack([part @ mixing for part in fibres])
+
+        by_kind: dict[tuple[int, int], list[Operand]] = {}
+        for flux in fluxes:
+            for operand in (flux.first, flux.second):
+                by_kind.setdefault(kind(operand), []).append(operand)
+        blocks, first = [columns(own[0]) for own in by_kind.values()], fluxes[0].first
+        length = bases[first.field].applied(first.stencils, cores[first.field]).shape[a]
+        mixed = scipy.linalg.block_diag(*map(profiles, by_kind.values()))
+        points = Collocation(bases[first.field].comm, blocks, mixed, length, axis.periodic)
+        values, heights = (
+            dict(
+                zip(by_kind, map(np.ascontiguousarray, np.hsplit(matrix, len(blocks))), strict=True)
+            )
+            for matrix in (points.values, points.heights)
+        )
+        tests = {key: np.ascontiguousarray(matrix.T) for key, matrix in heights.items()}
+        for flux in fluxes:
+            own = self._matrices[flux]
+            for operand in own.values:
+                own.values[operand].append(values[kind(operand)])
+                own.heights[operand].append(heights[kind(operand)])
+            for test, matrices in own.tests.items():
+                if kind(test) not in tests:
+                    tests[kind(test)] = np.ascontiguousarray(points.tested(columns(test)))
+                matrices.append(tests[kind(test)])
 
     @property
     def work(self) -> float:
-        """About the floating-point operations of a call."""
-        shapes = ([len(passage.values) for passage in own] for own in self._passages.values())
-        return sum(4.0 * len(shape) * math.prod(shape) for shape in shapes) * max(self.space.shape)
+        """About the floating-point operations of a call. Local."""
+        own = (matrices for flux in self._matrices.values() for matrices in flux.values.values())
+        return sum(
+            4.0 * len(matrices) * math.prod(map(len, matrices)) * max(m.shape[1] for m in matrices)
+            for matrices in own
+        )
 
-    def _own(self, matrix: Array) -> Array:
-        return matrix[own_rows(self.space.team.comm, len(matrix))]
-
-    def carry_by(self, velocity: Array) -> None:
-        """Set the `U` of the calls that follow, which every process has whole."""
-        for pair, (first, *others) in self._passages.items():
-            matrices = [self._own(first.values), *(passage.values for passage in others)]
-            self._carrier[pair] = dense.multiply_axes(velocity[:, pair[0]], matrices)
+    def carry_by(self, cores: Array) -> None:
+        """Set the fields about which the calls that follow are linearised. They are whole."""
+        for flux, matrices in self._matrices.items():
+            weight = flux.weight(self.iterate.parameter)
+            self._carriers[flux] = {
+                operand: dense.multiply_axes(
+                    weight * cores[:, self._places[operand.field]], [self._own(first), *others]
+                )
+                for operand, (first, *others) in matrices.values.items()
+            }
 
     def __call__(self, part: Array) -> Array:
-        """`∇·(U u + u U)`."""
-        team = self.space.team.comm
-        components = np.ascontiguousarray(gathered(team, part).swapaxes(0, 1))
-        total = np.zeros_like(components)
-        for c, a in itertools.combinations_with_replacement(self.space.axes, 2):
-            both = {pair: self._passages[pair] for pair in ((c, a), (a, c))}
+        """What a change, of which `part` has own rows, takes from the residual."""
+        changes = np.ascontiguousarray(gathered(self.team, part).swapaxes(0, 1))
+        total = np.zeros_like(changes)
+        for flux, matrices in self._matrices.items():
             planes = {
-                pair: dense.multiply_axis(components[pair[0]], self._own(first.heights), 0)
-                for pair, (first, *_) in both.items()
+                operand: dense.multiply_axis(
+                    changes[self._places[operand.field]], self._own(first), 0
+                )
+                for operand, (first, *_) in matrices.heights.items()
             }
-            self._exchange(both, planes)
-            for pair, (first, *_) in both.items():
-                total[pair[0]] -= dense.multiply_axis(planes[pair], self._own(first.tests.T).T, 0)
-        rows = total.swapaxes(0, 1).reshape(self.space.shape[0], -1)
-        return summed_rows(team, rows).reshape(part.shape)
+            for test, tested in self._tested_planes(flux, planes).items():
+                first = self._own(matrices.tests[test][0].T).T
+                total[self._places[test.field]] -= dense.multiply_axis(tested, first, 0)
+        rows = total.swapaxes(0, 1).reshape(changes.shape[1], -1)
+        return summed_rows(self.team, rows).reshape(part.shape)
 
-    def _exchange(self, both: Mapping[Pair, list[Passage]], planes: Mapping[Pair, Array]) -> None:
-        """Replace two components, plane by plane, with what their flux gives each."""
-        count, *others = self._carrier[next(iter(both))].shape
+    def _tested_planes(self, flux: Flux, planes: Mapping[Operand, Array]) -> dict[Operand, Array]:
+        """Plane by plane: from the operands' changes to what the flux's change gives each test."""
+        matrices, carriers = self._matrices[flux], self._carriers[flux]
+        count, *others = carriers[flux.first].shape
+        tested = {test: np.empty_like(planes[flux.first]) for test in flux.tests}
+
+        def carried(moved: Operand, carrier: Operand, rows: slice) -> Array:
+            values = dense.multiply_axes(planes[moved][rows], [None, *matrices.heights[moved][1:]])
+            return np.multiply(values, carriers[carrier][rows], out=values)
+
         for rows in spans(count, max(BATCH_POINTS // math.prod(others), 1)):
-            fluxes = []
-            for pair, (_, *rest) in both.items():
-                flux = dense.multiply_axes(planes[pair][rows], [None, *(p.heights for p in rest)])
-                flux *= self._carrier[pair[::-1]][rows]
-                fluxes.append(flux)
-            flux += fluxes[0]
-            for pair, (_, *rest) in both.items():
-                planes[pair][rows] = dense.multiply_axes(flux, [None, *(p.tests for p in rest)])
+            change = carried(flux.first, flux.second, rows)
+            change += (
+                change if flux.first == flux.second else carried(flux.second, flux.first, rows)
+            )
+            for test, result in tested.items():
+                result[rows] = dense.multiply_axes(change, [None, *matrices.tests[test][1:]])
+        return tested
+
+    def _own(self, matrix: Array) -> Array:
+        return matrix[own_rows(self.team, len(matrix))]

@@ -42,8 +42,6 @@ STALLED_SHARE = 0.5
 ESTIMATE_MARGIN = 4.0
 # The share of the promise that may go to what was left out of a streamed source.
 DATA_SHARE = 0.4
-# Past this Péclet number of a cell, central differences can oscillate.
-STABLE_PECLET = 2.0
 
 
 @dataclass(frozen=True)

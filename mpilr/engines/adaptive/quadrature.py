@@ -7,14 +7,15 @@ in each. The rule's error only slows the passes, since each starts from the true
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
-from mpilr.engines.adaptive.projection import FEW_PRODUCTS, Form, Forms, exact_forms, product_count
+from mpilr.engines.adaptive.projection import FEW_PRODUCTS, Forms, exact_forms, product_count
 from mpilr.operators.stencil import Bases
+from mpilr.operators.system import Form
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.tensor import cores
@@ -36,10 +37,8 @@ QUADRATURE_PRODUCTS = {2: 17, 3: 49}
 JAGGED_PRODUCTS, MOST_PRODUCTS = 40, 400
 
 
-def sorted_forms(
-    forms: Sequence[Form], cells: Sequence[int], settings: Settings, key: Callable[[Form], str]
-) -> Forms:
-    """Into those to project and those to sample. `key` names the data of one that suits neither."""
+def sorted_forms(forms: Sequence[Form], cells: Sequence[int], settings: Settings) -> Forms:
+    """Into those to project and those to sample. Collective."""
     exact, sampled = [], []
     is_summed = max(cells) <= EXACT_LENGTH[len(cells)] or settings.method == "full"
     for form in forms:
@@ -52,7 +51,7 @@ def sorted_forms(
         elif count <= (JAGGED_PRODUCTS if settings.has_dense_path else MOST_PRODUCTS):
             exact += exact_forms(form)
         else:
-            raise RankExceeded(key=key(form))
+            raise RankExceeded(key=form.key)
     return Forms(exact, sampled)
 
 
@@ -115,7 +114,7 @@ class SampledForm:
         for axis, (factor, length) in enumerate(
             zip(coefficient.factors, coefficient.shape, strict=True)
         ):
-            stencils = dict.fromkeys([form.test[axis], form.trial[axis]])
+            stencils = dict.fromkeys([form.test.stencils[axis], form.trial.stencils[axis]])
             blocks = [bases.under(axis, stencil) for stencil in stencils]
             rule = Rule(bases.comm, [*blocks, factor], length, coefficient.ndim, density)
             values = list(map(rule, blocks))

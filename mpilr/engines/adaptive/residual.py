@@ -15,7 +15,7 @@ from mpilr.linear.separable import Separable
 from mpilr.operators.stencil import Bases, Stencils
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import gathered
-from mpilr.parallel.rows import own_rows
+from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.tensor import cores, dense
 from mpilr.tensor.tucker import Tensor, summed
 
@@ -24,7 +24,7 @@ PROBES_PER_COLUMN = {2: 2.2, 3: 2.0}
 
 
 @dataclass(frozen=True)
-class Load:
+class TensorLoad:
     """A term of the right-hand side: the transposes of `test`, times a tensor."""
 
     test: Stencils
@@ -52,16 +52,18 @@ class Survey:
     correction: float  # about the 2-norm of what the preconditioner makes of the residual
 
 
-def tested_loads(team: Comm, loads: Sequence[Load], rows: Sequence[list[Array]]) -> Array:
-    """Own rows of their sum, from each one's `Load.rows`. Local."""
+def tested_loads(
+    team: Comm, loads: Sequence[TensorLoad], rows: Sequence[list[Array]]
+) -> Array | float:
+    """Own rows of their sum, from each one's `rows`. Local."""
     parts = (cores.expand(team, load.tensor.core, r) for load, r in zip(loads, rows, strict=True))
-    return functools.reduce(np.add, parts)
+    return sum(parts, 0.0)
 
 
 class Residual:
     """The loads less the actions. It is never formed, and every entry counts. All is collective."""
 
-    def __init__(self, comm: Comm, loads: Sequence[Load], actions: Sequence[Action]) -> None:
+    def __init__(self, comm: Comm, loads: Sequence[TensorLoad], actions: Sequence[Action]) -> None:
         self.comm, self.loads, self.actions = comm, loads, actions
 
     def survey(self, operator: Separable, count: int, seed: int, smoothing: float) -> Survey:
@@ -77,7 +79,8 @@ class Residual:
         rows = [load.rows(tests) for load in self.loads]
         terms = [action.form.projected(tests, action.trials) for action in self.actions]
         del probes, tests
-        part = tested_loads(comm, self.loads, rows)
+        part = np.zeros((len(own_indices(comm, len(levels[0]))), *map(len, levels[1:])))
+        part += tested_loads(comm, self.loads, rows)
         for action, products in zip(self.actions, terms, strict=True):
             for matrices in products:
                 part = part - cores.expand(comm, action.core, matrices)  # type: ignore[arg-type]
@@ -88,7 +91,7 @@ class Residual:
         for axis, through in enumerate(chosen):
             shifts = sum(level[i] for level, i in zip(without(levels, axis), through, strict=True))
             shifts = np.maximum(shifts, operator.lowest - levels[axis][0])
-            fibres = self._fibres(axis, through, rows, terms)
+            fibres = self._fibres(axis, len(operator.chains[axis].mass), through, rows, terms)
             columns.append(operator.chains[axis].solved(comm, fibres, shifts))
         energy, correction = (dense.norm(sketch / symbol**power) for power in (0.5, 1.0))
         # That norm is weighted by the masses. The columns show where the correction lies in them.
@@ -102,11 +105,12 @@ class Residual:
     def _fibres(
         self,
         axis: int,
+        length: int,
         through: Sequence[Indices],
         rows: Sequence[list[Array]],
         terms: Sequence[list[Kronecker]],
     ) -> Array:
-        total: Array | float = 0.0
+        total = np.zeros((len(own_indices(self.comm, length)), len(through[0])), order="F")
         for load, own in zip(self.loads, rows, strict=True):
             weights = dense.fibre_coefficients(
                 load.tensor.core, other_rows(own, axis, through), axis
@@ -116,7 +120,7 @@ class Residual:
         for action, products in zip(self.actions, terms, strict=True):
             others = [other_rows(term, axis, through) for term in products]
             total -= action.form.fibres(axis, action.core, action.trials, others)
-        return np.asfortranarray(total)
+        return total
 
 
 def _best_fibres(sketch: Array, axis: int, count: int) -> tuple[Indices, ...]:

@@ -10,8 +10,8 @@ import numpy as np
 from mpilr.arrays import along, without
 from mpilr.case.model import Case
 from mpilr.control.run import SolvedField
-from mpilr.engines.adaptive.loop import STABLE_PECLET
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
+from mpilr.operators.stencil import STABLE_PECLET
 from mpilr.values.extrema import coarse_indices
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum

@@ -1,4 +1,4 @@
-"""The discrete equations of a flow, as stencils, forms and loads.
+"""The discrete equations of a flow, as a system of forms, fluxes and loads.
 
 Inertia is the difference of the fluxes of momentum, each the product of two means of neighbours.
 That is central, and conserves momentum.
@@ -11,38 +11,32 @@ import math
 from collections.abc import Iterator, Mapping
 
 from mpilr import limits
-from mpilr.arrays import replaced
+from mpilr.arrays import replaced, without
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
 from mpilr.control.run import Run
-from mpilr.engines.adaptive.projection import Form
 from mpilr.equations.flow.data import FlowData
 from mpilr.equations.flow.spaces import pressure_space
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import on_wall
 from mpilr.operators.coefficients import sampled
 from mpilr.operators.staggering import Staggering
-from mpilr.operators.stencil import Stencil, Stencils, along_axis, applied, end_stencil
+from mpilr.operators.stencil import Stencil, along_axis, applied, end_stencil
+from mpilr.operators.system import Flux, Form, Load, Operand, System
 from mpilr.tensor import slabs
 from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term
-from mpilr.tensor.tucker import Tensor
+from mpilr.tensor.tucker import Tensor, constant
 from mpilr.values.extrema import rough_magnitude
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
 
-# The transposes of the stencils, times the term.
-Source = tuple[Stencils, Term]
-
 
 class FlowProblem(FlowData):
-    """With the pressure `p`, and `κ` at most `inertia`, the residual of component `c` is
+    """Its `system` has the inertia `κ` as its parameter, and is solved for that `inertia`.
 
-        loads[c] - drag[c] u_c + slopeᵀ (p - difference u_c) - Σ_a viscous[c, a] u_c
-        + κ (inflow[c] + expansion[c] u_c + Σ_a gaining[c, a]ᵀ flux[c, a]),
-
-    where `flux[c, a]` is `passing[c, a] u_c` times `passing[a, c] u_a`. All is collective.
+    All is collective.
     """
 
     def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool) -> None:
@@ -63,28 +57,60 @@ class FlowProblem(FlowData):
             for name, value, space in zip(COMPONENTS, case.initial, self.spaces, strict=False)
         }
         self.walls = [list(self._on_walls(c, c)) for c in self.axes]  # the given normal velocities
-        self.loads = [list(self._loads(c)) for c in self.axes]
-        self.inflow = [list(self._inflow(c)) if self.inertia else [] for c in self.axes]
-        drag = [self.resistance.term * (1 / case.viscosity)] * bool(self.resistance.most)
-        self.drag = [self._forms(c, drag) for c in self.axes]
-        self.expansion = [self._forms(c, self.divergence * bool(self.inertia)) for c in self.axes]
+        self.components = list(COMPONENTS[: case.ndim])
+        shapes = [tuple(line.count for line in own.points) for own in [*self.spaces, space]]
+        self.system = System(
+            shapes=dict(zip([*self.components, "p"], shapes, strict=True)),
+            forms=[form for c in self.axes for form in self._forms(c)],
+            loads=list(self._loads()),
+            fluxes=list(self._fluxes()) if self.inertia else [],
+        )
 
-        self.viscous: dict[tuple[int, int], tuple[Stencils, Stencils]] = {}  # (test, trial)
-        self.passing = {(c, c): self.along(c, x.passing) for c, x in enumerate(self.lines)}
-        self.gaining = {(c, c): self.along(c, x.gaining) for c, x in enumerate(self.lines)}
-        for (c, own), (a, other) in itertools.permutations(enumerate(self.lines), 2):
-            trial = self.along(a, other.shear)
-            self.viscous[c, a] = replaced(trial, c, own.weighting), trial
-            self.passing[c, a] = replaced(self.along(c, own.inner), a, other.between)
-            self.gaining[c, a] = replaced(self.along(c, own.inner), a, other.across)
-
-    def along(self, axis: int, stencil: Stencil) -> Stencils:
-        return along_axis(stencil, axis, self.case.ndim)
+    def _component(self, c: int, stencils: Mapping[int, Stencil | None]) -> Operand:
+        """With the given stencils, by axis."""
+        return Operand(COMPONENTS[c], tuple(map(stencils.get, self.axes)))
 
     @property
-    def pairs(self) -> list[tuple[int, int]]:
-        """`flux[c, a]` is `flux[a, c]`, so these are all."""
-        return list(itertools.combinations_with_replacement(self.axes, 2))
+    def _pressure(self) -> Operand:
+        return Operand("p", (None,) * self.case.ndim)
+
+    def _forms(self, c: int) -> Iterator[Form]:
+        own, ones = self.lines[c], constant(self.comm, self.case.cells, 1.0)
+        slope, stretching = (self._component(c, {c: s}) for s in (own.slope, own.difference))
+        yield Form(slope, ones, stretching)
+        for a in without(self.axes, c):
+            shear = self.lines[a].shear
+            shape = replaced(replaced(self.case.cells, c, own.nodes), a, shear.matrix.shape[0])
+            test = self._component(c, {a: shear, c: own.weighting})
+            yield Form(test, constant(self.comm, shape, 1.0), self._component(c, {a: shear}))
+        yield Form(slope, -ones, self._pressure)
+        yield Form(self._pressure, ones, stretching)
+        plain, to_nodes = self._component(c, {}), self._component(c, {c: own.to_nodes}).stencils
+        if self.resistance.most:
+            drag = applied(to_nodes, self.resistance.term * (1 / self.case.viscosity))
+            yield Form(plain, drag, plain, key="shift")
+        if self.inertia and self.divergence:
+            expansion = applied(to_nodes, slabs.total(self.divergence))
+            yield Form(plain, -expansion, plain, key="source.divergence", is_scaled=True)
+
+    def _fluxes(self) -> Iterator[Flux]:
+        """Of momentum. That of component `c` across axis `a` is that of `a` across `c`."""
+        on_centres = {axis: line.padded for axis, line in enumerate(self.lines)}
+        for c, a in itertools.combinations_with_replacement(self.axes, 2):
+            one, other = self.lines[c], self.lines[a]
+            if c == a:
+                moved = [{c: one.passing}] * 2
+                tests = {c: {c: one.gaining}}
+            else:
+                moved = [{c: one.inner, a: other.between}, {a: other.inner, c: one.between}]
+                tests = {c: {c: one.inner, a: other.across}, a: {a: other.inner, c: one.across}}
+            yield Flux(
+                tests=[self._component(k, on_centres | stencils) for k, stencils in tests.items()],
+                first=self._component(c, on_centres | moved[0]),
+                second=self._component(a, on_centres | moved[1]),
+                on_nodes=[c != a and axis in (c, a) for axis in self.axes],
+                is_scaled=True,
+            )
 
     @property
     def size(self) -> float:
@@ -107,14 +133,18 @@ class FlowProblem(FlowData):
             if data := self.faces[c].get((axis, side)):
                 yield from (on_wall(t, axis, side, self.spaces[c].points) for t in data.tensors)
 
-    def _loads(self, c: int) -> Iterator[Source]:
-        test = self.along(c, self.lines[c].weighting)
-        yield from ((test, term) for term in self.forces(c))
-        for a, line in enumerate(self.case.axes):
-            if a != c:
-                yield from ((test, term * (2 / line.step**2)) for term in self._on_walls(c, a))
+    def _loads(self) -> Iterator[Load]:
+        yield from (Load(self._pressure, term) for term in self.divergence)
+        for c in self.axes:
+            test = self._component(c, {c: self.lines[c].weighting})
+            yield from (Load(test, term) for term in self.forces(c))
+            for a in without(self.axes, c):
+                pull = 2 / self.case.axes[a].step ** 2
+                yield from (Load(test, term * pull) for term in self._on_walls(c, a))
+            if self.inertia:
+                yield from self._inflow(c)
 
-    def _inflow(self, c: int) -> Iterator[Source]:
+    def _inflow(self, c: int) -> Iterator[Load]:
         """The momentum that a flow through a wall brings along that wall."""
         own, accuracy = self.lines[c], Accuracy(DATA_ACCURACY, 0.0, limits.RANK)
         for (a, side), sliding in self.faces[c].items():
@@ -122,18 +152,10 @@ class FlowProblem(FlowData):
             if a == c or not (sliding.terms and normal.terms):
                 continue
             product, _ = multiplied(
-                applied(self.along(c, own.inner), sliding.terms[0]),
-                applied(self.along(c, own.between), normal.terms[0]),
+                applied(along_axis(own.inner, c, self.case.ndim), sliding.terms[0]),
+                applied(along_axis(own.between, c, self.case.ndim), normal.terms[0]),
                 accuracy,
             )
-            trace = end_stencil(self.comm, line.cells, side)
-            test = replaced(self.along(c, own.inner), a, trace)
-            yield test, product.tensor * ((1 - 2 * side) / line.step)
-
-    def _forms(self, c: int, terms: list[Term]) -> list[Form]:
-        """The product of component `c` with a sum that is given on the centres."""
-        if not terms:
-            return []
-        plain = (None,) * self.case.ndim
-        whole = slabs.total(terms)
-        return [Form(plain, applied(self.along(c, self.lines[c].to_nodes), whole), plain)]
+            test = self._component(c, {c: own.inner, a: end_stencil(self.comm, line.cells, side)})
+            inward = -1 if side else 1
+            yield Load(test, product.tensor * (inward / line.step), is_scaled=True)

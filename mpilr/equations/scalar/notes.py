@@ -10,9 +10,9 @@ import numpy as np
 
 from mpilr.arrays import replaced
 from mpilr.case.sampling.data import Data
-from mpilr.engines.adaptive.loop import STABLE_PECLET
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.operators.coefficients import checked
+from mpilr.operators.stencil import STABLE_PECLET
 from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import entrywise
 from mpilr.tensor.skeleton import Accuracy

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from mpilr.case.model import Case, Value
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, SolvedFace
-from mpilr.engines.adaptive.projection import Form
 from mpilr.equations.scalar.notes import coarse_grid_notes, divergence_note
 from mpilr.equations.scalar.walls import Wall, end_of
 from mpilr.errors import InputError
@@ -35,6 +35,7 @@ from mpilr.operators.stencil import (
     neighbours,
     picking,
 )
+from mpilr.operators.system import Form, Load, Operand, System
 from mpilr.parallel.comm import Comm
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
@@ -65,7 +66,6 @@ class Transport:
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
         self.space = space = transport_space(self.comm, case)
-        self.identity: Stencils = (None,) * case.ndim
         floor = 0.0 if sampler.settings.method == "full" else math.inf
         self.conductivity = sampled(
             sampler, case.coefficient("conductivity"), space.points, space, "positive", floor
@@ -133,35 +133,37 @@ class Transport:
         except RankExceeded as excess:
             excess.key = self.conductivity.key
             raise
-        self.diffusion.append(Form(slope, links, slope))
+        self.diffusion.append(_form(slope, links, slope, key=self.conductivity.key))
         if speed := self._speed(axis):
             inner = picking(np.arange(not line.periodic, line.cells), speed.shape[axis])
             halves = along_axis(Stencil(comm, (above + below) / 2), axis, ndim)
             between = applied(along_axis(Stencil(comm, inner), axis, ndim), speed)
-            self.advection.append(Form(halves, between, slope))
+            self.advection.append(_form(halves, between, slope, key=self.velocity[axis].key))
 
     @property
-    def inner_forms(self) -> list[Form]:
-        shift = [Form(self.identity, self.shift.term, self.identity)] * bool(self.shift.most)
-        return [*self.diffusion, *shift, *self.advection]
+    def operator(self) -> System:
+        """The equation without its sources, and without what passes through Neumann walls."""
+        plain, forms = (None,) * self.case.ndim, [*self.diffusion, *self.advection]
+        if self.shift.most:
+            forms.append(_form(plain, self.shift.term, plain, key=self.shift.key))
+        for wall, (pull, load) in zip(self.walls, self._wall_terms, strict=True):
+            if pull and wall.is_held:
+                forms.append(
+                    _form(wall.trace, pull, wall.trace, load=load, key=self.conductivity.key)
+                )
+        return System({"u": self.case.cells}, forms)
 
-    @property
-    def held_walls(self) -> list[tuple[Form, Term]]:
-        """The form and the load of each wall that ties `u` to a value."""
-        pairs = zip(self.walls, self._wall_terms, strict=True)
-        return [
-            (Form(w.trace, pull, w.trace), load) for w, (pull, load) in pairs if pull and w.is_held
-        ]
-
-    def loads(self, source: Data) -> list[tuple[Stencils, Term]]:
-        """The right-hand side: each term is to be multiplied by the transposes of its stencils."""
+    def system(self, source: Data) -> System:
         refuse_extreme_scale([source, *(wall.given for wall in self.walls)])
         refuse_overflow(self._holding_keys, self.softest, [source])
-        loads = [(self.identity, term) for term in source.terms]
+        terms = list(source.terms)
         if self.level and self.shift.most:
-            loads.append((self.identity, self.shift.term * -self.level))
-        pairs = zip(self.walls, self._wall_terms, strict=True)
-        return loads + [(wall.trace, load) for wall, (_, load) in pairs if load.magnitude()]
+            terms.append(self.shift.term * -self.level)
+        loads = [Load(Operand("u", (None,) * self.case.ndim), term) for term in terms]
+        for wall, (_, load) in zip(self.walls, self._wall_terms, strict=True):
+            if not wall.is_held and load.magnitude():
+                loads.append(Load(Operand("u", wall.trace), load))
+        return replace(self.operator, loads=loads)
 
     @property
     def conserves(self) -> bool:
@@ -232,6 +234,10 @@ class Transport:
                 first.shape
             )
         return flux / math.prod(first.shape)
+
+
+def _form(test: Stencils, coefficient: Term, trial: Stencils, **more: Any) -> Form:
+    return Form(Operand("u", test), coefficient, Operand("u", trial), **more)
 
 
 def harmonic_mean(first: Array, second: Array) -> Array:

@@ -10,57 +10,53 @@ import numpy as np
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.engines.adaptive.flow.drag import Drag
-from mpilr.engines.adaptive.projection import Form, Forms
-from mpilr.engines.adaptive.quadrature import sorted_forms
-from mpilr.engines.adaptive.residual import Load
+from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.engines.sparse.flow import is_factorised
-from mpilr.equations.flow.problem import FlowProblem, Source
-from mpilr.linear.separable import Separable
-from mpilr.parallel.planes import gathered
-from mpilr.parallel.rows import own_rows
+from mpilr.equations.flow.problem import FlowProblem
+from mpilr.linear.separable import Chain, Separable
+from mpilr.operators.staggering import Staggering
 from mpilr.tensor.skeleton import RankExceeded
-from mpilr.tensor.slabs import Term
-from mpilr.tensor.tucker import Tensor
-
-
-def as_tensor(term: Term) -> Tensor:
-    """A field on the whole grid becomes its own core. Collective."""
-    if isinstance(term, Tensor):
-        return term
-    factors = tuple(np.eye(n)[own_rows(term.comm, n)] for n in term.shape)
-    return Tensor(term.comm, term.shape, gathered(term.comm, term.values), factors)
+from mpilr.tensor.slabs import as_tensor
 
 
 class FlowEquation:
-    """Each list has an entry for each component. Collective."""
+    """Continuity is left out of its `system`, since the bases hold that exactly. Collective."""
 
     def __init__(self, problem: FlowProblem, settings: Settings) -> None:
         self.problem, self.settings, case = problem, settings, problem.case
-        self.loads, self.inflow = (list(map(_loads, s)) for s in (problem.loads, problem.inflow))
+        self.system = SortedSystem.of(problem.system, problem.components, settings)
         self.divergence = list(map(as_tensor, problem.divergence))
-        self.drag = [self._sorted(forms, "shift") for forms in problem.drag]
-        self.expansion = [self._sorted(forms, "source.divergence") for forms in problem.expansion]
-
         self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
         self.medium = Drag(drag, case.axes)
         if settings.has_dense_path and is_factorised(case) and not self.medium.is_matched:
             raise RankExceeded(key="shift")
+        profiles = [] if self.medium.is_slight else list(self.medium.stand_ins)
         # The last scout knows no drag. It shows what the residual could do to the pressure.
-        profiles = [
-            *self.medium.stand_ins * (not self.medium.is_slight),
-            list(map(np.zeros, case.cells)),
-        ]
+        profiles.append(list(map(np.zeros, case.cells)))
         self.scouts = [[self._scout(c, drags) for drags in profiles] for c in problem.axes]
 
-    def _sorted(self, forms: Sequence[Form], key: str) -> Forms:
-        forms = [replace(form, coefficient=as_tensor(form.coefficient)) for form in forms]
-        return sorted_forms(forms, self.problem.case.cells, self.settings, lambda _: key)
-
     def _scout(self, c: int, drags: Sequence[Array]) -> Separable:
-        chains = [line.chain(a == c, drags[a]) for a, line in enumerate(self.problem.lines)]
+        chains = [
+            (_on_nodes if a == c else _on_centres)(line, drags[a])
+            for a, line in enumerate(self.problem.lines)
+        ]
         return Separable(self.problem.comm, chains, self._longest**-2)
 
 
-def _loads(sources: Sequence[Source]) -> list[Load]:
-    return [Load(test, as_tensor(term)) for test, term in sources]
+def _on_centres(line: Staggering, drag: Array) -> Chain:
+    """`drag - Δ` along an axis, for a component that slides along its walls."""
+    step, sinks = line.axis.step, drag.copy()
+    sinks[line.no_slip] += 2 / step**2
+    links = np.ones(line.across.matrix.shape[0])
+    return Chain(line.across, step, links, sinks, np.ones(line.cells))
+
+
+def _on_nodes(line: Staggering, drag: Array) -> Chain:
+    """The same for the component along the axis."""
+    step, sinks, links = line.axis.step, line.to_nodes.matrix @ drag, np.ones(line.cells)
+    for end in line.walls:  # Its node is cut off, and made as stiff as its neighbour.
+        neighbour = 1 if end == 0 else -2
+        sinks[neighbour] += 1 / step**2
+        sinks[end], links[end] = sinks[neighbour], 0.0
+    return Chain(line.difference, step, links, sinks, np.where(line.weights, line.weights, 1))

@@ -12,22 +12,21 @@ from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive import bases as basis
-from mpilr.engines.adaptive.flow.equation import FlowEquation, as_tensor
+from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.modes import PairedModes
 from mpilr.engines.adaptive.flow.small import SmallFlow
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
-from mpilr.engines.adaptive.residual import Action, Load, Residual
+from mpilr.engines.adaptive.residual import Residual
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.grid.axis import COMPONENTS
 from mpilr.nonlinear.newton import Diverged
-from mpilr.operators.stencil import applied
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import dense, rounding, slabs
 from mpilr.tensor.basis import extension
 from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Term, as_tensor
 from mpilr.tensor.tucker import Tensor
 
 # By the number of axes: the columns past which the bases are trimmed.
@@ -62,7 +61,7 @@ class FlowModel:
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
         self._names = dict(zip(COMPONENTS, problem.axes, strict=False)) | {"p": None}
         self._given = list(map(self._given_columns, problem.axes))
-        self._loads: list[list[Load]] = []
+        self._residuals: dict[str, Residual] = {}
         self._new: list[Array] = []
         self.start_from({}, 0.0)
 
@@ -149,7 +148,9 @@ class FlowModel:
         return self.run.flow_state(self.fields(0.0), self.inertia)
 
     def survey(self, count: int) -> Defect:
-        residuals, scouts = self._residuals(), self.equation.scouts
+        self._residuals = {}  # Makes room.
+        self._residuals = self._true_residuals()
+        residuals, scouts = self._residuals.values(), self.equation.scouts
         each = math.ceil(1.2 * count / sum(map(len, scouts)))
         surveys = [
             [residual.survey(scout, each, len(self.run.history), SMOOTHING) for scout in own]
@@ -173,59 +174,30 @@ class FlowModel:
         self._residual = energies[-1]
         return Defect(residual, least / LEAST_GAIN, least)
 
-    def _residuals(self) -> list[Residual]:
-        problem, equation, space, flow = self.problem, self.equation, self.space, self.flow
-        accuracy = self._product_accuracy()
-        needs_products = self.inertia or any(forms.sampled for forms in equation.drag)
-        fields = [
-            space.rounded(core, c, accuracy.relative)
-            for c, core in enumerate(flow.velocity if needs_products else [])
-        ]
-        self._loads, residuals = [], []
-        fluxes = {
-            (c, a): self._product(
-                applied(problem.passing[c, a], fields[c]),
-                applied(problem.passing[a, c], fields[a]),
-                accuracy,
-            )
-            for c, a in (problem.pairs if self.inertia else [])
-        }
-        for c, core in enumerate(flow.velocity):
-            stress = space.tensor(flow.pressure - space.slopes[c] * core, None)
-            loads = [*equation.loads[c], Load(problem.along(c, problem.lines[c].slope), stress)]
-            for a in problem.axes:
-                if a != c:
-                    test, trial = problem.viscous[c, a]
-                    loads.append(Load(test, space.bases[c].applied(trial, -core)))
-                if self.inertia:
-                    flux = fluxes[min(c, a), max(c, a)] * self.inertia
-                    loads.append(Load(problem.gaining[c, a], flux))
-            loads += [Load(x.test, x.tensor * self.inertia) for x in equation.inflow[c]]
-            actions = []
-            for forms, factor in ((equation.drag[c], 1.0), (equation.expansion[c], -self.inertia)):
-                actions += [Action(form, factor * core, space.bases[c]) for form in forms.exact]
-                for form in forms.sampled if factor else []:
-                    product = self._product(form.coefficient, fields[c], accuracy)
-                    loads.append(Load(form.test, product * -factor))
-            self._loads.append(loads)
-            residuals.append(Residual(self.comm, loads, actions))
-        return residuals
+    def _true_residuals(self) -> dict[str, Residual]:
+        accuracy, iterate = self._product_accuracy(), self.space.iterate(self.flow, self.inertia)
+
+        def tensor_of(name: str) -> Tensor:
+            return self.space.rounded(iterate.cores[name], self._names[name], accuracy.relative)
+
+        def multiply(first: Term, second: Term) -> Tensor:
+            first = slabs.expanded([first]) if self.is_complete else first
+            return as_tensor(multiplied(first, second, accuracy)[0].tensor)
+
+        return self.equation.system.residuals(iterate, tensor_of, multiply)
 
     def _product_accuracy(self) -> Accuracy:
         """An error in a flux is a stress, which both fields must be able to bear."""
         problem, speed = self.problem, self.norms.velocity / self.problem.size
         resistance = problem.resistance.most / problem.case.viscosity * problem.width
-        has_products = any(forms.sampled for forms in self.equation.drag)
-        stress = self.norms.velocity * (self.inertia * speed + resistance * has_products)
+        if not any(form.key == "shift" for form in self.equation.system.inside.sampled):
+            resistance = 0.0
+        stress = self.norms.velocity * (self.inertia * speed + resistance)
         scales = self.scales
         bearable = min(10 * scales.velocity / problem.width, scales.pressure)
         error = PRODUCT_SHARE * max(problem.case.solver.tolerance, PASS_GAIN**2 * self._error)
         relative = error * min(bearable / stress, 1.0) if stress else error
         return Accuracy(max(relative, 1e-14), 0.0, limits.RANK)
-
-    def _product(self, first: Term, second: Term, accuracy: Accuracy) -> Tensor:
-        first = slabs.expanded([first]) if self.is_complete else first
-        return as_tensor(multiplied(first, second, accuracy)[0].tensor)
 
     def _grow(self) -> None:
         comm, modes, transfers = self.comm, [], []
@@ -248,12 +220,14 @@ class FlowModel:
         self.space, self.flow, self._new = space, space.moved(self.flow, self.space, transfers), []
 
     def improve(self, allowance: float) -> Step:
+        for residual in self._residuals.values():
+            residual.actions = []  # They hold the old bases, and the small problem has its own.
         if self._new and not self.is_complete:
             self._grow()
         flow = self.flow
-        small = SmallFlow(self.equation, self.space, flow, self.inertia)
+        small = SmallFlow(self.equation, self.space, flow, self.inertia, self._residuals)
         most = int(np.clip(allowance / small.work, 1, SMALL_ITERATIONS))
-        change, steps, iterations, is_solved = small.correct(self._loads, self._accuracy, most)
+        change, steps, iterations, is_solved = small.correct(self._accuracy, most)
         if self.inertia and self._error == 1 and iterations >= SMALL_ITERATIONS:
             raise Diverged(is_too_stiff=True)
         self.steps = max(self.steps, steps)

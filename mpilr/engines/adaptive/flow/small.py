@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +13,19 @@ from mpilr.arrays import Array
 from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.potentials import Potentials, sliding_modes
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
-from mpilr.engines.adaptive.fluxes import Inertia
-from mpilr.engines.adaptive.projection import Forms, kronecker_sum, merged
-from mpilr.engines.adaptive.quadrature import SampledForm
-from mpilr.engines.adaptive.residual import Load, tested_loads
+from mpilr.engines.adaptive.fluxes import SmallFluxes
+from mpilr.engines.adaptive.residual import Residual
+from mpilr.engines.adaptive.system import SmallSystem
 from mpilr.linear.krylov import Solved, conjugate_gradients, gmres
 from mpilr.nonlinear.newton import newton
-from mpilr.operators.stencil import Bases
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores
 
 # What the pressure's iteration leaves of its residual, and its most steps.
 PRESSURE_ACCURACY, PRESSURE_ITERATIONS = 1e-3, 500
+# What the Krylov method adds to an iteration, in products with a square matrix for each component.
+KRYLOV_PRODUCTS = 9
 
 
 class Correction(NamedTuple):
@@ -35,75 +35,57 @@ class Correction(NamedTuple):
     is_solved: bool
 
 
-class FormSum:
-    """Some forms, times a core in slabs. Collective on construction; calls are for the team."""
-
-    def __init__(self, forms: Forms, bases: Bases, team: cores.Team) -> None:
-        self._team = team.comm
-        self.exact = merged(term for form in forms.exact for term in form.projected(bases, bases))
-        self._sampled = [SampledForm(form, bases) for form in forms.sampled]
-
-    def exactly(self, part: Array) -> Array:
-        """The exact forms alone."""
-        return kronecker_sum(self._team, self.exact, part) if self.exact else np.zeros_like(part)
-
-    def __call__(self, part: Array) -> Array:
-        return sum((form(self._team, part) for form in self._sampled), self.exactly(part))
-
-
 class SmallFlow:
-    """The change that cancels a residual, at a given `inertia`. `correct` is collective.
+    """The change that cancels some residuals, at a given `inertia`. `correct` is collective.
 
     Arrays have own rows of the first axis, and the components along the second.
     """
 
     def __init__(
-        self, equation: FlowEquation, space: FlowSpace, flow: Flow, inertia: float
+        self,
+        equation: FlowEquation,
+        space: FlowSpace,
+        flow: Flow,
+        inertia: float,
+        residuals: Mapping[str, Residual],
     ) -> None:
-        problem, self.flow = equation.problem, flow
+        problem, system, iterate = equation.problem, equation.system, space.iterate(flow, inertia)
         self.space, self.inertia, self.team = space, inertia, space.team.comm
-        self._rows = own_rows(self.team, space.shape[0])
-        self._drag, self._expansion = (
-            [FormSum(own, bases, space.team) for own, bases in zip(forms, space.bases, strict=True)]
-            for forms in (equation.drag, equation.expansion)
-        )
-        self._has_forms = any(problem.drag) or any(problem.expansion)
+        self._rows, self._start = own_rows(self.team, space.shape[0]), np.stack(flow.velocity, 1)
+        free = {name: space.free_columns(c) for c, name in enumerate(system.tested)}
+        self._forms = SmallSystem(system, iterate, residuals, self.team, free)
+        self._fluxes = None
+        if inertia:
+            axes = problem.case.axes
+            self._fluxes = SmallFluxes(system.fluxes, iterate, system.tested, axes, self.team)
         self._precondition = Potentials(space, equation.medium.media, problem.is_singular)
-        self._fluxes = Inertia(space, flow.velocity) if inertia else None
         self._sliding = space.comm.dealt(
             sliding_modes, list(zip(space.modes, space.stiffness, strict=True))
         )
-        self._iterations = self._most = 0
+        self._rhs, self._iterations, self._most = np.empty(0), 0, 0
 
     @property
     def work(self) -> float:
         """About the floating-point operations of one iteration. Local."""
         shape, ndim = self.space.shape, len(self.space.shape)
-        products = 2 * ndim * len(self._precondition.families) + ndim * (ndim + 8)
-        products += ndim * sum(len(product.exact) for product in self._drag + self._expansion)
+        products = self._forms.products + ndim * (
+            2 * len(self._precondition.families) + KRYLOV_PRODUCTS
+        )
         fluxes = self._fluxes.work if self._fluxes else 0.0
         return 2.0 * products * math.prod(shape) * max(shape) + fluxes
 
-    def correct(self, loads: Sequence[Sequence[Load]], accuracy: float, most: int) -> Correction:
-        """`loads` hold all of each component's residual but the exact forms."""
-        space, team, flow = self.space, self.team, self.flow
-        rows = [[load.rows(b) for load in own] for own, b in zip(loads, space.bases, strict=True)]
-        self._most = most
+    def correct(self, accuracy: float, most: int) -> Correction:
+        team, self._most = self.team, most
 
         def corrected() -> Correction:
-            parts = []
-            for c, core in enumerate(flow.velocity):
-                own = core[self._rows]
-                part = tested_loads(team, loads[c], rows[c]) - self._drag[c].exactly(own)
-                parts.append(part + self.inertia * self._expansion[c].exactly(own))
-            self._rhs, self._start = np.stack(parts, axis=1), np.stack(flow.velocity, axis=1)
+            self._rhs = np.stack(self._forms.residual(), axis=1)
             zero = np.zeros_like(self._rhs)
             change, steps, is_solved = newton(self, zero, self._rhs, accuracy, not self.inertia)
             pressure = gathered(team, self._pressure(self.defect(change)))
             velocity = list(np.ascontiguousarray(gathered(team, change).swapaxes(0, 1)))
             return Correction(Flow(velocity, pressure), steps, self._iterations, is_solved)
 
-        return space.team.run(corrected)
+        return self.space.team.run(corrected)
 
     def defect(self, change: Array) -> Array:
         self._carry_by(change / 2)  # That makes the quadratic term exact.
@@ -122,20 +104,12 @@ class SmallFlow:
 
     def _carry_by(self, change: Array) -> None:
         if self._fluxes:
-            self._fluxes.carry_by(self.inertia * (self._start + gathered(self.team, change)))
+            self._fluxes.carry_by(self._start + gathered(self.team, change))
 
     def _apply(self, part: Array) -> Array:
-        image = self._fluxes(part) if self._fluxes else np.zeros_like(part)
-        for c, slopes in enumerate(self.space.slopes):
-            own = np.ascontiguousarray(part[:, c])
-            total = self._own(slopes) ** 2 * own
-            for a, stiffness in enumerate(self.space.stiffness):
-                if a != c:
-                    total += cores.multiply(self.team, own, stiffness, a)
-            if self._has_forms:
-                total += self._drag[c](own) - self.inertia * self._expansion[c](own)
-            image[:, c] += total
-        return image
+        components = list(np.ascontiguousarray(part.swapaxes(0, 1)))
+        image = np.stack(self._forms.apply(components), axis=1)
+        return image + self._fluxes(part) if self._fluxes else image
 
     def _own(self, mesh: Array) -> Array:
         """Own rows of an array that is shaped to broadcast."""

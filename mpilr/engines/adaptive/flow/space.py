@@ -11,6 +11,8 @@ import numpy as np
 
 from mpilr.arrays import Array, along, replaced
 from mpilr.engines.adaptive.flow.modes import PairedModes
+from mpilr.engines.adaptive.system import Iterate
+from mpilr.grid.axis import COMPONENTS
 from mpilr.operators.stencil import Bases
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
@@ -42,6 +44,8 @@ class FlowSpace:
         self.bases = [
             self.centres.with_axis(c, axis.nodes, axis.line.nodes) for c, axis in enumerate(modes)
         ]
+        for c, axis in enumerate(modes):  # Differencing the running sums would lose digits.
+            self.bases[c].remember(c, axis.line.difference, axis.centres * axis.slopes)
         self.slopes = [along(axis.slopes, a, len(modes)) for a, axis in enumerate(modes)]
         # The same, but zero where the walls fix the velocity.
         self.free_slopes = [along(m.slopes * m.is_free, a, len(modes)) for a, m in enumerate(modes)]
@@ -51,6 +55,21 @@ class FlowSpace:
         """Minus the second difference on each axis's centres."""
         shears = (axis.line.shear(axis.centres) for axis in self.modes)
         return summed(self.comm, [shear.T @ shear for shear in shears])
+
+    def iterate(self, flow: Flow, inertia: float) -> Iterate:
+        names = [*COMPONENTS[: len(self.axes)], "p"]
+        return Iterate(
+            bases=dict(zip(names, [*self.bases, self.centres], strict=True)),
+            cores=dict(zip(names, [*flow.velocity, flow.pressure], strict=True)),
+            parameter=inertia,
+        )
+
+    def free_columns(self, c: int) -> list[Array]:
+        """For each axis, those of a component that the walls do not fix, and that are not empty."""
+        return [
+            modes.is_free if a == c else np.arange(modes.count) >= modes.spare
+            for a, modes in enumerate(self.modes)
+        ]
 
     def tensor(self, core: Array, c: int | None) -> Tensor:
         bases = self.centres if c is None else self.bases[c]

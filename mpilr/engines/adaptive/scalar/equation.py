@@ -9,16 +9,14 @@ import numpy as np
 from mpilr import limits
 from mpilr.arrays import EPSILON, without
 from mpilr.case.model import Settings
-from mpilr.engines.adaptive.projection import Form
-from mpilr.engines.adaptive.quadrature import sorted_forms
 from mpilr.engines.adaptive.scalar.small import LinearEquation
 from mpilr.engines.adaptive.separable_bounds import BLIND, StandIn, stand_ins
+from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.scalar.problem import Transport, harmonic_mean
 from mpilr.linear.separable import Chain, Separable
 from mpilr.operators.stencil import neighbours
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import mean
-from mpilr.tensor.tucker import Tensor
 
 # What the small solve leaves of its residual, at most.
 SMALL_ACCURACY = 3e-3
@@ -46,15 +44,8 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     peclet = problem.peak_speed * longest / k.least
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
 
-    def key(form: Form) -> str:
-        return "shift" if form.coefficient is problem.shift.term else "conductivity"
-
-    on_walls = [form for form, _ in problem.held_walls]
     return LinearEquation(
-        inside=sorted_forms(problem.inner_forms, case.cells, settings, key),
-        on_walls=sorted_forms(on_walls, case.cells, settings, key),
-        walls=[(form, load) for form, load in problem.held_walls if isinstance(load, Tensor)],
-        loads=[],
+        system=SortedSystem.of(problem.operator, ["u"], settings),
         preconditioners=preconditioners,
         scouts=scouts,
         smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.advection else 0,

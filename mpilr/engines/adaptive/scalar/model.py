@@ -10,15 +10,16 @@ from mpilr.arrays import EPSILON, Array
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
-from mpilr.engines.adaptive.residual import Action, Load, Residual
+from mpilr.engines.adaptive.residual import Residual, TensorLoad
 from mpilr.engines.adaptive.scalar.small import LinearEquation, SmallProblem
+from mpilr.engines.adaptive.system import Iterate
 from mpilr.linear.krylov import MOST_ITERATIONS
-from mpilr.operators.stencil import Bases, applied
+from mpilr.operators.stencil import Bases
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, dense
 from mpilr.tensor.hadamard import multiplied
-from mpilr.tensor.rounding import rounded
+from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import Tensor, constant, summed
 
 # By the number of axes: without advection, and with it, when iterations are many.
@@ -29,6 +30,8 @@ NEARLY_DONE = 4.0
 SMOOTHING = 0.6
 # Trimming may cost the gradient this many times what it costs the field.
 GRADIENT_LOSS = 30.0
+# Advection that magnifies a source by more than this magnifies the residual as much.
+ILL_CONDITIONED = 3.0
 # A variation below this share of the field is lost in round-off.
 LOST_VARIATION = 30 * EPSILON
 
@@ -52,7 +55,7 @@ class ScalarModel:
             rows = summed(comm, [c.T @ f for c, f in zip(columns, start.factors, strict=True)])
             self.core = comm.on_root(dense.multiply_axes, start.core, rows)
         self.bases = Bases(comm, columns, lengths)
-        self._loads: list[Load] = []
+        self._residual = Residual(comm, [], [])
         self._new: list[Array] = []
         self._amplification = 0.0
 
@@ -76,32 +79,35 @@ class ScalarModel:
     def state(self) -> State:
         return self.run.state(self.field if self.core.any() else None)
 
+    @property
+    def _iterate(self) -> Iterate:
+        return Iterate({"u": self.bases}, {"u": self.core})
+
+    def _true_residual(self) -> Residual:
+        equation, shape = self.equation, self.bases.lengths
+
+        def multiply(first: Term, second: Term) -> Tensor:
+            return multiplied(first, second, equation.product_accuracy)[0].tensor
+
+        residual = equation.system.residuals(self._iterate, lambda _: self.field, multiply)["u"]
+        if not equation.anchor:
+            return residual
+        mean = self.core.flat[0] / math.sqrt(math.prod(shape))
+        anchor = TensorLoad(
+            (None,) * len(shape), constant(self.comm, shape, -equation.anchor * mean)
+        )
+        return Residual(self.comm, [*residual.loads, anchor], residual.actions)
+
     def survey(self, count: int) -> Defect:
-        comm, equation, field = self.comm, self.equation, self.field
-        self._loads, actions = list(equation.loads), []
-        if self.core.any():
-            actions = [Action(form, self.core, self.bases) for form in equation.inside.exact]
-            for form in equation.inside.sampled:
-                trial = applied(form.trial, field)
-                product, _ = multiplied(form.coefficient, trial, equation.product_accuracy)
-                self._loads.append(Load(form.test, -product.tensor))
-        for form, load in equation.walls:
-            product, _ = multiplied(
-                form.coefficient, applied(form.trial, field), equation.product_accuracy
-            )
-            self._loads.append(Load(form.test, rounded([load, -product.tensor]).tensor))
-        if equation.anchor:
-            mean = self.core.flat[0] / math.sqrt(math.prod(field.shape))
-            uniform = constant(comm, field.shape, -equation.anchor * mean)
-            self._loads.append(Load((None,) * field.ndim, uniform))
-        residual, scouts = Residual(comm, self._loads, actions), equation.scouts
+        equation, scouts = self.equation, self.equation.scouts
+        self._residual = residual = self._true_residual()
         each, seed = round(count * len(scouts) ** -0.7), len(self.run.history)
         surveys = [residual.survey(scout, each, seed, SMOOTHING) for scout in scouts]
         self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
         correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
         energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)
-        least = correction * max(LEAST_GAIN, self._amplification * (self._amplification > 3))
-        return Defect(energy, equation.spread * correction, least)
+        gain = self._amplification if self._amplification > ILL_CONDITIONED else LEAST_GAIN
+        return Defect(energy, equation.spread * correction, gain * correction)
 
     def _extended(self, axis: int) -> Array:
         old, new = self.bases.columns[axis], self._new[axis]
@@ -127,10 +133,12 @@ class ScalarModel:
         self.core, self.bases = core, Bases(comm, columns, self.bases.lengths)
 
     def improve(self, allowance: float) -> Step:
+        self._residual.actions = []  # They hold the old bases, and the small problem has its own.
         self._grow()
-        small, nearly_done = SmallProblem(self.equation, self.bases), NEARLY_DONE * self.tolerance
+        small = SmallProblem(self.equation, self._iterate, self._residual)
+        nearly_done = NEARLY_DONE * self.tolerance
         most = int(np.clip(allowance / small.work, 1, MOST_ITERATIONS))
-        found = small.correct(self.core, self._loads, nearly_done * self.scale, most)
+        found = small.correct(nearly_done * self.scale, most)
         self.core = found.core
         correction = found.size / (self.scale or 1.0)
         if not self.equation.is_symmetric and correction < nearly_done:

@@ -10,17 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array
-from mpilr.engines.adaptive.projection import Form, Forms, kronecker_sum, merged
-from mpilr.engines.adaptive.quadrature import QUADRATURE_PRODUCTS, SampledForm
-from mpilr.engines.adaptive.residual import Load, tested_loads
+from mpilr.engines.adaptive.residual import Residual
+from mpilr.engines.adaptive.system import Iterate, SmallSystem, SortedSystem
 from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradients, gmres
 from mpilr.linear.separable import Separable, sum_of_inverses
-from mpilr.operators.stencil import Bases
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.tensor.tucker import Tensor
 
 # What the solve that probes for ill-conditioning leaves of its residual.
 PROBING_ACCURACY = 1e-4
@@ -32,13 +29,9 @@ GMRES_PRODUCTS = 8
 
 @dataclass(frozen=True)
 class LinearEquation:
-    """`Σ forms + anchor * (the projector on the constant)`, times the field, is `Σ loads`."""
+    """The `system`, whose operator also has `anchor` times the projector on the constant."""
 
-    inside: Forms
-    on_walls: Forms
-    # The walls' forms with their loads. Both are huge, so their difference is taken first.
-    walls: Sequence[tuple[Form, Tensor]]
-    loads: Sequence[Load]  # all others
+    system: SortedSystem
     anchor: float
     preconditioners: Sequence[Separable]  # their inverses are added
     scouts: Sequence[Separable]  # with which the residual is surveyed
@@ -62,41 +55,31 @@ class Correction(NamedTuple):
 
 
 class SmallProblem:
-    """The equation in orthonormal `bases`. All methods without an underscore are collective."""
+    """The equation in orthonormal bases. All methods without an underscore are collective."""
 
-    def __init__(self, equation: LinearEquation, bases: Bases) -> None:
-        self.equation, self.bases, self.team = equation, bases, cores.Team(bases.comm, bases.shape)
-        self._inside, on_walls = (
-            merged(term for form in forms.exact for term in form.projected(bases, bases))
-            for forms in (equation.inside, equation.on_walls)
-        )
-        self._terms = merged([*self._inside, *on_walls])
-        sampled = [*equation.inside.sampled, *equation.on_walls.sampled]
-        self._sampled = [SampledForm(form, bases) for form in sampled]
-        self._inverses = [operator.in_bases(bases) for operator in equation.preconditioners]
+    def __init__(self, equation: LinearEquation, iterate: Iterate, residual: Residual) -> None:
+        self.equation, self.bases, self.core = equation, iterate.bases["u"], iterate.cores["u"]
+        self.team = cores.Team(self.bases.comm, self.bases.shape)
+        self._system = SmallSystem(equation.system, iterate, {"u": residual}, self.team.comm)
+        self._inverses = [operator.in_bases(self.bases) for operator in equation.preconditioners]
 
     @property
     def work(self) -> float:
         """About the floating-point operations of one iteration. Local."""
         shape = self.bases.shape
-        products = sum(matrix is not None for term in self._terms for matrix in term)
-        products += 2 * len(shape) * len(self._inverses)
-        products += QUADRATURE_PRODUCTS[len(shape)] * len(self._sampled)
-        products += GMRES_PRODUCTS * (not self.equation.is_symmetric)
+        products = self._system.products + 2 * len(shape) * len(self._inverses)
+        if not self.equation.is_symmetric:
+            products += GMRES_PRODUCTS
         return 2.0 * products * float(np.prod(shape)) * max(shape)
 
-    def correct(self, core: Array, loads: Sequence[Load], small: float, most: int) -> Correction:
-        """`loads` hold all of the residual but the exact forms inside.
-
-        A correction that comes out below `small` may be the last, and is solved for further.
-        """
-        team, rows = self.team.comm, [load.rows(self.bases) for load in loads]
+    def correct(self, small: float, most: int) -> Correction:
+        """A correction that comes out below `small` may be the last, and is solved for further."""
+        team = self.team.comm
         krylov = conjugate_gradients if self.equation.is_symmetric else gmres
         solve = functools.partial(krylov, team, self._apply, self._precondition)
 
         def corrected() -> Correction:
-            own = core[own_rows(team, len(core))]
-            rhs = tested_loads(team, loads, rows) - kronecker_sum(team, self._inside, own)
+            own, (rhs,) = self.core[own_rows(team, len(self.core))], self._system.residual()
             change, count, is_solved = solve(rhs, self.equation.small_accuracy, most)
             if is_solved and cores.norm(team, change) < small:
                 # What a loose solve leaves in the smooth modes may exceed a rough correction.
@@ -117,7 +100,8 @@ class SmallProblem:
         def ratio() -> float:
             rows = own_rows(team, length)
             uniform = np.zeros((rows.stop - rows.start, *others))
-            uniform.flat[: team.is_root] = 1.0
+            if team.is_root:
+                uniform.flat[0] = 1.0
             answer, _, is_solved = gmres(
                 team, self._apply, self._precondition, uniform, PROBING_ACCURACY, MOST_ITERATIONS
             )
@@ -127,9 +111,7 @@ class SmallProblem:
         return self.team.run(ratio)
 
     def _apply(self, part: Array) -> Array:
-        image = kronecker_sum(self.team.comm, self._terms, part)
-        for form in self._sampled:
-            image = image + form(self.team.comm, part)
+        (image,) = self._system.apply([part])
         if self.team.comm.is_root:
             image.flat[0] += self.equation.anchor * part.flat[0]
         return image
