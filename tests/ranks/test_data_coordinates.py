@@ -99,10 +99,7 @@ def test_the_lengths_of_vectors_tell_the_order(read):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        (
-            {"y": 2 * EDGES},
-            "y from 0 to 2, but the cell edges of this field run evenly from 0 to 1",
-        ),
+        ({"y": EDGES**2}, "but the cell edges of this field run evenly from 0 to 1"),
         ({"z": 2 * C}, "y from 0.125 to 1.875"),
         ({"x": np.roll(C, 4)}, "x out of order"),
     ],
@@ -110,6 +107,12 @@ def test_the_lengths_of_vectors_tell_the_order(read):
 def test_other_coordinates_beside_the_data_are_refused(read, arrays, message):
     with pytest.raises(mpilr.InputError, match=f"source.f: .*{message}"):
         read("f", npz({"f": F, **arrays}))
+
+
+def test_even_edges_in_other_units_give_only_the_direction(read):
+    found, notes = read("f", npz({"f": F[:, ::-1], "y": 1000 * EDGES[::-1]}))
+    same(found, F)
+    assert "y is not on this grid" in notes
 
 
 @pytest.mark.parametrize("writer", ["MATLAB 5", "MATLAB 7.3"])

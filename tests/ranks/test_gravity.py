@@ -143,3 +143,26 @@ def test_a_difference_that_doubles_cannot_hold_gets_a_note():
     del plain["p"]
     assert distance(arrays(solution), plain) < 1e-7
     assert "differs from the hydrostatic pressure by only" in solution.attrs["notes"]
+
+
+TANK = {
+    "equation": "stokes",
+    "viscosity": 1e-3,
+    "grid": {"cells": [64, 32], "box": [[0, 10], [0, 2]]},
+    "source": {"force": [0, -9810]},
+}
+OUTLET = {"xmax": {"pressure": "9810*(2 - y)"}}
+
+
+def test_a_slow_flow_through_a_deep_tank_is_that_without_gravity():
+    inlet = {"xmin": {"velocity": ["1e-3*y*(2 - y)", 0]}}
+    heavy = mpilr.solve(TANK | {"boundary": inlet | OUTLET})
+    light = mpilr.solve(TANK | {"boundary": inlet | {"xmax": {"pressure": 0}}, "source": {}})
+    assert heavy["u"].to_array() == pytest.approx(light["u"].to_array(), abs=1e-10)
+
+
+def test_a_flow_that_round_off_disturbs_is_not_said_to_vanish():
+    case = TANK | {"boundary": {"xmin": {"pressure": "1e-5 + 9810*(2 - y)"}} | OUTLET}
+    with pytest.raises(mpilr.NotConverged, match="round-off of the hydrostatic pressure"):
+        mpilr.solve(case)
+    assert mpilr.solve(with_solver(case, tolerance=1e-5))["u"].max() == pytest.approx(5e-4, 5e-3)

@@ -41,6 +41,23 @@ def test_a_coarse_axis_excuses_no_imbalance(velocity):
         mpilr.solve(insulated("1 + y", 1, -0.97, (64, 8), velocity=velocity))
 
 
+@pytest.mark.parametrize("kind", ["lognormal", "binary"])
+def test_a_rough_conductivity_excuses_no_imbalance(random, kind):
+    noise = random.normal(size=(64, 64))
+    k = np.exp(noise) if kind == "lognormal" else np.where(noise > 0, 10.0, 1.0)
+    outflow = -k[0].mean() / k[-1].mean()
+    assert mpilr.solve(insulated(k, 1, outflow, (64, 64))).converged
+    with pytest.raises(mpilr.InputError, match="not compatible"):
+        mpilr.solve(insulated(k, 1, 1.1 * outflow, (64, 64)))
+
+
+@pytest.mark.parametrize(
+    ("k", "ratio"), [("1e-6 + x", 1e-6 / (1 + 1e-6)), ("0.1 + sqrt(x)", 1 / 11)]
+)
+def test_a_conductivity_that_is_steep_at_the_wall(k, ratio):
+    assert mpilr.solve(insulated(k, 1, -ratio)).converged
+
+
 def test_a_conductivity_that_jumps_on_the_wall_counts_from_inside():
     assert mpilr.solve(insulated("where(0 < x < 1, 1 + x, 7)", 1, -0.5)).converged
 

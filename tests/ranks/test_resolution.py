@@ -153,6 +153,7 @@ def test_faces_forces_and_drags_are_judged_on_their_own_points():
         "x^2 + y^3 + abs(x)^0.5 + 2^y + x^-2 + y^-1 + abs(y)^x",
         "where(x < y, exp(x), -erfc(y)) + mod(3*x, 0.7) + hypot(x, y) + max(x, y, 0.1)",
         "(x < 0.2 or not y >= 0.1) + 2*(x and y > 0) + 4*(floor(x) == ceil(y)) + sign(x*y)",
+        "atan2(y, x)",
     ],
 )
 def test_bounds_hold_every_value_in_their_box(random, text):
@@ -161,3 +162,21 @@ def test_bounds_hold_every_value_in_their_box(random, text):
     least, most = bounds(node, list(map(Interval, low, low + sides)))
     values = evaluate(node, low[:, None] + sides[:, None] * random.random((2, 20, 2000)))
     assert ((least <= values) & (values <= most)).all()
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        "(hypot(x - 0.5, y - 0.5) < 0.3001) - (hypot(x - 0.5, y - 0.5) < 0.3)",
+        "heaviside(x - y - 0.004) - heaviside(x - y - 0.005)",
+        "abs(atan2(y - 0.5, x - 0.5)) < 0.001",
+    ],
+)
+def test_shells_and_wedges_that_the_grid_misses(f):
+    assert mpilr.PoissonSolver([64, 64]).sample(f).norm() == 0
+    assert "the grid misses" in notes(heated(f, (64, 64)))
+
+
+def test_a_lattice_of_a_hundred_million_spheres_is_judged_by_a_sample():
+    f = " + ".join(f"(mod({x}, 0.002) - 0.001)^2" for x in "xyz") + " < 3e-7"
+    assert "source.f: the grid" in notes(heated(f, (16, 16, 16)))

@@ -158,7 +158,10 @@ def direction(
                 notes = [f"{name} is positive down, so {letter} points down too"]
         if _is_off(found, expected, points).any():
             # Centres beside values on nodes may be those of another array.
-            if dimension.is_binding and len(found) in (points.count, points.axis.cells + 1):
+            # Even edges in other units still show that the cells are the grid's.
+            are_edges = len(found) == points.axis.cells + 1 != points.count
+            are_uneven = np.ptp(np.diff(found)) > COORDINATE_SLACK * np.ptp(found) / len(found)
+            if dimension.is_binding and (len(found) == points.count or (are_edges and are_uneven)):
                 raise _mismatch(origin, dimension, letter, found, expected, points)
             notes.append(f"{name} is not on this grid, and gave only the direction of {letter}")
     is_reversed = bool(found[0] > found[-1])

@@ -69,6 +69,8 @@ def _applied(operation: str, operands: Sequence[Interval]) -> Interval:
             return _power(*operands)
         case "sin" | "cos":
             return _wave(first, crest=math.pi / 2 if operation == "sin" else 0.0)
+        case "arctan2":
+            return _angle(*operands)
         case "mod":
             return _remainder(*operands)
         case "where":
@@ -125,6 +127,14 @@ def _wave(angle: Interval, crest: float) -> Interval:
     ends = _hull([(np.sin if crest else np.cos)(end) for end in angle])
     return Interval(
         np.where(reaches(crest + math.pi), -1.0, ends.low), np.where(reaches(crest), 1.0, ends.high)
+    )
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    corners = _hull([np.arctan2(a, b) for a in y for b in x])
+    meets_cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
+    return Interval(
+        np.where(meets_cut, -math.pi, corners.low), np.where(meets_cut, math.pi, corners.high)
     )
 
 

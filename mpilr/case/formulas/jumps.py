@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -93,5 +94,8 @@ def curved_shapes(node: Node, within: tuple[Node, ...] = ()) -> Iterator[Node]:
         yield from curved_shapes(chosen, (*within, condition))
         yield from curved_shapes(other, (*within, combine("not", condition)))
     else:
-        for operand in node.operands:
-            yield from curved_shapes(operand, within)
+        shapes = [list(curved_shapes(operand, within)) for operand in node.operands]
+        yield from itertools.chain(*shapes)
+        if node.operation == "sum":  # As in (r < 0.31) - (r < 0.3): a shell lies between the two.
+            for first, second in itertools.pairwise(own[0] for own in shapes if own):
+                yield combine("!=", first, second)

@@ -19,6 +19,8 @@ from mpilr.grid.axis import Points
 
 # Boxes on a shape's surface are halved until there are so many, or so many times.
 SURFACE_BOXES, HALVINGS = 400, 40
+# Planes that cut the domain into more boxes than this, as a lattice's do, are left to chance.
+MOST_BOXES = 4096
 # Random points in those boxes; and the deviations by which a change must exceed their error.
 SAMPLES, CONFIDENCE = 2**13, 3.0
 # A box is judged without this share of it at each side, since a plane may lie just there.
@@ -44,6 +46,8 @@ class Shape:
             np.concatenate([[line.axis.start], planes(test, a, line.axis), [line.axis.stop]])
             for a, line in enumerate(points)
         ]
+        if math.prod(len(edges) - 1 for edges in self._edges) > MOST_BOXES:
+            self._edges = [edges[[0, -1]] for edges in self._edges]
         self.volume = self._measured(self._edges, lambda _, x: x)
         if self.volume.share > 0.5:
             self.test = combine("not", test)

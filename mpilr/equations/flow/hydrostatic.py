@@ -110,7 +110,8 @@ class Hydrostatic:
     def _face_left(self, face: tuple[int, int], terms: list[Tensor], level: float) -> Data:
         uniform = constant(self.flow.comm, terms[0].shape, -level)
         left, lost = _left(self.flow.openings.faces[face], [*terms, uniform])
-        self._face_noise = max(self._face_noise, lost, EPSILON * self.size)
+        if left.terms:  # Else the face is hydrostatic to its last digit, and is taken to be so.
+            self._face_noise = max(self._face_noise, lost, EPSILON * self.size)
         return left
 
     def restored(self, outcome: Outcome, run: Run, earlier_notes: int) -> Outcome | None:
@@ -134,8 +135,7 @@ class Hydrostatic:
         elif note := self._pressure_note(rest.bound.norm, norm, limit):
             run.note(note)
         if noise >= limit * speed:
-            drive = self.flow.speed * math.sqrt(math.prod(self.flow.case.cells))
-            if speed <= settings.tolerance * drive and not self.flow.must_move:
+            if ROUGHNESS * speed <= noise and not self.flow.must_move:
                 run.notes[earlier_notes:] = [vanishing_note("velocity")]
             else:
                 failure = failure or (

@@ -23,8 +23,10 @@ if TYPE_CHECKING:
     from mpilr.equations.scalar.problem import Transport
 
 ADVICE = "With no Dirichlet or Robin face and no shift, sources and wall fluxes must balance."
-# The conductivity of a wall is taken this share of the box inside it, since it may jump there.
-JUST_INSIDE = 1e-9
+# A wall's conductivity is taken this share of its coordinate inside, since it may jump there.
+JUST_INSIDE = 1e-14
+# Of the change from cell to cell, what is allowed from the last cell to the wall.
+WALL_CHANGE = 0.6
 
 
 def require_balance(problem: Transport, source: Data) -> None:
@@ -53,7 +55,8 @@ def _open_walls(problem: Transport) -> Iterator[Wall]:
 
 def _flux_function(problem: Transport, conductivity: Value, wall: Wall) -> Value:
     axis, slope = problem.case.axes[wall.axis], wall.given.value
-    inside = axis.start + axis.length * (1 - JUST_INSIDE if wall.side else JUST_INSIDE)
+    offset = JUST_INSIDE * max(abs(axis.start), abs(axis.stop))
+    inside = axis.stop - offset if wall.side else axis.start + offset
     if isinstance(conductivity.content, Node) and isinstance(slope.content, Node):
         on_wall = substitute(conductivity.content, wall.axis, inside)
         return Value(slope.key, combine("product", on_wall, slope.content))
@@ -71,13 +74,19 @@ def _at(value: Value, x: tuple[Array, ...]) -> Array:
 
 
 def _doubt(problem: Transport, wall: Wall) -> float:
-    """Half a cell further, the conductivity changes about half as much as to the next cell."""
+    """Half a cell further, a smooth conductivity changes about half as much as to the next cell."""
     case, line = problem.case, problem.case.axes[wall.axis]
-    second = Stencil(problem.comm, picking([line.cells - 2 if wall.side else 1], line.cells))
-    behind = applied(along_axis(second, wall.axis, case.ndim), problem.conductivity.term)
-    # A jump between the two cells says nothing of the wall.
-    change = derived(
-        lambda near, far: np.minimum(np.abs(near - far), near) ** 2, wall.conductivity, behind
-    )
+
+    def behind(depth: int) -> slabs.Term:
+        index = max(line.cells - 1 - depth, 0) if wall.side else min(depth, line.cells - 1)
+        layer = Stencil(problem.comm, picking([index], line.cells))
+        return applied(along_axis(layer, wall.axis, case.ndim), problem.conductivity.term)
+
+    def flux_change(first: Array, second: Array, third: Array, slope: Array) -> Array:
+        # The minmod limiter: a jump or noise between the cells says nothing of the wall.
+        near, far = first - second, second - third
+        return np.clip(near, np.minimum(far, 0), np.maximum(far, 0)) * slope
+
+    change = derived(flux_change, wall.conductivity, behind(1), behind(2), wall.given.terms[0])
     area = math.prod(axis.length for axis in case.axes) / line.length
-    return 0.6 * math.sqrt(max(slabs.mean(change), 0.0)) * wall.given.typical * area
+    return WALL_CHANGE * abs(slabs.mean(change)) * area
