@@ -86,7 +86,8 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) $(VENV)-lowest output .pytest_cache .mypy_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-lowest .pytest_cache .mypy_cache .ruff_cache .hypothesis
+	test ! -d output || find output -mindepth 1 ! -path output/README.md -delete
 
 on-ranks = $(MPIEXEC) -n $(1) $(PYTEST) --with-mpi -x -p no:cacheprovider --timeout-method=thread tests/ranks $(2)
 
