@@ -81,7 +81,8 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Rewrites the tables and plots of docs/performance.md; `make bench ONLY=paper` does one part.
+# Rewrites benchmarks/measurements.md and the manual's pictures; `make bench ONLY=paper` does one part.
+# tests/test_project.py then fails until the manual's tables quote the new figures.
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 

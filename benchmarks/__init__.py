@@ -1,1 +1,1 @@
-"""Measurements of speed and memory. `make bench` runs them and rewrites docs/performance.md."""
+"""Measurements of speed and memory. `make bench` runs them and rewrites measurements.md."""

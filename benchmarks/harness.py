@@ -1,4 +1,4 @@
-"""Runs each measurement in a fresh process with one BLAS thread, and puts tables in the docs."""
+"""Runs each measurement in a fresh process with one BLAS thread, and publishes tables."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 import mpilr
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "performance.md"
+TABLES = ROOT / "benchmarks" / "measurements.md"
 IMAGES = ROOT / "docs" / "images"
 MPIEXEC = shlex.split(os.environ.get("MPIEXEC", str(Path(sys.executable).with_name("mpiexec"))))
 
@@ -121,12 +121,12 @@ def figure(number):
 
 
 def publish(name, header, rows):
-    """Replace the table between the page's two markers of this name."""
+    """Replace the table between the two markers of this name in measurements.md."""
     lines = [header, ["---"] * len(header), *rows]
     table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
     print(table, flush=True)
-    before, _, after = PAGE.read_text().split(f"<!-- {name} -->\n")
-    PAGE.write_text(f"<!-- {name} -->\n".join([before, table, after]))
+    before, _, after = TABLES.read_text().split(f"<!-- {name} -->\n")
+    TABLES.write_text(f"<!-- {name} -->\n".join([before, table, after]))
 
 
 if __name__ == "__main__":

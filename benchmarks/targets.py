@@ -150,8 +150,8 @@ def draw(standard, fastest, subspace, million):
     picture = Figure(figsize=(6.4, 3.8), layout="constrained")
     panel = picture.subplots()
     for label, times in [
-        ("full grid", standard),
-        ("full grid, Sherman–Morrison", fastest),
+        ("whole grid", standard),
+        ("whole grid, Sherman–Morrison", fastest),
         ("mpilr", subspace),
     ]:
         panel.loglog(*zip(*sorted(times.items()), strict=True), "o-", label=label)
