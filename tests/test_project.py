@@ -1,4 +1,4 @@
-"""The manual's snippets and links, and the layering of the source."""
+"""The manual's snippets, links and figures, and the layering of the source."""
 
 import ast
 import re
@@ -10,7 +10,13 @@ from commands import ROOT, execute
 
 import mpilr
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MEASUREMENTS = ROOT / "benchmarks" / "measurements.md"
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "output" / "README.md",
+    MEASUREMENTS,
+    *sorted((ROOT / "docs").rglob("*.md")),
+]
 LAYERS = [
     "parallel",
     "tensor",
@@ -29,33 +35,62 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def page_name(page):
+    return str(page.relative_to(ROOT))
+
+
+def figures(text):
+    """Its numbers as they are written, without their signs."""
+    return set(re.findall(r"\d+(?:[,.]\d+)*(?:e[-+]?\d+)?", text))
+
+
 @pytest.mark.commands
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if snippets(p, "(?:toml|sh|python)")], ids=lambda page: page.name
+    "page", [p for p in PAGES if snippets(p, "(?:toml|sh|python)")], ids=page_name
 )
 def test_the_snippets_run(page, tmp_path):
-    """`console` blocks are left out: they install, submit or call make."""
+    """`console` blocks are left out: they install, submit or call make.
+
+    Each line of a `text` block is part of what the page's snippets print.
+    """
     for text in snippets(page, "toml"):
         if named := re.match(r"# (\S+\.toml)", text):
             (tmp_path / named[1]).write_text(text)
         else:
             solution = mpilr.solve(tomllib.loads(text))
             assert max(solution.errors.values(), default=0) < 1e-5
+    printed = ""
     for runner, language in [(["bash", "-e", "-c"], "sh"), ([sys.executable, "-c"], "python")]:
         done = execute([*runner, "".join(snippets(page, language))], tmp_path)
         assert done.returncode == 0, done.stderr
+        printed += done.stdout + done.stderr
+    for line in "".join(snippets(page, "text")).splitlines():
+        assert line in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_the_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
-        assert target.is_file()
+        assert target.is_file(), name
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [
-                re.sub(r"[^\w ]", "", text.lower()).replace(" ", "-") for text in headings
+                re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
             ]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "<!-- from:" in p.read_text()], ids=page_name)
+def test_the_figures_are_the_measured_ones(page):
+    """A table under `<!-- from: a b -->` quotes those tables of measurements.md.
+
+    Its header and its first column describe the cases, and are not checked.
+    """
+    tables = dict(re.findall(r"<!-- (\S+) -->\n(.*?)<!-- \1 -->", MEASUREMENTS.read_text(), re.S))
+    for names, table in re.findall(r"<!-- from: (.*) -->\n((?:\|.*\n)+)", page.read_text()):
+        measured = figures("".join(tables[name] for name in names.split()))
+        for row in table.splitlines()[2:]:
+            assert figures(row.split("|", 2)[2]) <= measured, row
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -71,7 +106,9 @@ def test_a_layer_imports_only_from_below(layer):
 
 
 def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "python-api.md").read_text()
+    """As a whole word of inline code, so that neither `argmin` nor prose counts for `min`."""
+    manual = re.sub(r"```.*?```", "", (ROOT / "docs" / "python-api.md").read_text(), flags=re.S)
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", manual))))
     for name in mpilr.__all__:
         item = getattr(mpilr, name)
         members = [
@@ -79,4 +116,4 @@ def test_every_public_name_is_documented():
             for member in dir(item)
             if not (member.startswith("_") or hasattr(Exception, member))
         ]
-        assert all(word in manual for word in [name, *members]), name
+        assert not {name, *members} - documented, name
