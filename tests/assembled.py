@@ -100,11 +100,14 @@ def values_on(value, points):
 def transport(case):
     """Cell by cell, with varying coefficients, Robin walls and advection. Also the fluxes."""
     grid, rows, columns, entries = Grid(case), [], [], []
-    k, shift, rhs = (
+    along_axes = case.get("conductivity", 1)
+    if not isinstance(along_axes, list):
+        along_axes = [along_axes] * len(grid.cells)
+    *conductivities, shift, rhs = (
         values_on(value, grid.centres).astype(np.longdouble)
-        for value in (case.get("conductivity", 1), case.get("shift", 0), case["source"]["f"])
+        for value in (*along_axes, case.get("shift", 0), case["source"]["f"])
     )
-    number, outflows = np.arange(k.size).reshape(k.shape), {}
+    number, outflows = np.arange(rhs.size).reshape(rhs.shape), {}
 
     def add(row, column, entry):
         for found, part in zip(
@@ -113,8 +116,10 @@ def transport(case):
             found.append(part.ravel())
 
     add(number, number, shift)
+    sinks = shift.copy()  # The rows' sums, which adding up their entries would drown.
     for axis, (h, n) in enumerate(zip(grid.steps, grid.cells, strict=True)):
         faces = [grid.nodes[a] if a == axis else x for a, x in enumerate(grid.centres)]
+        k = conductivities[axis]
         speed = values_on(case.get("velocity", [0] * 3)[axis], faces)
         upper = np.arange(not grid.periodic[axis], n)
         (low, high), v = (number.take(i, axis) for i in (upper - 1, upper)), speed.take(upper, axis)
@@ -132,28 +137,40 @@ def transport(case):
             def given(value, axis=axis, side=side):
                 return grid.face(value, grid.centres, axis, side)
 
-            # The value on the wall is `own * u + rest`.
+            # The value on the wall is `(1 - share) * u + rest`.
             if kind == "robin":
                 share = given(value["transfer"]) / (given(value["transfer"]) + conductance)
-                own, rest = 1 - share, share * given(value["ambient"])
+                rest = share * given(value["ambient"])
             else:
-                own, rest = (0, given(value)) if kind == "dirichlet" else (1, given(value) * h / 2)
-            add(number[near], number[near], (conductance - out) * (1 - own) / h)
+                share, rest = (
+                    (1, given(value)) if kind == "dirichlet" else (0, given(value) * h / 2)
+                )
+            add(number[near], number[near], (conductance - out) * share / h)
+            sinks[near] += (conductance - out) * share / h
             rhs[near] += (conductance - out) * rest / h
             area = np.prod(grid.steps) / h
             outflows[FACES[axis][side]] = (
                 near,
-                area * (out * own + conductance * (1 - own)),
+                area * (out * (1 - share) + conductance * share),
                 area * (out - conductance) * rest,
             )
     places = np.concatenate(rows), np.concatenate(columns)
     matrix = sparse.csr_matrix((np.concatenate(entries), places))
-    if abs(matrix.sum(axis=1)).max() < 1e-17 * abs(matrix).max():
+    links, loads = matrix.tocoo(), rhs.ravel()
+
+    def residual(u):
+        """From the differences of neighbours, so that a high level costs no digits."""
+        cells, added = u[: k.size], u[k.size :]
+        left = loads - sinks.ravel() * cells - added.sum()
+        np.subtract.at(left, links.row, links.data * (u[links.col] - u[links.row]))
+        return np.append(left, [-cells.sum()] * len(added))
+
+    if not sinks.any():
         ones = sparse.csr_matrix(np.ones((k.size, 1)))
         matrix, rhs = sparse.bmat([[matrix, ones], [ones.T, None]]).tocsr(), np.append(rhs, 0)
     factors, u = splu(sparse.csc_matrix(matrix, dtype=float)), np.zeros(rhs.size, np.longdouble)
     for _ in range(6):  # The residual has extra digits, which a high contrast needs.
-        u += factors.solve((rhs.ravel() - matrix @ u).astype(float))
+        u += factors.solve(residual(u).astype(float))
     u = u[: k.size].reshape(k.shape)
     fluxes = {name: float((a * u[near] + b).sum()) for name, (near, a, b) in outflows.items()}
     return u.astype(float), fluxes

@@ -17,6 +17,7 @@ class Coefficient(NamedTuple):
     low: float
     high: float
     may_vary: bool = False  # in space
+    may_be_list: bool = False  # with a value for each axis
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Equation:
     @property
     def top_keys(self) -> tuple[str, ...]:
         """A scalar may be carried by a given `velocity`."""
-        return (*self.coefficients, *["velocity"] * (not self.is_flow))
+        return tuple(self.coefficients) if self.is_flow else (*self.coefficients, "velocity")
 
     def fields(self, ndim: int) -> dict[str, str]:
         """The stored fields, with their meanings."""
@@ -73,7 +74,7 @@ POISSON = Equation(
     name="poisson",
     coefficients={
         "shift": SHIFT,
-        "conductivity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True),
+        "conductivity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True, may_be_list=True),
     },
     sources=("f",),
     face_words=("periodic", "unbounded"),

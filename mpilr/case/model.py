@@ -116,9 +116,9 @@ class Case:
     layout: str
     viscosity: float
     shift: float  # zero if it varies
-    conductivity: float  # one if it varies
+    conductivity: tuple[float, ...]  # along each axis; one where it varies
     density: float  # zero where there is no inertia
-    varying: dict[str, Value]  # the coefficients that vary in space, by key
+    varying: dict[str, Value]  # the coefficients that vary in space, by key, such as "shift"
     velocity: tuple[Value, ...]  # that carries a scalar, if any
     sources: tuple[Value, ...]  # Poisson: f. Stokes: the force's components, then the divergence
     boundaries: tuple[tuple[Boundary, Boundary], ...]
@@ -153,5 +153,11 @@ class Case:
         kinds = {boundary.kind for pair in self.boundaries for boundary in pair}
         return not (self.varying or self.velocity or self.density or "robin" in kinds)
 
-    def coefficient(self, key: str) -> Value:
-        return self.varying.get(key) or Value(key, number(getattr(self, key)))
+    def coefficient(self, key: str, axis: int = 0) -> Value:
+        """`axis` matters only for a coefficient with a value for each."""
+        uniform = getattr(self, key)
+        if isinstance(uniform, tuple):
+            uniform = uniform[axis]
+        if isinstance(self.resolved[key], list):
+            key = f"{key}[{axis}]"
+        return self.varying.get(key) or Value(key, number(uniform))

@@ -54,7 +54,7 @@ class TransportSolver:
         self.problem = problem = Transport(case, sampler)
         self.is_dense = self.settings.method == "full"
         if self.settings.has_dense_path and problem.round_off > 3 * self.settings.tolerance:
-            raise RankExceeded(key=problem.conductivity.key)
+            raise RankExceeded(key="conductivity")
         self.equation = None if self.is_dense else linear_equation(problem, self.settings)
         # Of the whole grid; they are built by its first solve.
         self._system: SparseSystem | None = None
@@ -208,8 +208,7 @@ class TransportSolver:
         problem, effect = self.problem, 0.0
         for wall in problem.walls:
             line = self.case.axes[wall.axis]
-            gain = (
-                1.0 if wall.is_held else problem.conductivity.most / (problem.softest * line.length)
-            )
+            conductance = problem.conductivities[wall.axis].most / line.length
+            gain = 1.0 if wall.is_held else conductance / problem.softest
             effect += gain * wall.given.error * math.sqrt(line.cells)
         return effect

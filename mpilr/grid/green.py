@@ -46,7 +46,7 @@ class Green:
     def __init__(self, space: Space, shift: float, accuracy: float) -> None:
         self.space, self.accuracy = space, max(accuracy, FINEST)
         self._open = [line for line in space.lines if isinstance(line, UnboundedLine)]
-        self._longest = max(2 * line.axis.length for line in space.lines)
+        self._longest = max(2 * line.length for line in space.lines)
         times, weights = self._quadrature(shift)
         self._first_entry = 0.0
         if space.has_constant:
@@ -59,7 +59,7 @@ class Green:
         ]
         self.level = self.cancelled = self._correction = 0.0
         if space.has_constant:
-            shortest = min(line.axis.length for line in self._open)
+            shortest = min(line.length for line in self._open)
             self.level = self._first_entry * (abs(self._first_entry) > LARGE_LEVEL * shortest**2)
             rows = [self._profile(axis, np.zeros(1, int)) for axis in range(space.ndim)]
             self.cancelled = float(np.prod(rows, axis=0).sum())
@@ -100,7 +100,7 @@ class Green:
         return times, step * times * (1 + early + late) * np.exp(-shift * times)
 
     def _constant_mode(self, shift: float, times: Array, weights: Array) -> float:
-        halves = [line.reach * line.axis.step for line in self._open]
+        halves = [line.reach * line.step for line in self._open]
         if len(halves) == 1:
             kept = -math.expm1(self._open[0].reach * _log_decay(self._open[0], shift).real)
             return kept / shift if shift else -(halves[0] ** 2) / 2
@@ -159,7 +159,7 @@ class _CutHeat(_Heat):
 
     def __init__(self, line: UnboundedLine, times: Array, weights: Array) -> None:
         super().__init__(line, times, weights)
-        self._is_odd, reach, spread = line.is_odd, line.reach, 2 * times / line.axis.step**2
+        self._is_odd, reach, spread = line.is_odd, line.reach, 2 * times / line.step**2
         # Chernoff's bound on the heat that has got as far as the cut.
         beyond = reach * np.arcsinh(reach / spread) - reach**2 / (np.hypot(spread, reach) + spread)
         self._first_cut = int(np.count_nonzero(beyond > 40))
@@ -215,4 +215,4 @@ class _CutHeat(_Heat):
 
 def _log_decay(line: Line, shift: Array | float) -> Array:
     """The logarithm of `ρ`."""
-    return -2 * np.arcsinh(line.axis.step / 2 * np.sqrt(shift))
+    return -2 * np.arcsinh(line.step / 2 * np.sqrt(shift))

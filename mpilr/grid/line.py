@@ -52,6 +52,17 @@ class Line:
     on_nodes: bool = False
     averaged: bool = False
     spare_mode: bool = False  # for sines on centres, whose axis has n + 1 modes on its nodes
+    conductivity: float = 1.0  # the factor of the second difference, relative to the other axes'
+
+    @property
+    def step(self) -> float:
+        """That of the axis, stretched so that the conductivity along it is one."""
+        return self.axis.step / math.sqrt(self.conductivity)
+
+    @property
+    def length(self) -> float:
+        """Stretched like the step."""
+        return self.axis.length / math.sqrt(self.conductivity)
 
     @property
     def points(self) -> Points:
@@ -110,7 +121,7 @@ class Line:
 
     def stiffness(self, modes: Indices) -> Array:
         """Eigenvalues of minus the second difference."""
-        return (2 / self.axis.step * self._sine(self.wavenumbers(modes))) ** 2
+        return (2 / self.step * self._sine(self.wavenumbers(modes))) ** 2
 
     def mass(self, modes: Indices) -> Array:
         """Eigenvalues of averaging twice, or ones on a layout that does not average."""
@@ -141,7 +152,8 @@ class Line:
         """The spectrum of what a unit boundary value adds to the right-hand side."""
         step = self.axis.step
         dirichlet = (1 if self.on_nodes else 2) / step**2
-        return (dirichlet if self.ends[side] is D else 1 / step) * self.edge_row(side, modes)
+        weight = dirichlet if self.ends[side] is D else 1 / step
+        return self.conductivity * weight * self.edge_row(side, modes)
 
     def forward(self, values: Array, axis: int = 0, overwrite: bool = False) -> Array:
         """Values at `points` to modes. Those on the node at a Dirichlet end are ignored."""

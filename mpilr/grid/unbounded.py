@@ -30,7 +30,7 @@ class UnboundedLine(Line):
         doubled = replace(
             axis, start=0.0, stop=2 * axis.length, cells=self.modes, periodic=end is End.PERIODIC
         )
-        return Line(doubled, (end, end))
+        return Line(doubled, (end, end), conductivity=self.conductivity)
 
     @property
     def margins(self) -> tuple[int, int]:

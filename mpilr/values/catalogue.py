@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from mpilr.arguments import unexpected
 from mpilr.errors import InputError
@@ -21,7 +21,7 @@ class Catalogue:
         stored: Mapping[str, StoredTerm],
         divergence_free: bool,
         face_of: FaceOf = extrapolated_face,
-        conductivity: float = 1.0,
+        conductivity: Sequence[float] = (1.0, 1.0, 1.0),
     ) -> None:
         self.stored, first = dict(stored), next(iter(stored.values()))
         self.ndim = ndim = len(first.factors)

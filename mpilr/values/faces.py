@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mpilr.arrays import Array, replaced
@@ -34,7 +34,9 @@ def extrapolated_face(_axis: int, _side: int, _for_flux: bool) -> Face:
 class Faces:
     u: StoredTerm
     face_of: FaceOf
-    conductivity: float  # where it is uniform, for the faces whose flux is not known
+    conductivity: Sequence[
+        float
+    ]  # by axis, where it is uniform: for the faces whose flux is not known
 
     def gradient(self, axis: int, for_flux: bool = False) -> TermSum:
         """The derivative along an axis, where the differences fall."""
@@ -53,4 +55,4 @@ class Faces:
         if (known := self.face_of(axis, side, True).flux) is not None:
             return known
         slope = self.gradient(axis, for_flux=True).integral((axis, side))
-        return (1 - 2 * side) * self.conductivity * slope
+        return (1 - 2 * side) * self.conductivity[axis] * slope

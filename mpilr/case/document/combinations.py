@@ -18,8 +18,7 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
         yield "solver.method", 'expsum needs shift = 0 on the semi-staggered layout; use "cross"'
     if case.is_diagonal:
         return
-    causes = [f"a {key} that varies" for key in case.varying] + ["a velocity"] * bool(case.velocity)
-    cause = (causes + ["inertia"] * bool(case.density) + ["a Robin face"])[0]
+    cause = _why_not_diagonal(case)
     if case.layout != usual:
         yield "grid.layout", f'{cause} needs layout = "{usual}"'
     if method not in (methods := (case.equation.methods[0], "full")):
@@ -33,3 +32,11 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
                     f"an unbounded face is not built for {cause}; {advice}",
                 )
                 return
+
+
+def _why_not_diagonal(case: Case) -> str:
+    if case.varying:
+        return f"a {next(iter(case.varying))} that varies"
+    if case.velocity:
+        return "a velocity"
+    return "inertia" if case.density else "a Robin face"

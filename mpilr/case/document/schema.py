@@ -10,7 +10,15 @@ from mpilr import limits
 from mpilr.arrays import EPSILON
 from mpilr.case.document.combinations import unbuilt
 from mpilr.case.document.values import Reader, is_list
-from mpilr.case.equations import EQUATIONS, NAVIER_STOKES, POISSON, STOKES, VECTOR_KEYS, Equation
+from mpilr.case.equations import (
+    EQUATIONS,
+    NAVIER_STOKES,
+    POISSON,
+    STOKES,
+    VECTOR_KEYS,
+    Coefficient,
+    Equation,
+)
 from mpilr.case.formulas.expression import Node
 from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value
 from mpilr.errors import InputError
@@ -38,7 +46,7 @@ def _refuse_foreign_face(raw: Any, equation: Equation) -> None:
 
 
 def _solver_keys(equation: Equation) -> tuple[str, ...]:
-    return (*SOLVER_KEYS, *["initial"] * equation.is_nonlinear)
+    return (*SOLVER_KEYS, "initial") if equation.is_nonlinear else SOLVER_KEYS
 
 
 def _misplaced(equation: Equation) -> dict[str, str]:
@@ -79,6 +87,7 @@ class _Schema:
         keys = ("equation", *self.equation.top_keys, *SECTIONS)
         self.top = reader.table(document, "", keys, self.misplaced)
         self.resolved: dict[str, Any] = {"equation": self.equation.name}
+        self.varying: dict[str, Value] = {}
 
     def _equation(self, document: Mapping[str, Any]) -> Equation:
         given = [item for key, item in document.items() if match(key, ["equation"])]
@@ -108,7 +117,7 @@ class _Schema:
         for key in self.equation.coefficients:  # They lead the resolved case.
             self.resolved[key] = None
         layout = self._grid(grid)
-        constants, varying = self._coefficients()
+        constants = self._coefficients()
         velocity = self._velocity()
         self.resolved["parameters"] = parameters
         sources = self._sources()
@@ -121,42 +130,61 @@ class _Schema:
             for axis, faces in zip(reader.axes, boundaries, strict=False)
         )
         case = Case(
-            self.equation,
-            axes,
-            layout,
-            constants.get("viscosity", 1.0),
-            constants["shift"],
-            constants.get("conductivity", 1.0),
-            constants.get("density", 0.0),
-            varying,
-            velocity,
-            sources,
-            boundaries,
-            exact,
-            solver,
-            initial,
-            self.resolved,
-            tuple(reader.files),
+            equation=self.equation,
+            axes=axes,
+            layout=layout,
+            viscosity=constants.get("viscosity", 1.0),
+            shift=constants["shift"],
+            conductivity=constants.get("conductivity", (1.0,) * reader.ndim),
+            density=constants.get("density", 0.0),
+            varying=self.varying,
+            velocity=velocity,
+            sources=sources,
+            boundaries=boundaries,
+            exact=exact,
+            solver=solver,
+            initial=initial,
+            resolved=self.resolved,
+            files=tuple(reader.files),
         )
         for key, cause in unbuilt(case):
             reader.error(key, cause)
         return case
 
-    def _coefficients(self) -> tuple[dict[str, float], dict[str, Value]]:
-        """(each as a number, which is its default if it varies; those that vary)."""
-        reader, constants, varying = self.reader, {}, {}
-        for key, (default, low, high, may_vary) in self.equation.coefficients.items():
-            raw, constants[key], self.resolved[key] = self.top.get(key, default), default, default
-            if may_vary:
-                before = len(reader.errors)
-                value, entry = reader.value(raw, key)
-                if not isinstance(value.content, Node) or value.content.axes:
-                    varying[key], self.resolved[key] = value, entry
-                if key in varying or len(reader.errors) > before:
-                    continue
-            with reader.at(key):
-                constants[key] = self.resolved[key] = reader.number(raw, low, high)
-        return constants, varying
+    def _coefficients(self) -> dict[str, Any]:
+        """Each as a number, or as one for each axis. That is its default if it varies."""
+        ndim = self.reader.ndim
+        constants: dict[str, Any] = {}
+        for key, rule in self.equation.coefficients.items():
+            raw = self.top.get(key, rule.default)
+            is_by_axis = isinstance(raw, list | tuple) or getattr(raw, "shape", None) == (ndim,)
+            if not (rule.may_be_list and is_by_axis):
+                constant, self.resolved[key] = self._coefficient(raw, key, rule)
+                constants[key] = (constant,) * ndim if rule.may_be_list else constant
+                continue
+            if self.reader.axes and len(raw) != ndim:
+                self.reader.error(
+                    key,
+                    f"expected one value, or a list of {ndim}, one for each axis; got {shown(raw)}",
+                )
+            pairs = [self._coefficient(item, f"{key}[{a}]", rule) for a, item in enumerate(raw[:3])]
+            constants[key] = tuple(constant for constant, _ in pairs)
+            self.resolved[key] = [entry for _, entry in pairs]
+        return constants
+
+    def _coefficient(self, raw: Any, key: str, rule: Coefficient) -> tuple[float, Any]:
+        """(its number, its entry in the resolved case)."""
+        reader, errors_before = self.reader, len(self.reader.errors)
+        if rule.may_vary:
+            value, entry = reader.value(raw, key)
+            if not isinstance(value.content, Node) or value.content.axes:
+                self.varying[key] = value
+            if key in self.varying or len(reader.errors) > errors_before:
+                return rule.default, entry
+        constant = rule.default
+        with reader.at(key):
+            constant = reader.number(raw, rule.low, rule.high)
+        return constant, constant
 
     def _velocity(self) -> tuple[Value, ...]:
         values, entry = self.reader.vector(self.top.get("velocity", 0), "velocity")

@@ -43,7 +43,7 @@ def read_catalogue(file: fileformat.OwnFile) -> Catalogue:
             stored,
             bool(file.attrs["divergence_free"]),
             faces,
-            float(file.attrs.get("conductivity", 1.0)),
+            np.broadcast_to(file.attrs.get("conductivity", 1.0), len(file.attrs["box"])).tolist(),
         )
 
 

@@ -68,6 +68,12 @@ def envelopes(coefficient: Coefficient) -> list[Array]:
     ]
 
 
+def largest_ratio(numerator: Coefficient, denominator: Coefficient) -> float:
+    """Of two positive coefficients, at any one point of a sample. Collective."""
+    above, below = _Sample([numerator, denominator]).values
+    return float((above / below).max())
+
+
 def _pairs(values: Array, axis: int) -> Array:
     """The larger of each two neighbours."""
     if values.shape[axis] == 1:

@@ -84,7 +84,7 @@ def _fluxes(poisson: Poisson, found: Found) -> dict[tuple[int, int], float]:
         if end is not End.UNBOUNDED and (terms := problem.faces[axis, side].tensors):
             weight = 2 / steps[axis] if end is End.DIRICHLET else 1.0
             total -= weight * slabs.dot(terms, constant(comm, terms[0].shape, 1.0))
-        fluxes[axis, side] = case.conductivity * total * math.prod(steps) / steps[axis]
+        fluxes[axis, side] = case.conductivity[axis] * total * math.prod(steps) / steps[axis]
     return fluxes
 
 

@@ -60,10 +60,17 @@ OFFSET_ROUND_OFF = 3 * EPSILON
 
 def poisson_space(comm: Comm, case: Case) -> Space:
     lines = []
-    for axis, (low, high) in zip(case.axes, case.boundaries, strict=True):
+    for a, (low, high) in enumerate(case.boundaries):
         ends = End(low.kind), End(high.kind)
         kind = UnboundedLine if End.UNBOUNDED in ends else Line
-        lines.append(kind(axis, ends, case.layout != "cell", case.layout == SEMI_STAGGERED))
+        line = kind(
+            case.axes[a],
+            ends,
+            on_nodes=case.layout != "cell",
+            averaged=case.layout == SEMI_STAGGERED,
+            conductivity=case.conductivity[a] / max(case.conductivity),
+        )
+        lines.append(line)
     return Space(comm, tuple(lines))
 
 
@@ -87,11 +94,12 @@ class Found:
 class Poisson:
     """The operator and the boundary data of a case, ready for any source. All is collective.
 
-    It solves the equation divided by the conductivity.
+    It solves the equation divided by the largest conductivity.
     """
 
     def __init__(self, case: Case, sampler: Sampler) -> None:
-        self.case = case = replace(case, shift=case.shift / case.conductivity)
+        self.conductivity = max(case.conductivity)
+        self.case = case = replace(case, shift=case.shift / self.conductivity)
         self.comm = sampler.comm
         self.space = space = poisson_space(self.comm, case)
         self.with_margin = space  # with a cell beyond each unbounded face
@@ -136,13 +144,11 @@ class Poisson:
         inputs = [source, *self.faces.values()]
         refuse_extreme_scale(inputs)
         if self.space.has_constant and not self.is_singular:
-            refuse_overflow("shift", self.damping.shift * self.case.conductivity, inputs)
-        terms, conductivity = (
-            self.spectra(source * (1 / self.case.conductivity)),
-            self.case.conductivity,
-        )
+            refuse_overflow("shift", self.damping.shift * self.conductivity, inputs)
+        terms = self.spectra(source * (1 / self.conductivity))
         if self.is_singular and terms:
-            parts = [(1.0, source), *((conductivity, data) for data in self.faces.values())]
+            fluxes = [(self.case.conductivity[a], data) for (a, _), data in self.faces.items()]
+            parts = [(1.0, source), *fluxes]
             advice = (
                 "With no Dirichlet face and shift = 0, sources and boundary fluxes must balance."
             )
@@ -160,7 +166,7 @@ class Poisson:
 
     def solve(self, source: Data, terms: list[Term], run: Run) -> Outcome:
         """`terms` is the right-hand side that `source` gave. It is spent."""
-        settings, source = self.case.solver, source * (1 / self.case.conductivity)
+        settings, source = self.case.solver, source * (1 / self.conductivity)
         run.safe_point(lambda: run.state(run.resumed.spectrum))
         with run.phase("division"):
             level = self.level(terms)
@@ -199,7 +205,8 @@ class Poisson:
                 spectrum, self.space, problem.walls, settings.max_rank, self.is_singular, level
             )
         round_off = problem._data_effect(replace(source, error=0.0))
-        round_off += OFFSET_ROUND_OFF * size * bool(level)
+        if level:
+            round_off += OFFSET_ROUND_OFF * size
         norm, errors = size if level else spectrum.norm, (spectrum.error, lost, round_off)
         return Found(problem, values, values, size, norm, variation, level, *errors, source)
 
@@ -334,7 +341,8 @@ class Poisson:
                 effect += data.error * math.sqrt(line.axis.cells)
             else:
                 noise = data.error + EPSILON * data.norm / math.sqrt(min(space.modes))
-                effect += noise * math.sqrt(line.axis.cells) / (lowest * line.axis.length)
+                inflow = line.conductivity * noise * math.sqrt(line.axis.cells)
+                effect += inflow / (lowest * line.axis.length)
         return effect
 
 

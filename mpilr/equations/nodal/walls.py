@@ -72,7 +72,7 @@ def fibre(terms: Sequence[Term], vectors: Sequence[Array | None]) -> Array:
 def difference(values: Tensor, space: Space, axis: int) -> Tensor:
     """From nodes to centres: the difference along `axis`, averaged along the others. Collective."""
     for a, line in enumerate(space.lines):
-        operator = functools.partial(_difference, line.axis.step) if a == axis else _average
+        operator = functools.partial(_difference, line.step) if a == axis else _average
         values = values.mapped(a, operator, line.axis.cells)
     return values
 
@@ -81,7 +81,7 @@ def difference_space(space: Space, axis: int) -> Space:
     """Where differences along `axis` live: cosines along it, sines along the others."""
     ends = [End.NEUMANN if a == axis else End.DIRICHLET for a in range(space.ndim)]
     lines = (
-        Line(line.axis, (end, end), averaged=True)
+        Line(line.axis, (end, end), averaged=True, conductivity=line.conductivity)
         for line, end in zip(space.lines, ends, strict=True)
     )
     return Space(space.comm, tuple(lines))

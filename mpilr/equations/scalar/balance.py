@@ -32,8 +32,8 @@ WALL_CHANGE = 0.6
 def require_balance(problem: Transport, source: Data) -> None:
     """Judged by the conductivity on the walls, not by that of the cells. Collective."""
     parts, slack = [(1.0, source)], 0.0
-    conductivity = problem.case.coefficient("conductivity")
     for wall in _open_walls(problem):
+        conductivity = problem.case.coefficient("conductivity", wall.axis)
         flux = derived(np.multiply, wall.conductivity, wall.given.terms[0])
         if conductivity.is_function and wall.given.value.is_function:
             value = _flux_function(problem, conductivity, wall)
@@ -80,7 +80,9 @@ def _doubt(problem: Transport, wall: Wall) -> float:
     def behind(depth: int) -> slabs.Term:
         index = max(line.cells - 1 - depth, 0) if wall.side else min(depth, line.cells - 1)
         layer = Stencil(problem.comm, picking([index], line.cells))
-        return applied(along_axis(layer, wall.axis, case.ndim), problem.conductivity.term)
+        return applied(
+            along_axis(layer, wall.axis, case.ndim), problem.conductivities[wall.axis].term
+        )
 
     def flux_change(first: Array, second: Array, third: Array, slope: Array) -> Array:
         # The minmod limiter: a jump or noise between the cells says nothing of the wall.

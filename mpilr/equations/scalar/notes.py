@@ -27,10 +27,11 @@ SHARE_OF_TERMS, SHARE_OF_SPEED = 0.01, 1e-4
 
 
 def coarse_grid_notes(problem: Transport) -> Iterator[str]:
-    case, conductivity = problem.case, problem.conductivity
+    case = problem.case
     moving = [axis for axis, part in enumerate(problem.velocity) if part.peak]
     for axis, form in zip(moving, problem.advection, strict=True):
         step, links = case.axes[axis].step, problem.diffusion[axis].coefficient
+        conductivity = problem.conductivities[axis]
         peclet = problem.velocity[axis].peak * step / conductivity.least
         if peclet > STABLE_PECLET and conductivity.least < conductivity.most:
             ratio = entrywise(np.divide, [form.coefficient, links], ROUGHLY).tensor

@@ -65,26 +65,37 @@ class Transport:
 
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
-        self.space = space = transport_space(self.comm, case)
-        floor = 0.0 if sampler.settings.method == "full" else math.inf
-        self.conductivity = sampled(
-            sampler, case.coefficient("conductivity"), space.points, space, "positive", floor
+        plain, is_low_rank = transport_space(self.comm, case), sampler.settings.method != "full"
+        floor = math.inf if is_low_rank else 0.0
+        self.conductivities = _conductivities(case, sampler, plain, floor)
+        # The operator is at least this times the Laplacian of `space`.
+        self.least_conductivity = max(k.least for k in self.conductivities)
+        lines = (
+            replace(line, conductivity=k.least / self.least_conductivity)
+            for line, k in zip(plain.lines, self.conductivities, strict=True)
         )
-        refuse_overflow("conductivity", self.conductivity.least)
-        floor = self.conductivity.least / max(axis.length for axis in case.axes) ** 2
+        self.space = space = Space(self.comm, tuple(lines))
+        self.longest = max(line.length for line in space.lines)
+        floor = self.least_conductivity / self.longest**2
         self.shift = sampled(
-            sampler, case.coefficient("shift"), space.points, space, "not negative", floor
+            sampler, case.coefficient("shift"), plain.points, plain, "not negative", floor
         )
         # What the low-rank form of the conductivity leaves in its least value.
-        self.round_off = self.conductivity.error / self.conductivity.least
-        if self.conductivity.least < self.conductivity.most and sampler.settings.method != "full":
-            self.round_off += EPSILON * self.conductivity.most / self.conductivity.least
+        self.round_off = max(k.error / k.least for k in self.conductivities)
+        self.contrast = max(k.most / k.least for k in self.conductivities)
+        if self.contrast > 1 and is_low_rank:
+            self.round_off += EPSILON * self.contrast
         self.velocity = [
             self._component(sampler, a, value) for a, value in enumerate(case.velocity)
         ]
         self.walls = [
             Wall.of(
-                sampler, boundary, space.points, (a, side), self.conductivity.term, self._speed(a)
+                sampler,
+                boundary,
+                space.points,
+                (a, side),
+                self.conductivities[a].term,
+                self._speed(a),
             )
             for a, pair in enumerate(case.boundaries)
             for side, boundary in enumerate(pair)
@@ -124,16 +135,17 @@ class Transport:
 
     def _add_forms(self, axis: int) -> None:
         comm, line, ndim = self.comm, self.case.axes[axis], self.case.ndim
+        conductivity = self.conductivities[axis]
         below, above = neighbours(line)
         self.differences.append(Stencil(comm, (above - below) / line.step))
         slope = along_axis(self.differences[axis], axis, ndim)
         sides = [along_axis(Stencil(comm, matrix), axis, ndim) for matrix in (below, above)]
         try:
-            links = derived(harmonic_mean, *(applied(s, self.conductivity.term) for s in sides))
+            links = derived(harmonic_mean, *(applied(s, conductivity.term) for s in sides))
         except RankExceeded as excess:
-            excess.key = self.conductivity.key
+            excess.key = conductivity.key
             raise
-        self.diffusion.append(_form(slope, links, slope, key=self.conductivity.key))
+        self.diffusion.append(_form(slope, links, slope, key=conductivity.key))
         if speed := self._speed(axis):
             inner = picking(np.arange(not line.periodic, line.cells), speed.shape[axis])
             halves = along_axis(Stencil(comm, (above + below) / 2), axis, ndim)
@@ -148,9 +160,8 @@ class Transport:
             forms.append(_form(plain, self.shift.term, plain, key=self.shift.key))
         for wall, (pull, load) in zip(self.walls, self._wall_terms, strict=True):
             if pull and wall.is_held:
-                forms.append(
-                    _form(wall.trace, pull, wall.trace, load=load, key=self.conductivity.key)
-                )
+                key = self.conductivities[wall.axis].key
+                forms.append(_form(wall.trace, pull, wall.trace, load=load, key=key))
         return System({"u": self.case.cells}, forms)
 
     def system(self, source: Data) -> System:
@@ -180,7 +191,7 @@ class Transport:
     @property
     def softest(self) -> float:
         """About the least eigenvalue of the operator, from below."""
-        longest, k = max(axis.length for axis in self.case.axes), self.conductivity.least
+        longest, k = self.longest, self.least_conductivity
         if not self.space.has_constant:
             return k * self.space.smallest_eigenvalue() + self.shift.least
         if self.is_singular:
@@ -194,7 +205,7 @@ class Transport:
     def _holding_keys(self) -> str:
         """Those that set `softest`."""
         if self.is_singular or not self.space.has_constant:
-            return self.conductivity.key
+            return "conductivity"
         sinks = [self.shift, *(wall.transfer for wall in self.walls if wall.transfer)]
         return ", ".join(dict.fromkeys(sink.key for sink in sinks if sink.most))
 
@@ -202,11 +213,12 @@ class Transport:
     def damping(self) -> Damping:
         """What a source's error does to `u` is at most `error_gain` times what this makes of it."""
         shift = self.softest if self.space.has_constant else self.shift.least
-        return Damping(self.space, 0.5, 0.1 * PROMISE, shift / self.conductivity.least)
+        return Damping(self.space, 0.5, 0.1 * PROMISE, shift / self.least_conductivity)
 
     @property
     def error_gain(self) -> float:
-        return math.sqrt((1 + self.space.has_constant) / (self.softest * self.conductivity.least))
+        squared = 1 / (self.softest * self.least_conductivity)
+        return math.sqrt(2 * squared if self.space.has_constant else squared)
 
     def faces(self, u: Term) -> dict[tuple[int, int], SolvedFace]:
         """From the solution less `level`."""
@@ -234,6 +246,17 @@ class Transport:
                 first.shape
             )
         return flux / math.prod(first.shape)
+
+
+def _conductivities(case: Case, sampler: Sampler, space: Space, floor: float) -> list[Coefficient]:
+    """Along each axis. One that serves them all is sampled once."""
+    values = [case.coefficient("conductivity", axis) for axis in range(case.ndim)]
+    found: dict[str, Coefficient] = {}
+    for value in values:
+        if value.key not in found:
+            found[value.key] = sampled(sampler, value, space.points, space, "positive", floor)
+            refuse_overflow(value.key, found[value.key].least)
+    return [found[value.key] for value in values]
 
 
 def _form(test: Stencils, coefficient: Term, trial: Stencils, **more: Any) -> Form:

@@ -43,6 +43,15 @@ FACE = (
 )
 
 
+def _uniform_conductivity(case: Case) -> dict[str, Any]:
+    first, *others = case.conductivity
+    if any(key.startswith("conductivity") for key in case.varying):
+        return {}
+    if any(other != first for other in others):
+        return {"conductivity": list(case.conductivity)}
+    return {} if first == 1 else {"conductivity": first}
+
+
 def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any]:
     """The file's attributes. Call it as the solve ends, since it stops the clock. Collective."""
     seconds = comm.broadcast(run.seconds)
@@ -54,7 +63,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "box": [[axis.start, axis.stop] for axis in case.axes],
         "periodic": [int(axis.periodic) for axis in case.axes],
         "divergence_free": int(case.equation.is_flow and case.sources[-1].is_zero),
-        **({"conductivity": case.conductivity} if case.conductivity != 1 else {}),
+        **_uniform_conductivity(case),
         **outcome.attributes,
         "method": outcome.settings.method,
         "tolerance": case.solver.tolerance,

@@ -10,11 +10,13 @@ from mpilr import limits
 from mpilr.arrays import EPSILON, without
 from mpilr.case.model import Settings
 from mpilr.engines.adaptive.scalar.small import LinearEquation
-from mpilr.engines.adaptive.separable_bounds import BLIND, StandIn, stand_ins
+from mpilr.engines.adaptive.separable_bounds import BLIND, StandIn, largest_ratio, stand_ins
 from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.scalar.problem import Transport, harmonic_mean
 from mpilr.linear.separable import Chain, Separable
+from mpilr.operators.coefficients import Coefficient
 from mpilr.operators.stencil import neighbours
+from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import mean
 
@@ -24,8 +26,9 @@ SMALL_ACCURACY = 3e-3
 
 def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     """With no loads yet. Collective."""
-    case, k = problem.case, problem.conductivity
-    longest, contrast = max(axis.length for axis in case.axes), k.most / k.least
+    case, longest = problem.case, problem.longest
+    k, mismatch = _isotropic_part(problem)
+    contrast = problem.contrast
     # The least eigenvalue in the stand-ins' own units, in which the conductivity is one.
     floor = longest**-2 if problem.is_singular else min(problem.softest / k.most, longest**-2)
 
@@ -34,6 +37,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         return Separable(problem.comm, chains, floor)
 
     found, spread = stand_ins(k, problem.shift, 1 / longest)
+    spread *= mismatch
     scouts = preconditioners = list(map(separable, found))
     if spread > BLIND:  # The softest medium sees what they all miss.
         levels = k.least ** (1 / case.ndim), problem.shift.least / k.least / case.ndim
@@ -41,7 +45,8 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
             *scouts,
             separable(StandIn(*([np.full(n, x) for n in case.cells] for x in levels))),
         ]
-    peclet = problem.peak_speed * longest / k.least
+    lowest = min(along.least for along in problem.conductivities)
+    peclet = problem.peak_speed * max(axis.length for axis in case.axes) / lowest
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
 
     return LinearEquation(
@@ -58,15 +63,30 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     )
 
 
+def _isotropic_part(problem: Transport) -> tuple[Coefficient, float]:
+    """(one conductivity for the stretched axes, the most by which it exceeds that of any axis)."""
+    if all(k is problem.conductivities[0] for k in problem.conductivities):
+        return problem.conductivities[0], 1.0
+    parts = [
+        k * (1 / line.conductivity)
+        for k, line in zip(problem.conductivities, problem.space.lines, strict=True)
+    ]
+    term = slabs.total([part.term * (1 / len(parts)) for part in parts])
+    most = sum(part.most for part in parts) / len(parts)
+    average = Coefficient("conductivity", term, problem.least_conductivity, most, error=0.0)
+    return average, max(largest_ratio(average, part) for part in parts)
+
+
 def _chain(problem: Transport, axis: int, stand_in: StandIn) -> Chain:
     line, own = problem.case.axes[axis], stand_in.conductivity[axis]
+    along = problem.space.lines[axis].conductivity
     # A wall's transfer lacks the factor that the other axes give the conductivity.
     others = math.prod(math.sqrt(p.min() * p.max()) for p in without(stand_in.conductivity, axis))
     sinks = stand_in.sinks[axis] * own
     for wall in problem.walls:
         if wall.axis == axis and wall.is_held:
-            resistance = line.step / (2 * own[-wall.side])
+            resistance = line.step / (2 * along * own[-wall.side])
             resistance += others / mean(wall.transfer.term) if wall.transfer else 0.0
             sinks[-wall.side] += 1 / (resistance * line.step)
-    links = harmonic_mean(*(matrix @ own for matrix in neighbours(line)))
+    links = along * harmonic_mean(*(matrix @ own for matrix in neighbours(line)))
     return Chain(problem.differences[axis], line.step, links, sinks, own)
