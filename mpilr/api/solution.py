@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,10 @@ import numpy as np
 from mpilr.arguments import file_path, flag
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
-from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Iteration, Outcome, Run
 from mpilr.driver.forecast import plan_within_memory
 from mpilr.driver.planning import Plan
-from mpilr.driver.registry import Prepared
-from mpilr.driver.solve import solve_case
+from mpilr.driver.solve import Preparation, prepare, solve_case
 from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
@@ -42,9 +40,7 @@ class Solution(Collection):
 
     _label = "this solution"
 
-    def __init__(
-        self, plan: Plan, run: Run, prepare: Callable[[Sampler], Prepared] | None = None
-    ) -> None:
+    def __init__(self, plan: Plan, run: Run, prepare: Preparation = prepare) -> None:
         """Solves the case. Not public: call `mpilr.solve`."""
         comm, case = self._comm, self._case = plan.comm, plan.case
         self._run = run

@@ -11,13 +11,11 @@ from mpilr.api.solution import Solution
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
 from mpilr.case.model import Case, Value
-from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.driver.forecast import plan_within_memory
-from mpilr.driver.registry import ScalarOperator, prepare_stokes, solver_of
-from mpilr.driver.solve import solve_by_plan
-from mpilr.engines.uzawa.galerkin.stage import Reusable
-from mpilr.equations.flow.data import FlowData
+from mpilr.driver.planning import Plan
+from mpilr.driver.registry import engine_for
+from mpilr.driver.solve import Engines, solve_by_plan
 from mpilr.errors import InputError, NotConverged
 from mpilr.fields.collection import shortfall
 from mpilr.fields.tucker import Tucker
@@ -25,7 +23,6 @@ from mpilr.grid.axis import Coordinates
 from mpilr.grid.space import Space
 from mpilr.parallel.launch import communicator, numerical_work
 from mpilr.spelling import match, shown, suggestion
-from mpilr.tensor.skeleton import RankExceeded
 
 Keys = dict[str, Any]
 
@@ -38,16 +35,10 @@ class _Solver:
         self._comm, self._bare = communicator(comm), {"equation": top["equation"]}
         self._bare["grid"] = _given(grid)
         self._case = load_case(self._comm, _given(top) | self._bare | {"solver": _given(solver)})
-        self._spaces = solver_of(self._case).spaces(self._comm, self._case)
+        self._spaces = engine_for(self._case).spaces(self._comm, self._case)
         with numerical_work(self._comm):
             self._plan = plan_within_memory(self._comm, self._case)
-            try:
-                self._set_up(Sampler(self._comm, self._plan.first, Run().note))
-            except RankExceeded as excess:
-                raise self._plan.refusal(excess) from None
-
-    def _set_up(self, sampler: Sampler) -> None:
-        raise NotImplementedError
+            self._engines = Engines(self._plan)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A solver is set up once, so a new setting would be ignored. A subclass has its own."""
@@ -76,6 +67,11 @@ class _Solver:
         resolved = self._case.resolved | {"source": read.resolved["source"]}
         return replace(self._case, sources=read.sources, resolved=resolved)
 
+    def _planned(self, case: Case) -> Plan:
+        plan = copy.copy(self._plan)
+        plan.case = case
+        return plan
+
     def _sampled(self, value: Value, space: Space) -> Tucker:
         with numerical_work(self._comm):
             data = self._plan.sampled(value, space, Run().note)
@@ -85,7 +81,8 @@ class _Solver:
 class PoissonSolver(_Solver):
     """Solves Poisson's equation for any `f`, with one grid, one medium and one set of faces.
 
-    The arguments mean what the keys of a case do. Every method is collective over `comm`.
+    The arguments mean what the keys of a case do. Where the medium varies, each solve starts from
+    the answer of the one before. Every method is collective over `comm`.
     """
 
     def __init__(
@@ -113,16 +110,6 @@ class PoissonSolver(_Solver):
             velocity=velocity,
         )
 
-    def _set_up(self, sampler: Sampler) -> None:
-        self._operator = ScalarOperator(self._case)
-        try:
-            self._operator.set_up(sampler)
-        except RankExceeded:
-            if not self._plan.dense or self._case.is_diagonal:
-                raise
-            self._plan.first, self._plan.dense = self._plan.dense, None
-            self._operator.set_up(Sampler(self._comm, self._plan.first, sampler.note))
-
     @property
     def shape(self) -> tuple[int, ...]:
         """That of `f` and of `u`."""
@@ -148,10 +135,8 @@ class PoissonSolver(_Solver):
                 # A loop may then decay past the limits on the size of data.
                 scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
                 f = f / scale
-            value = self._value(f)
-            outcome = solve_by_plan(
-                self._plan, run, lambda sampler: self._operator.prepare(value, sampler, run)
-            )
+            plan = self._planned(replace(self._case, sources=(self._value(f),)))
+            outcome = solve_by_plan(plan, run, self._engines.prepare)
         field = outcome.fields["u"]
         u = Tucker._solved(
             "u", replace(field, tensor=field.tensor * scale, bound=field.bound * scale)
@@ -177,8 +162,8 @@ class PoissonSolver(_Solver):
 class StokesSolver(_Solver):
     """Solves `shift u - viscosity Δu + ∇p = force` for one grid and one set of boundary data.
 
-    The arguments mean what the keys of a case do. Unless `shift` varies, each solve starts from
-    the bases and the pressure of the one before. Every method is collective over `comm`.
+    The arguments mean what the keys of a case do. Each solve starts from the bases and the
+    pressure of the one before. Every method is collective over `comm`.
     """
 
     def __init__(
@@ -204,10 +189,6 @@ class StokesSolver(_Solver):
             shift=shift,
         )
 
-    def _set_up(self, sampler: Sampler) -> None:
-        self._faces, self._reusable = sampler.faces, Reusable()
-        FlowData.sample_faces(self._case, sampler)
-
     def sample(self, value: Any, field: str) -> Tucker:
         """Any value of a case, on the points of "u", "v", "w" or "p"."""
         if (name := match(field, self._spaces)) is None:
@@ -220,17 +201,8 @@ class StokesSolver(_Solver):
 
         Raises `NotConverged`, whose `solution` is the best one found, if the tolerance is missed.
         """
-        plan, run = copy.copy(self._plan), Run()
-        plan.case = self._with_sources(force=force, divergence=divergence)
-
-        def prepare(sampler: Sampler) -> Any:
-            sampler.faces = self._faces
-            case = replace(plan.case, solver=sampler.settings)
-            if not case.is_diagonal:
-                return solver_of(case).prepare(case, sampler, run)
-            return prepare_stokes(case, sampler, run, self._reusable)
-
-        return Solution(plan, run, prepare)._checked()
+        plan = self._planned(self._with_sources(force=force, divergence=divergence))
+        return Solution(plan, Run(), self._engines.prepare)._checked()
 
 
 def _given(entries: Keys) -> Keys:

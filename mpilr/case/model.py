@@ -101,6 +101,10 @@ class Settings:
     has_dense_path: bool = False
 
     @property
+    def is_whole_grid(self) -> bool:
+        return self.method == "full"
+
+    @property
     def rank_failure(self) -> str:
         return f"the solution needs more than solver.max_rank = {self.max_rank}"
 

@@ -10,7 +10,7 @@ from mpilr.cli.solve import describe
 from mpilr.control.run import Run
 from mpilr.driver.forecast import Forecast, forecast, pilot_ranks
 from mpilr.driver.planning import Plan
-from mpilr.driver.registry import solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.driver.resources import low_rank_estimate
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
@@ -45,9 +45,9 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
             f"{key} will be streamed: a pass over it takes {seconds / processes:.2g} s on {job}, "
             "and a solve makes two to six"
         )
-    is_dense = found.is_dense or case.solver.method == "full"
+    is_dense = found.is_dense or case.solver.is_whole_grid
     needed, room = readable_size(expected.bytes_per_rank), free.each
-    if is_dense and processes > 1 and not solver_of(case).costs(case).is_dense_split:
+    if is_dense and processes > 1 and not engine_for(case).costs(case).is_dense_split:
         print(f"memory: about {needed} on the first of {job}, which solves the whole grid")
         room = free.alone
     else:

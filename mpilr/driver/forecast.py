@@ -15,7 +15,7 @@ from mpilr.case.sampling.functions import function_stream, is_sum_of_products
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
 from mpilr.control.run import Run
 from mpilr.driver.planning import Plan
-from mpilr.driver.registry import solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.driver.resolution import note_unresolved_features
 from mpilr.driver.resources import (
     BASE_BYTES,
@@ -63,7 +63,7 @@ def plan_within_memory(comm: Comm, case: Case) -> Plan:
     """Refuses a job that cannot fit, before it allocates anything. Collective."""
     free = free_memory(comm)
     plan = Plan(comm, case, free)
-    if case.solver.method == "full":
+    if case.solver.is_whole_grid:
         if obstacle := plan.dense_obstacle(case, share=1.0):
             raise InputError(
                 f"grid.cells: the whole grid {obstacle}. "
@@ -97,7 +97,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
     note_unresolved_features(plan, run)
     sample_exact(plan, run)
     settings = plan.first
-    if settings.method == "full":  # Its ranks are found in low rank, and it needs no more room.
+    if settings.is_whole_grid:  # Its ranks are found in low rank, and it needs no more room.
         method = case.equation.methods[0]
         low_rank = replace(settings, method=method, named=frozenset())
         sample_plan = Plan(plan.comm, replace(case, solver=low_rank), FreeMemory())
@@ -187,7 +187,7 @@ def _coarsened(case: Case, cells: list[int]) -> Case:
 def pilot_ranks(case: Case) -> Ranks:
     """Ranks grow with the logarithm of the cells, so two small grids give the slope. Local."""
     typical = uniform_ranks(case, typical_rank(case))
-    if not (_can_coarsen(case) and solver_of(case).costs(case).has_quick_pilot):
+    if not (_can_coarsen(case) and engine_for(case).costs(case).has_quick_pilot):
         return typical
     method = case.equation.methods[0]
     solver = replace(case.solver, method=method, named=case.solver.named - {"method"})
@@ -207,7 +207,7 @@ def pilot_ranks(case: Case) -> Ranks:
         except InputError:
             return typical
         has_failed = bool(outcome.failure) and not case.is_diagonal
-        if has_failed or outcome.data_excess or outcome.settings.method == "full":
+        if has_failed or outcome.data_excess or outcome.settings.is_whole_grid:
             return typical  # The ranks of rough data follow no such law.
         found.append({name: np.array(field.tensor.ranks) for name, field in outcome.fields.items()})
     steps = max(0.0, math.log(max(case.cells) / large) / math.log(large / small))

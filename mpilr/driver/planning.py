@@ -11,7 +11,7 @@ from mpilr import limits
 from mpilr.case.model import Case, Settings, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
-from mpilr.driver.registry import solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.driver.resources import (
     BASE_BYTES,
     COLUMN_COPIES,
@@ -49,7 +49,7 @@ class Plan:
         self.first: Settings = given
         self.dense: Settings | None = None
         self._is_rank_free = "max_rank" not in given.named or given.max_rank > max(case.cells)
-        if given.method == "full" or not self._is_rank_free:
+        if given.is_whole_grid or not self._is_rank_free:
             return
         caps = [self._rank_that_fits(copies) for copies in (HIGH_RANK_COPIES, COLUMN_COPIES)]
         if "method" not in given.named and self._fits_densely(case):
@@ -116,7 +116,7 @@ class Plan:
 
     def dense_obstacle(self, case: Case, share: float = DENSE_SHARE) -> str:
         """Why the whole grid cannot be used, if it may take that share of the free memory."""
-        costs = solver_of(case).costs(case)
+        costs = engine_for(case).costs(case)
         if math.prod(case.cells) > costs.most_dense_cells:
             return (
                 f"has more than the {costs.most_dense_cells:,.0f} cells "
@@ -157,7 +157,7 @@ class Plan:
     def _worthwhile(self) -> tuple[int, int]:
         """(the rank, the columns of a streamed source) at which the whole grid becomes quicker."""
         case = self.case
-        costs = solver_of(case).costs(case)
+        costs = engine_for(case).costs(case)
 
         def cost(rank: int) -> float:
             sides = [min(rank, cells) for cells in case.cells]

@@ -9,13 +9,13 @@ from mpilr.case.model import Case
 from mpilr.case.resolution.notes import Placed, resolution_notes
 from mpilr.control.run import Run
 from mpilr.driver.planning import Plan
-from mpilr.driver.registry import solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.grid.axis import Points, faces_of
 
 
 def note_unresolved_features(plan: Plan, run: Run) -> None:
     """Collective."""
-    spaces = solver_of(plan.case).spaces(plan.comm, plan.case)
+    spaces = engine_for(plan.case).spaces(plan.comm, plan.case)
     placed = list(_placed(plan.case, [space.points for space in spaces.values()]))
     for note in resolution_notes(plan.comm, placed, plan.case.cells):
         run.note(note)

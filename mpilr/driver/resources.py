@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpilr.case.model import Case
-from mpilr.driver.registry import solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.linear.krylov import GMRES_DOUBLES
 
 # The interpreter with its libraries, and the part of a result file that is not data.
@@ -46,7 +46,7 @@ def low_rank_estimate(
     file_bytes = FILE_BYTES * len(ranks) + 8 * entries(ranks)
     if method == "full":
         return Estimate(ranks, dense_estimate(case, processes).bytes_per_rank, file_bytes)
-    costs = solver_of(case).costs(case)
+    costs = engine_for(case).costs(case)
     copies = FACTOR_COPIES[method] + costs.copies + more_copies
     working = ranks
     if not case.is_diagonal:  # Growing bases become long even where the answer's are short.
@@ -63,7 +63,7 @@ def dense_estimate(case: Case, processes: int) -> Estimate:
     """For a solve on the whole grid whose fields are stored as they are."""
     points = np.array(case.cells, dtype=float) + 1
     ranks = dict.fromkeys(case.fields, case.cells)
-    costs = solver_of(case).costs(case)
+    costs = engine_for(case).costs(case)
     doubles = (
         costs.grids * math.ceil(points[0] / processes**costs.is_dense_split) * points[1:].prod()
     )
@@ -80,4 +80,4 @@ def uniform_ranks(case: Case, rank: float) -> Ranks:
 def typical_rank(case: Case) -> float:
     """A little above that of a driven cavity's velocity."""
     rank = 0.25 * math.log(4 * max(case.cells)) * math.log(100 / case.solver.tolerance)
-    return min(rank * solver_of(case).costs(case).ranks, case.solver.max_rank)
+    return min(rank * engine_for(case).costs(case).ranks, case.solver.max_rank)

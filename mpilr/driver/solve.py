@@ -11,8 +11,9 @@ from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Outcome, Run, SolvedField
 from mpilr.driver.planning import Plan
-from mpilr.driver.registry import Prepared, solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.driver.resolution import note_unresolved_features
+from mpilr.engines.interface import Engine, Prepared
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import constant
@@ -22,20 +23,52 @@ ATTEMPTS = 4
 # The next attempt aims this far below what would just do, and at most this far below the last.
 TIGHTER, TIGHTEST = 0.6, 1e-5
 
+Preparation = Callable[[Case, Sampler, Run], Prepared]
+
 
 def prepare(case: Case, sampler: Sampler, run: Run) -> Prepared:
-    """Everything that can find fault with the sources and the boundary data. Collective."""
-    return solver_of(case).prepare(replace(case, solver=sampler.settings), sampler, run)
+    """Everything that can find fault with a case's data, for one solve. Collective."""
+    case = replace(case, solver=sampler.settings)
+    return engine_for(case)(case, sampler, is_repeated=False).prepare(case, sampler, run)
 
 
-def solve_case(
-    plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared] | None = None
-) -> Outcome:
+class Engines:
+    """Those of one grid, its media and its faces, each set up once. All is collective."""
+
+    def __init__(self, plan: Plan) -> None:
+        """Sets up the first that can take the case, and so finds any fault with it."""
+        self.plan = plan
+        self._ready: dict[str, tuple[Engine, list[str]]] = {}  # by method, with their notes
+        try:
+            self._engine(plan.first)
+        except RankExceeded as excess:
+            if not plan.dense:
+                raise plan.refusal(excess) from None
+            plan.first, plan.dense = plan.dense, None
+            self._engine(plan.first)
+
+    def _engine(self, settings: Settings) -> tuple[Engine, list[str]]:
+        if settings.method not in self._ready:
+            case, run = replace(self.plan.case, solver=settings), Run()
+            sampler = Sampler(self.plan.comm, settings, run.note)
+            engine = engine_for(case)(case, sampler, is_repeated=True)
+            self._ready[settings.method] = engine, run.notes
+        return self._ready[settings.method]
+
+    def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
+        """As `prepare`, for a case that differs from the plan's in its sources alone."""
+        engine, notes = self._engine(sampler.settings)
+        for note in notes:
+            run.note(note)
+        return engine.prepare(replace(case, solver=sampler.settings), sampler, run)
+
+
+def solve_case(plan: Plan, run: Run, prepare: Preparation = prepare) -> Outcome:
     """Collective. A missed tolerance is reported in the outcome, not raised."""
     with run.phase("sampling"):
         note_unresolved_features(plan, run)
         exact = sample_exact(plan, run)
-    outcome = solve_by_plan(plan, run, prepared or (lambda s: prepare(plan.case, s, run)))
+    outcome = solve_by_plan(plan, run, prepare)
     for name, data in exact.items():
         run.forget_state()
         with run.phase("exact_errors"):
@@ -49,13 +82,13 @@ def solve_case(
 def sample_exact(plan: Plan, run: Run) -> dict[str, Data]:
     """Collective."""
     case, sampler = plan.case, Sampler(plan.comm, plan.first, run.note)
-    spaces = solver_of(case).spaces(plan.comm, case)
+    spaces = engine_for(case).spaces(plan.comm, case)
     return {
         name: sampler.reference(value, spaces[name].points) for name, value in case.exact.items()
     }
 
 
-def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared]) -> Outcome:
+def solve_by_plan(plan: Plan, run: Run, prepare: Preparation) -> Outcome:
     """In low rank if that works, else on the whole grid if the plan allows it. Collective."""
     notes, outcome = list(run.notes), None
 
@@ -63,10 +96,11 @@ def solve_by_plan(plan: Plan, run: Run, prepared: Callable[[Sampler], Prepared])
         run.notes[:], run.corrections = notes, {}
         run.forget_state()
         with run.phase("sampling"):
-            problem = prepared(Sampler(plan.comm, settings, run.note, run.error_limits))
+            sampler = Sampler(plan.comm, settings, run.note, run.error_limits)
+            problem = prepare(plan.case, sampler, run)
         return problem.solve(), problem.sources
 
-    if run.resumed.is_dense and plan.first.method != "full":
+    if run.resumed.is_dense and not plan.first.is_whole_grid:
         if plan.dense:
             notes.append(plan.dense_note(RankExceeded()))
             return attempt(plan.dense)[0]

@@ -1,29 +1,32 @@
-"""Solves a flow in growing bases, or on the whole grid, and judges the answer."""
+"""What the engines for a flow with inertia or varying drag share: its stages, and the verdict."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpilr import limits
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
-from mpilr.engines.adaptive.flow.equation import FlowEquation
-from mpilr.engines.adaptive.flow.model import FlowModel
-from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN, Verdict
-from mpilr.engines.continuation import Continuation, Stage
+from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
+from mpilr.control.verdict import Verdict, data_failure
+from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
+from mpilr.engines.flow_engine import FlowEngine
 from mpilr.engines.fullgrid import kept
-from mpilr.engines.sparse.flow import SparseModel, is_factorised
+from mpilr.engines.interface import Costs, Prepared, warm_then_cold
+from mpilr.engines.sparse.flow import ENTRIES_PER_CELL, is_factorised
+from mpilr.engines.stages import Stage, Stages
+from mpilr.equations.flow.data import FlowData
 from mpilr.equations.flow.notes import SOLID, coarse_grid_note, leak_note
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.equations.flow.weak import vanishing_note, weak_component_notes
 from mpilr.grid.axis import COMPONENTS
+from mpilr.linear.libraries import MOST_FACTORISED_ENTRIES
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import rounding, slabs
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation
 
@@ -35,29 +38,78 @@ ROUNDING_SHARE = 0.3
 AMPLE_DRAG = 10.0
 
 
+class NewtonFlowEngine(FlowEngine):
+    @staticmethod
+    def costs(case: Case) -> Costs:
+        # In 2D the whole grid holds the sparse factors, and in 3D the vectors of GMRES.
+        if case.ndim == 2:
+            grids, krylov = 45 * math.log2(math.prod(case.cells)), 7000
+            most_cells: float = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL
+        else:
+            grids, krylov, most_cells = 400, 300, math.inf
+        if case.varying:  # Columns are split where the drag jumps.
+            krylov *= 2
+        return Costs(
+            dense=1000.0,
+            factors=0.02,
+            core=0.3,
+            rough=3000,
+            grids=grids,
+            copies=14.0,
+            ranks=1.15,
+            is_dense_split=False,
+            most_dense_cells=most_cells,
+            krylov=krylov if case.density else 0,
+            has_quick_pilot=False,
+        )
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        super().__init__(case, sampler, is_repeated)
+        self._start: State | None = None
+
+    @abstractmethod
+    def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
+        """What makes a flow at rest. It gives up now, if the media alone show that it would."""
+
+    def _prepare(
+        self, case: Case, sampler: Sampler, run: Run, may_split: bool
+    ) -> tuple[FlowData, Prepared]:
+        problem = FlowProblem(case, sampler, run, may_split)
+        solver, new_model = FlowSolver(problem, run), self._model(problem, run)
+
+        def solve() -> Outcome:
+            outcome = solver.solve(model := new_model())
+            if self.is_repeated:
+                state = replace(model.state(), history=(), stages=())
+                self._start = None if outcome.failure else state
+            return outcome
+
+        return problem, Prepared(
+            lambda: warm_then_cold(self._start, run, solve),
+            problem.sources,
+            lambda: (1,) * case.ndim,
+        )
+
+
 class FlowSolver:
-    """Construction finds any fault with the data. All is collective."""
+    """One solve. All is collective."""
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool) -> None:
-        self.case, self.comm, self.run, self.settings = case, sampler.comm, run, sampler.settings
-        self.problem = FlowProblem(case, sampler, run, may_split)
-        self._grid_note, self._wall_speeds = "", self.problem.peaks({})
-        self._note_coarse_grid(self._wall_speeds, self.problem.inertia)
-        self.is_dense = self.settings.method == "full"
-        is_sparse = self.is_dense and is_factorised(case)
-        self.equation = None if is_sparse else FlowEquation(self.problem, self.settings)
+    def __init__(self, problem: FlowProblem, run: Run) -> None:
+        self.problem, self.run = problem, run
+        self.case, self.comm, self.settings = problem.case, problem.comm, problem.case.solver
+        self._grid_note, self._wall_speeds = "", problem.peaks({})
+        self._note_coarse_grid(self._wall_speeds, problem.inertia)
 
-    def solve(self) -> Outcome:
+    def solve(self, model: Stage) -> Outcome:
         problem, run, settings = self.problem, self.run, self.settings
-        model: Stage = FlowModel(self.equation, run) if self.equation else SparseModel(problem, run)
-        if self.is_dense:  # The limit is for what is stored.
+        if settings.is_whole_grid:  # The limit is for what is stored.
             settings = replace(settings, max_rank=limits.RANK)
         dense_work = DENSE_WORK * math.prod(self.case.cells) ** DENSE_POWER
         if not is_factorised(self.case):  # Complete bases are never quicker than part of them.
             dense_work = math.inf
-        continuation = Continuation(problem, model, run, settings, dense_work)
-        verdict = continuation.solve(self._warn_from_stokes)
-        peaks = continuation.peaks()
+        stages = Stages(problem, model, run, settings, dense_work)
+        verdict = stages.solve(self._warn_from_stokes)
+        peaks = stages.peaks()
         self._note_coarse_grid(peaks, model.inertia)
         outcome = self._judged(model, verdict, max(peaks))
         attributes = outcome.attributes
@@ -128,11 +180,8 @@ class FlowSolver:
         failure, excess = verdict.failure, from_data.relative_to(scales) / (PROMISE * tolerance)
         is_streamed = any(data.is_streamed for data in problem.sources)
         if not failure and errors.relative_to(scales) > PROMISE * tolerance:
-            failure = "round-off or compression in the data prevents it"
-            if lost.relative_to(scales) > PROMISE * tolerance / 2:
-                failure = settings.rank_failure
-            elif settings.has_dense_path and not is_streamed:
-                raise RankExceeded
+            limit = PROMISE * tolerance
+            failure = data_failure(settings, lost.relative_to(scales), limit, is_streamed)
         enough = AMPLE_DRAG * self.case.viscosity / min(axis.step for axis in self.case.axes) ** 2
         if failure and problem.resistance.most > 10 * enough > 10 * problem.resistance.least:
             failure += f". A large shift magnifies round-off, and {enough:.0e} makes a solid here"
@@ -143,11 +192,12 @@ class FlowSolver:
             for note in weak_component_notes(fields, tolerance):
                 self.run.note(note)
         fields["p"] = self._pressure(pressure.tensor, errors.pressure)
-        return Outcome(fields, verdict.error, failure, settings, excess / DATA_SHARE * is_streamed)
+        data_excess = excess / DATA_SHARE if is_streamed else 0.0
+        return Outcome(fields, verdict.error, failure, settings, data_excess)
 
     def _stored(self, term: Term, error: float) -> Approximation:
         settings = self.settings
-        if self.is_dense:
+        if settings.is_whole_grid:
             return kept(slabs.expanded([term], overwrite=True), settings, absolute=error)
         assert not isinstance(term, Slabs)
         most = limits.RANK if settings.gives_up else max(settings.max_rank - 2, 1)

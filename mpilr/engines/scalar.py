@@ -1,40 +1,37 @@
-"""Solves a transport problem in growing bases, or on the whole grid, and judges the answer."""
+"""What the engines for a scalar in varying media share: its data, and the verdict on the answer."""
 
 from __future__ import annotations
 
-import functools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from mpilr.case.model import Case, Settings, Value
+from mpilr.case.model import Case, Settings
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
-from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN, Verdict, grow
-from mpilr.engines.adaptive.scalar.equation import linear_equation
-from mpilr.engines.adaptive.scalar.model import LOST_VARIATION, ScalarModel, error_scale
+from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
+from mpilr.control.verdict import Verdict, data_failure
+from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
+from mpilr.engines.adaptive.scalar.model import LOST_VARIATION
 from mpilr.engines.fullgrid import kept
-from mpilr.engines.sparse.scalar import Refinement, SparseScalar
-from mpilr.engines.sparse.system import SparseSystem
+from mpilr.engines.interface import Costs, Engine, Prepared, warm_then_cold
+from mpilr.engines.sparse.scalar import GMRES_RESTART
 from mpilr.engines.spectral.solver import offset_note
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
-from mpilr.equations.scalar.problem import Transport
+from mpilr.equations.scalar.problem import Transport, transport_space
 from mpilr.errors import InputError
-from mpilr.operators.system import Load
-from mpilr.parallel.background import on_root_stoppably
+from mpilr.grid.space import Space
+from mpilr.linear.libraries import MOST_MULTIGRID_ENTRIES
+from mpilr.operators.system import Load, System
+from mpilr.parallel.comm import Comm
 from mpilr.tensor import rounding, slabs
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Slabs, Term, mean
 from mpilr.tensor.tucker import constant
 
 # The share of the tolerance that the final trimming takes.
 TRIMMING_SHARE = 0.3
-# By the number of axes: the operations that take as long as the dense path does for one cell.
-DENSE_WORK = {2: 1e5, 3: 3e5}
-# The most solves with the sparse matrix, each for what the one before has left.
-REFINEMENTS = 12
 
 
 @dataclass(frozen=True)
@@ -46,88 +43,63 @@ class Found:
     added: float = 0.0  # the uniform source that balances the data, where nothing holds `u`
 
 
-class TransportSolver:
-    """Set up once for each way of solving, and then ready for any source. All is collective."""
+class ScalarEngine(Engine):
+    @staticmethod
+    def costs(case: Case) -> Costs:
+        grids = 55 * case.ndim**2 / 2
+        if case.velocity:
+            grids += 20 + GMRES_RESTART
+        # The loop counts its own work against the whole grid's, so the rank is left all but free.
+        return Costs(
+            dense=100.0 * (case.ndim - 1),
+            factors=0.02,
+            core=0.3,
+            rough=3000,
+            grids=grids,
+            copies=9.0,
+            ranks=2.0,
+            is_dense_split=False,
+            most_dense_cells=MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1),
+        )
 
-    def __init__(self, case: Case, sampler: Sampler) -> None:
+    @staticmethod
+    def spaces(comm: Comm, case: Case) -> dict[str, Space]:
+        return {"u": transport_space(comm, case)}
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         self.case, self.comm, self.settings = case, sampler.comm, sampler.settings
-        self.problem = problem = Transport(case, sampler)
-        self.is_dense = self.settings.method == "full"
-        if self.settings.has_dense_path and problem.round_off > 3 * self.settings.tolerance:
-            raise RankExceeded(key="conductivity")
-        self.equation = None if self.is_dense else linear_equation(problem, self.settings)
-        # Of the whole grid; they are built by its first solve.
-        self._system: SparseSystem | None = None
-        self._inverse: SparseScalar | None = None
+        self.problem, self.is_repeated = Transport(case, sampler), is_repeated
+        self._start: State | None = None
 
-    def source(self, f: Value, sampler: Sampler, run: Run) -> Data:
+    @abstractmethod
+    def _find(self, loads: Sequence[Load], run: Run) -> Found:
+        """It starts from `run.resumed`."""
+
+    def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         for note in self.problem.notes:
             run.note(note)
-        source = sampler.source(f, self.problem.damping)
-        self.problem.system(source)
+        source = sampler.source(case.sources[0], self.problem.damping)
+        system = self.problem.system(source)
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
             balance.require_balance(self.problem, source)
-        return source
+        return Prepared(
+            lambda: warm_then_cold(self._start, run, lambda: self._solve(system, source, run)),
+            [source],
+            lambda: (1,) * case.ndim,
+        )
 
-    def solve(self, source: Data, run: Run) -> Outcome:
-        system = self.problem.system(source)
-        loads = system.loads
-        if not system.has_data:
+    def _solve(self, system: System, source: Data, run: Run) -> Outcome:
+        if system.has_data:
+            found = self._find(system.loads, run)
+        else:
             zero = constant(self.comm, self.case.cells, 0.0)
             found = Found(zero, zero, 0.0, Verdict(0.0))
-        elif self.is_dense:
-            with run.phase("sparse"):
-                found = self._on_whole_grid(loads, run)
-        else:
-            found = self._in_growing_bases(loads, run)
         if self.problem.is_singular and not found.verdict.failure:
-            self._report_balance(found.added, source, loads, run)
-        return self._judged(found, source, run)
-
-    def _in_growing_bases(self, loads: Sequence[Load], run: Run) -> Found:
-        assert self.equation
-        equation = replace(self.equation, system=self.equation.system.with_loads(loads))
-        tolerance = self.settings.tolerance
-        model = ScalarModel(self.comm, equation, run, tolerance)
-        dense_work = DENSE_WORK[self.case.ndim] * math.prod(self.case.cells)
-        verdict = grow(model, run, self.settings, tolerance, dense_work)
-        added = -self.equation.anchor * mean(model.field)
-        if self.problem.is_singular:
-            model.core.flat[0] = 0.0
-        untrimmed = model.field
-        with run.phase("subspace"):
-            model.trim(TRIMMING_SHARE * tolerance)
-        return Found(model.field, untrimmed, model.scale, verdict, added)
-
-    def _on_whole_grid(self, loads: Sequence[Load], run: Run) -> Found:
-        comm, problem, shape = self.comm, self.problem, self.case.cells
-        tolerance = self.settings.tolerance
-        u: Term = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
-        run.safe_point(functools.partial(run.state, u), is_before_long_call=True)
-        self._system = system = self._system or SparseSystem(comm, problem.operator)
-        system.set_loads(loads)
-        vector, added, before = system.vector({"u": u}), 0.0, math.inf
-
-        def refined() -> Refinement:
-            if not self._inverse:
-                self._inverse = SparseScalar(system, not problem.advection, problem.is_singular)
-            return self._inverse.refine(vector, added)
-
-        for _ in range(REFINEMENTS):
-            step = on_root_stoppably(comm, refined)
-            u, added = system.fields(vector)["u"], step.added
-            scale = error_scale(step.norm, step.variation, tolerance)
-            error = step.change / scale if scale else step.change
-            if not step.is_solved:  # A small change then says nothing of the error.
-                error = 1.0
-            run.record(error, max(shape))
-            run.safe_point(functools.partial(run.state, u))
-            if error <= tolerance:
-                return Found(u, u, scale, Verdict(error), step.added)
-            if not step.change < 0.5 * before:
-                break
-            before = step.change
-        return Found(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
+            self._report_balance(found.added, source, system.loads, run)
+        outcome = self._judged(found, source, run)
+        if self.is_repeated:
+            self._start = State(found.u) if found.scale and not outcome.failure else None
+        return outcome
 
     def _report_balance(self, added: float, source: Data, loads: Sequence[Load], run: Run) -> None:
         cells = math.prod(self.case.cells)
@@ -159,11 +131,7 @@ class TransportSolver:
         error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
         error += lost + from_source + self._from_walls()
         if not failure and error > max(limit, ROUND_OFF * norm):
-            failure = "round-off or compression in the data prevents it"
-            if lost > limit / 2:
-                failure = settings.rank_failure
-            elif settings.has_dense_path and from_source <= DATA_SHARE * limit:
-                raise RankExceeded
+            failure = data_failure(settings, lost, limit, from_source > DATA_SHARE * limit)
         floor = LOST_VARIATION * norm
         is_at_floor = 0 < found.scale * settings.tolerance <= 1.01 * floor
         if not failure and is_at_floor and norm > 30 * found.scale:

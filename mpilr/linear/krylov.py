@@ -1,12 +1,13 @@
-"""Krylov solvers for the small problem, whose arrays are split in slabs over a team."""
+"""Krylov solvers for arrays that are split in slabs over a team."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from mpilr.arrays import Array
 from mpilr.parallel.comm import Comm
@@ -25,31 +26,60 @@ class Solved(NamedTuple):
     is_converged: bool
 
 
+class Progress(NamedTuple):
+    product: float  # of the residual and the preconditioner times it
+    gain: float  # by which the last step lowered the error's energy
+
+
+def conjugate_gradient_steps(
+    team: Comm,
+    apply: Operator,
+    precondition: Callable[[Array], tuple[Array, float]],
+    solution: Array,
+    residual: Array,
+) -> Iterator[Progress]:
+    """Improves both arrays, which are contiguous, in place; it ends only in a breakdown.
+
+    Yields at the start and after each step. `precondition` also gives the product. Collective.
+    """
+    direction, previous, gain = np.zeros(solution.shape), 1.0, 0.0
+    while True:
+        team.stop_point()
+        smoothed, product = precondition(residual)
+        yield Progress(product, gain)
+        direction *= product / previous
+        direction += smoothed
+        del smoothed
+        image = apply(direction)
+        if not (curvature := dot(team, direction, image)) > 0:
+            return
+        if solution.size:
+            blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
+            blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
+        previous, gain = product, product**2 / curvature
+
+
 def conjugate_gradients(
     team: Comm, apply: Operator, precondition: Operator, rhs: Array, relative: float, most: int
 ) -> Solved:
     """Ends when the residual has fallen and the last steps have added little energy. Collective."""
-    solution, residual, direction = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
-    first, previous, gains = 0.0, 1.0, [0.0]
-    for count in range(most):
-        team.stop_point()
+
+    def with_product(residual: Array) -> tuple[Array, float]:
         smoothed = precondition(residual)
-        product = dot(team, residual, smoothed)
+        return smoothed, dot(team, residual, smoothed)
+
+    solution, first, gains = np.zeros(rhs.shape), 0.0, []
+    steps = conjugate_gradient_steps(team, apply, with_product, solution, rhs.copy(order="C"))
+    for count, (product, gain) in enumerate(steps):
         first = first or product
+        gains.append(gain)
         # A small residual alone can hide the error in the softest modes.
         is_settled = math.fsum(gains[-2 - count // 8 :]) <= (3 * relative) ** 2 * math.fsum(gains)
         if product <= relative**2 * first * (1.0 if is_settled else 1e-8):
             return Solved(solution, count, True)
-        direction *= product / previous
-        direction += smoothed
-        image = apply(direction)
-        if not (curvature := dot(team, direction, image)) > 0:
-            break
-        solution += product / curvature * direction
-        residual -= product / curvature * image
-        previous = product
-        gains.append(product**2 / curvature)
-    return Solved(solution, count + 1, False)
+        if count == most:
+            return Solved(solution, count, False)
+    return Solved(solution, len(gains), False)
 
 
 def gmres(

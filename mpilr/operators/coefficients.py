@@ -69,7 +69,7 @@ def sampled(
     sampled in a way that avoids that, or else the round-off counts as an error.
     """
     comm, settings = sampler.comm, sampler.settings
-    if space and settings.method != "full":
+    if space and not settings.is_whole_grid:
         settings = replace(settings, max_rank=MOST_RANK[len(points)], gives_up=False)
     sampler = Sampler(comm, settings, sampler.note)
     data = sampler.sample(value, points, space)
@@ -79,7 +79,7 @@ def sampled(
     noise = TYPICAL_ROUND_OFF * found.most * (max(found.term.ranks) > 1)
     if not isinstance(found.term, Tensor) or noise <= settings.tolerance * (found.least + floor):
         return found
-    if isinstance(value.content, Node) and settings.method == "full":
+    if isinstance(value.content, Node) and settings.is_whole_grid:
         entries = Value(value.key, function_stream(comm, value, points))
         return sampled(sampler, entries, points, space, sign)
     if isinstance(value.content, Node) and (exact := unrounded(comm, value.content, points)):

@@ -103,7 +103,7 @@ class Sampler:
 
     def _sampled(self, blank: Data, space: Space | None, damping: Damping | None) -> Data:
         with self._opened(blank.value, blank.points, space) as content:
-            if not isinstance(content, Approximation) and space and self.settings.method == "full":
+            if not isinstance(content, Approximation) and space and self.settings.is_whole_grid:
                 return self._on_grid(blank, content)
             if found := self._of_low_rank(blank, content, damping):
                 return found
@@ -184,7 +184,7 @@ class Sampler:
             content = _exact(content.tensor()) if content.rank <= most else content
         if isinstance(content, Approximation):
             return self._accepted(blank, content, 0.0)
-        if not value.is_function or settings.method == "full":
+        if not value.is_function or settings.is_whole_grid:
             return None
         entries, most = math.prod(content.shape), self._exact_rank(points)
         can_stream = entries <= limits.STREAMED_ENTRIES * self.comm.size

@@ -14,6 +14,7 @@ from typing import Protocol
 
 from mpilr.case.model import Settings
 from mpilr.control.run import Run, State
+from mpilr.control.verdict import Verdict
 from mpilr.tensor.skeleton import RankExceeded
 
 # By the number of axes: the new columns of a pass, at first. Slow passes add more.
@@ -83,12 +84,6 @@ class Model(Protocol):
 
     def state(self) -> State:
         """It must be valid at every stop point, so a model changes its solution in one step."""
-
-
-@dataclass(frozen=True)
-class Verdict:
-    error: float  # an estimate, relative
-    failure: str = ""
 
 
 def grow(

@@ -40,7 +40,7 @@ JAGGED_PRODUCTS, MOST_PRODUCTS = 40, 400
 def sorted_forms(forms: Sequence[Form], cells: Sequence[int], settings: Settings) -> Forms:
     """Into those to project and those to sample. Collective."""
     exact, sampled = [], []
-    is_summed = max(cells) <= EXACT_LENGTH[len(cells)] or settings.method == "full"
+    is_summed = max(cells) <= EXACT_LENGTH[len(cells)] or settings.is_whole_grid
     for form in forms:
         coefficient = form.coefficient
         assert isinstance(coefficient, Tensor)

@@ -13,7 +13,7 @@ import numpy as np
 from mpilr import limits
 from mpilr.arrays import EPSILON, Array, Indices
 from mpilr.case.equations import SEMI_STAGGERED
-from mpilr.case.model import Case, Settings
+from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import (
@@ -134,10 +134,9 @@ class Poisson:
                 for term in data.tensors
             ]
 
-    def with_settings(self, settings: Settings) -> Poisson:
-        problem = copy.copy(self)
-        problem.case = replace(self.case, solver=settings)
-        return problem
+    def for_one_solve(self) -> Poisson:
+        """A copy, since a solve may tighten its aim."""
+        return copy.copy(self)
 
     def right_hand_side(self, source: Data, run: Run) -> list[Term]:
         """Its spectrum, as terms: rounding a lift and the source together erases the source."""
@@ -171,7 +170,7 @@ class Poisson:
         with run.phase("division"):
             level = self.level(terms)
             resumed = self._resumed(terms, run)
-            is_new = resumed is None and not (settings.method == "full" and run.resumed.spectrum)
+            is_new = resumed is None and not (settings.is_whole_grid and run.resumed.spectrum)
             spectra = [resumed or self.divide(terms)]  # In a list, so that it can be let go of.
             size = spectra[0].norm or slabs.filtered_size(terms, self.symbol) or 1.0
             del resumed
@@ -315,7 +314,7 @@ class Poisson:
         settings, accuracy, tensors = self.case.solver, self._accuracy(), slabs.low_rank(terms)
         if not terms:
             return Approximation(constant(self.comm, self.space.modes, 0.0), 0.0, 0.0)
-        if settings.method == "full" or tensors is None:
+        if settings.is_whole_grid or tensors is None:
             return self._kept(slabs.filtered(terms, self.symbol, overwrite=True))
         rank = sum(max(term.ranks) for term in tensors)
         if settings.gives_up and self.case.ndim == 3 and RANK_GROWTH * rank > settings.max_rank:

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import blas
 
 from mpilr.arrays import Array, along
 from mpilr.equations.flow.spectrum import Preconditioner, checkerboard_projectors, finite_ratios
+from mpilr.linear.krylov import conjugate_gradient_steps
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, dense
@@ -141,23 +141,15 @@ class DenseSchur:
 
         Yields the residual's norm, first as it was given and then after each step.
         """
-        direction, previous = np.zeros(self.own_shape), 1.0
-        while True:
-            self.comm.stop_point()
-            norm, preconditioned = self.measured(residual)
+        norm = 0.0
+
+        def precondition(residual: Array) -> tuple[Array, float]:
+            nonlocal norm
+            norm, smoothed = self.measured(residual)
+            return smoothed, self.dot(residual, smoothed) if self.slow_modes else norm**2
+
+        for _ in conjugate_gradient_steps(self.comm, self.apply, precondition, solution, residual):
             yield norm
-            product = self.dot(residual, preconditioned) if self.slow_modes else norm**2
-            direction *= product / previous
-            direction += preconditioned
-            del preconditioned
-            image = self.apply(direction)
-            curvature = self.dot(direction, image)
-            if not curvature > 0:
-                return
-            if solution.size:
-                blas.daxpy(direction.ravel(), solution.ravel(), a=product / curvature)
-                blas.daxpy(image.ravel(), residual.ravel(), a=-product / curvature)
-            previous = product
 
     def _own(self, vector: Array, axis: int) -> Array:
         """Own rows of a vector along an axis. A single entry stands for a summed axis."""

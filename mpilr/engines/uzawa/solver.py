@@ -47,7 +47,7 @@ class StokesLoop:
 
     def _first_stage(self) -> FullGridStage | GalerkinStage | GrowingStage:
         problem, run, resumed = self.problem, self.run, self.run.resumed.spectrum
-        if self.settings.method == "full":
+        if self.settings.is_whole_grid:
             with run.phase("residual"):
                 return FullGridStage(problem, run, self.iterations)
         if self.settings.method == "subspace" and resumed is None:

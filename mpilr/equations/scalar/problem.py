@@ -65,7 +65,7 @@ class Transport:
 
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
-        plain, is_low_rank = transport_space(self.comm, case), sampler.settings.method != "full"
+        plain, is_low_rank = transport_space(self.comm, case), not sampler.settings.is_whole_grid
         floor = math.inf if is_low_rank else 0.0
         self.conductivities = _conductivities(case, sampler, plain, floor)
         # The operator is at least this times the Laplacian of `space`.

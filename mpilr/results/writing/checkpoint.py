@@ -15,7 +15,7 @@ from mpilr.case.document.load import case_text, differences
 from mpilr.case.equations import EQUATIONS
 from mpilr.case.model import Case
 from mpilr.control.run import Iteration, State
-from mpilr.driver.registry import solver_of
+from mpilr.driver.registry import engine_for
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
@@ -64,7 +64,7 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
                 f"{path} is the checkpoint of a different problem: {', '.join(changed)} changed. "
                 "Choose another output name, or start afresh with --overwrite and without --resume."
             )
-        spaces = solver_of(case).spaces(comm, case)
+        spaces = engine_for(case).spaces(comm, case)
         *_, last = spaces.values()
         spectrum = _read_term(comm, file["spectrum"], last.modes) if "spectrum" in file else None
         fields = {

@@ -151,7 +151,7 @@ def solved_case(case: Case, outcome: Outcome) -> str:
     solver["method"] = settings.method
     if "max_rank" not in settings.named or settings.method != case.solver.method:
         most = max(max(field.tensor.ranks) for field in outcome.fields.values())
-        if settings.method == "full" or 2 * most > solver["max_rank"]:
+        if settings.is_whole_grid or 2 * most > solver["max_rank"]:
             solver["max_rank"] = limits.RANK
     return case_text(replace(case, resolved=case.resolved | {"solver": solver}))
 

@@ -57,7 +57,7 @@ class FlowModel:
         self.equation, self.run = equation, run
         self.problem = problem = equation.problem
         self.comm, self.inertia, self.steps = problem.comm, 0.0, 0
-        self.is_complete = equation.settings.method == "full"
+        self.is_complete = equation.settings.is_whole_grid
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
         self._names = dict(zip(COMPONENTS, problem.axes, strict=False)) | {"p": None}
         self._given = list(map(self._given_columns, problem.axes))

@@ -1,4 +1,4 @@
-"""Raises the inertia in stages, each of which starts from the flow of the one before."""
+"""The stages of a flow: from Stokes's, a first guess or a checkpoint, up to its inertia."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from typing import Any, Protocol
 
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
-from mpilr.engines.adaptive.loop import Model, Verdict, grow
+from mpilr.control.verdict import Verdict
+from mpilr.engines.adaptive.loop import Model, grow
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
+from mpilr.nonlinear.continuation import follow
 from mpilr.nonlinear.newton import Diverged
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Term
@@ -22,16 +24,6 @@ STAGE_AIM, LAST_STAGE_AIM = 0.3, 1e-5
 STAGE_BUDGET, STAGE_TRIMMING = 0.5, 1e-5
 # The Reynolds number of the first stage after Stokes's flow.
 FIRST_REYNOLDS = 100.0
-# The next stride, over the last: after an easy stage, a hard one, and one that failed.
-EASY, HARD, FAILED = 3.0, 1.4, 0.35
-# A stage is easy if Newton's method takes no more steps than this.
-EASY_STEPS = 5
-# A stride is stretched by up to this factor, if that reaches the goal.
-STRETCH = 1.35
-# The search ends at a stride of this share of the inertia, or after so many stages or failures.
-LEAST_STRIDE, MOST_STAGES, MOST_FAILURES = 0.02, 40, 8
-# A failure of GMRES counts for so many. Any counts twice while the goal is this many times as high.
-STIFF_FAILURE, FAR = 4, 8.0
 # A first guess is kept to this relative error, since one from another grid has kinks.
 GUESS_ACCURACY = 1e-4
 # All fields share the bases, which so need this many times the rank of one.
@@ -59,7 +51,7 @@ class Stage(Model, Protocol):
     def restore(self, saved: Any, inertia: float) -> None: ...
 
 
-class Continuation:
+class Stages:
     """`solve` leaves the model at the last stage that converged. All is collective.
 
     If the dense path could take over, a stage gives up after the `dense_work` that it would take.
@@ -71,7 +63,8 @@ class Continuation:
         self.problem, self.model, self.run = problem, model, run
         self.settings, self.dense_work = settings, dense_work
         run.stages = list(run.resumed.stages) if run.resumed.fields else []
-        self._reached, self._saved = 0.0, model.saved()
+        self.reached, self._saved = 0.0, model.saved()
+        self._verdict = Verdict(0.0)  # of the last stage that did not diverge
 
     def solve(self, after_stokes: Callable[[list[float]], None]) -> Verdict:
         """`after_stokes` gets the `peaks` of Stokes's flow, if stages are to follow it."""
@@ -82,8 +75,8 @@ class Continuation:
                     after_stokes(self.peaks())
             return self._climb(verdict)
         except RankExceeded:
-            if self._reached:  # The dense path need not climb that far again.
-                self.model.restore(self._saved, self._reached)
+            if self.reached:  # The dense path need not climb that far again.
+                self.model.restore(self._saved, self.reached)
                 self.run.resumed = replace(self.model.state(), stages=tuple(self.run.stages[:-1]))
             raise
 
@@ -120,8 +113,8 @@ class Continuation:
         verdict = self._converged(inertia, self.settings.tolerance if is_last else STAGE_AIM)
         if not is_last and max(self.model.ranks) > STAGE_BUDGET * self.model.budget:
             self.model.trim(STAGE_TRIMMING)
-        if verdict.error <= STAGE_AIM or (not self._reached and not self.run.stages):
-            self._reached, self._saved = inertia, self.model.saved()
+        if verdict.error <= STAGE_AIM or (not self.reached and not self.run.stages):
+            self.reached, self._saved = inertia, self.model.saved()
         if self.problem.inertia and not verdict.failure:
             self.run.stages.append(self.reynolds(inertia) if inertia else 0.0)
             self.run.report(f"stage at Reynolds number {self.run.stages[-1]:.4g}: converged")
@@ -137,51 +130,48 @@ class Continuation:
             raise
 
     def _climb(self, verdict: Verdict) -> Verdict:
-        goal, failures, cause = self.problem.inertia, 0, ""
-        if self._reached == goal:
+        goal, self._verdict = self.problem.inertia, verdict
+        if self.reached == goal:
             return verdict
-        stride = max(FIRST_REYNOLDS / (self.reynolds(1.0) or FIRST_REYNOLDS / goal), self._reached)
-        growth = EASY
-        while self._reached < goal and not (cause := cause or verdict.failure or self._spent()):
-            inertia = goal if goal - self._reached <= STRETCH * stride else self._reached + stride
-            stride = inertia - self._reached
-            try:
-                verdict = self._attempt(inertia)
-            except Diverged as failure:
-                self.model.restore(self._saved, self._reached)
-                self.run.report(f"stage at Reynolds number {self.reynolds(inertia):.4g}: failed")
-                stride, growth = FAILED * stride, HARD
-                is_far = goal > FAR * self._reached > 0
-                failures += (STIFF_FAILURE if failure.is_too_stiff else 1) * (2 if is_far else 1)
-                if failures >= MOST_FAILURES or stride < LEAST_STRIDE * self._reached:
-                    cause = "Newton's method finds no flow beyond it"
-                    if failure.is_too_stiff:
-                        cause = "GMRES does not converge beyond it"
-                continue
-            stride, growth = stride * (growth if self.model.steps <= EASY_STEPS else HARD), EASY
-            if len(self.run.stages) > MOST_STAGES:
-                cause = f"{MOST_STAGES} stages led no further"
-        return verdict if self._reached == goal else self._last_stage(cause)
+        unit = self.reynolds(1.0)
+        cause = follow(self, goal, max(FIRST_REYNOLDS / unit if unit else goal, self.reached))
+        return self._last_stage(cause) if cause else self._verdict
+
+    @property
+    def stage_count(self) -> int:
+        return len(self.run.stages)
+
+    def obstacle(self) -> str:
+        return self._verdict.failure or self._spent()
+
+    def advance(self, parameter: float) -> int:
+        try:
+            self._verdict = self._attempt(parameter)
+        except Diverged:
+            self.model.restore(self._saved, self.reached)
+            self.run.report(f"stage at Reynolds number {self.reynolds(parameter):.4g}: failed")
+            raise
+        return self.model.steps
 
     def _spent(self) -> str:
-        settings = self.settings
-        return settings.iteration_failure * (len(self.run.history) >= settings.max_iterations)
+        is_spent = len(self.run.history) >= self.settings.max_iterations
+        return self.settings.iteration_failure if is_spent else ""
 
     def _last_stage(self, cause: str) -> Verdict:
         """Make it accurate enough to look at, and to start from."""
         self.settings = replace(self.settings, has_dense_path=False, gives_up=False)
         verdict, aim = Verdict(STAGE_AIM), max(self.settings.tolerance, LAST_STAGE_AIM)
-        self.model.restore(self._saved, self._reached)
+        self.model.restore(self._saved, self.reached)
         try:
-            verdict = verdict if self._spent() else self._converged(self._reached, aim)
+            verdict = verdict if self._spent() else self._converged(self.reached, aim)
         except Diverged:
-            self.model.restore(self._saved, self._reached)
+            self.model.restore(self._saved, self.reached)
         if self.problem.openings.faces and not self._spent():
             cause += ". If an eddy reaches a pressure face, move that face further away"
-        density = self._reached * self.problem.case.viscosity
+        density = self.reached * self.problem.case.viscosity
         return Verdict(
             verdict.error,
             f"no steady flow was found at Reynolds number {self.reynolds(self.problem.inertia):.4g}"
             f". The last stage that converged, which is the one kept, has Reynolds number "
-            f"{self.reynolds(self._reached):.4g} (density = {density:.6g}); {cause}",
+            f"{self.reynolds(self.reached):.4g} (density = {density:.6g}); {cause}",
         )

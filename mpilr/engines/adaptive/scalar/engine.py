@@ -1,0 +1,47 @@
+"""A scalar in varying media, in bases that grow until it is accurate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpilr.case.model import Case
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Run
+from mpilr.engines.adaptive.loop import grow
+from mpilr.engines.adaptive.scalar.equation import linear_equation
+from mpilr.engines.adaptive.scalar.model import ScalarModel
+from mpilr.engines.scalar import TRIMMING_SHARE, Found, ScalarEngine
+from mpilr.operators.system import Load
+from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.slabs import mean
+
+# By the number of axes: the operations that take as long as the whole grid does for one cell.
+DENSE_WORK = {2: 1e5, 3: 3e5}
+
+
+class AdaptiveScalarEngine(ScalarEngine):
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        return not (case.is_diagonal or case.equation.is_flow or case.solver.is_whole_grid)
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        super().__init__(case, sampler, is_repeated)
+        if self.settings.has_dense_path and self.problem.round_off > 3 * self.settings.tolerance:
+            raise RankExceeded(key="conductivity")
+        self._equation = linear_equation(self.problem, self.settings)
+
+    def _find(self, loads: Sequence[Load], run: Run) -> Found:
+        equation = replace(self._equation, system=self._equation.system.with_loads(loads))
+        tolerance = self.settings.tolerance
+        model = ScalarModel(self.comm, equation, run, tolerance)
+        dense_work = DENSE_WORK[self.case.ndim] * math.prod(self.case.cells)
+        verdict = grow(model, run, self.settings, tolerance, dense_work)
+        added = -equation.anchor * mean(model.field)
+        if self.problem.is_singular:
+            model.core.flat[0] = 0.0
+        untrimmed = model.field
+        with run.phase("subspace"):
+            model.trim(TRIMMING_SHARE * tolerance)
+        return Found(model.field, untrimmed, model.scale, verdict, added)

@@ -1,0 +1,96 @@
+"""What the driver asks of every engine."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpilr.case.model import Case
+from mpilr.case.sampling.data import Data
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Outcome, Run, State
+from mpilr.grid.space import Space
+from mpilr.parallel.comm import Comm
+from mpilr.tensor.skeleton import RankExceeded
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A case whose data have been sampled and found sound."""
+
+    solve: Callable[[], Outcome]
+    sources: list[Data]
+    ranks: Callable[[], tuple[int, ...]]  # roughly, of what the data alone drive
+
+
+class Costs(NamedTuple):
+    """Of a kind of case, in low rank and on the whole grid, so that the driver can compare them.
+
+    Times are in units of one cell of a whole-grid Poisson solve; benchmarks/rough.py shows them.
+    """
+
+    dense: float  # for each cell of the whole grid
+    factors: float  # in low rank, times `n r²` for each axis
+    core: float  # and times `r³`, in 3D `r⁴`
+    grids: float  # arrays of the whole grid that a solve on it holds at once
+    rough: float = 0.0  # more, where a source is streamed into `k` columns: times `k²`, in 3D `k³`
+    copies: float = 0.0  # of the factors, beyond those that the method usually holds
+    ranks: float = 1.0  # as a multiple of those of a driven cavity
+    is_dense_split: bool = True  # over the processes
+    most_dense_cells: float = math.inf  # that the sparse libraries' 32-bit indices allow
+    krylov: float = 0.0  # the vectors of GMRES, in copies of a core
+    has_quick_pilot: bool = True  # a solve on a small grid, which shows the ranks
+
+
+class Engine(ABC):
+    """It is set up once for a grid, its media and its faces, and then solves for any sources.
+
+    Where the settings let it, it gives up by raising `RankExceeded`, with the key that is to
+    blame. Any other shortfall is the outcome's `failure`. All is collective.
+    """
+
+    @staticmethod
+    @abstractmethod
+    def accepts(case: Case) -> bool:
+        """With the method that the case names. Local."""
+
+    @staticmethod
+    @abstractmethod
+    def costs(case: Case) -> Costs:
+        """Local."""
+
+    @staticmethod
+    @abstractmethod
+    def spaces(comm: Comm, case: Case) -> dict[str, Space]:
+        """Where each field lives. Local."""
+
+    @abstractmethod
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        """Finds any fault with the media and the faces.
+
+        If solves are repeated, each keeps what the next may start from.
+        """
+
+    @abstractmethod
+    def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
+        """Finds any fault with the sources, in which alone the case may differ from the first."""
+
+
+def warm_then_cold(start: State | None, run: Run, solve: Callable[[], Outcome]) -> Outcome:
+    """From an earlier answer, if any; and afresh if that is so far off that the solve fails."""
+    if start is None:
+        return solve()
+    resumed, passes, notes = run.resumed, len(run.history), list(run.notes)
+    run.resumed = start
+    try:
+        with suppress(RankExceeded):
+            if not (outcome := solve()).failure:
+                return outcome
+    finally:
+        run.resumed = resumed
+    run.history[passes:], run.notes[:] = [], notes
+    return solve()

@@ -1,0 +1,84 @@
+"""The whole grid, with a sparse matrix on one process."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+from mpilr.case.model import Case
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Run
+from mpilr.control.verdict import Verdict
+from mpilr.engines.adaptive.scalar.model import error_scale
+from mpilr.engines.flow import NewtonFlowEngine
+from mpilr.engines.scalar import Found, ScalarEngine
+from mpilr.engines.sparse.flow import SparseModel, is_factorised
+from mpilr.engines.sparse.scalar import Refinement, SparseScalar
+from mpilr.engines.sparse.system import SparseSystem
+from mpilr.engines.stages import Stage
+from mpilr.equations.flow.problem import FlowProblem
+from mpilr.operators.system import Load
+from mpilr.parallel.background import on_root_stoppably
+from mpilr.tensor import slabs
+from mpilr.tensor.slabs import Term
+from mpilr.tensor.tucker import constant
+
+# The most solves with the sparse matrix, each for what the one before has left.
+REFINEMENTS = 12
+
+
+class SparseScalarEngine(ScalarEngine):
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        return case.solver.is_whole_grid and not (case.is_diagonal or case.equation.is_flow)
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        super().__init__(case, sampler, is_repeated)
+        # The first solve builds these, since a forecast needs neither.
+        self._system: SparseSystem | None = None
+        self._inverse: SparseScalar | None = None
+
+    def _find(self, loads: Sequence[Load], run: Run) -> Found:
+        with run.phase("sparse"):
+            return self._refined(loads, run)
+
+    def _refined(self, loads: Sequence[Load], run: Run) -> Found:
+        comm, problem, shape = self.comm, self.problem, self.case.cells
+        tolerance = self.settings.tolerance
+        u: Term = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
+        run.safe_point(functools.partial(run.state, u), is_before_long_call=True)
+        self._system = system = self._system or SparseSystem(comm, problem.operator)
+        system.set_loads(loads)
+        vector, added, before = system.vector({"u": u}), 0.0, math.inf
+
+        def refined() -> Refinement:
+            if not self._inverse:
+                self._inverse = SparseScalar(system, not problem.advection, problem.is_singular)
+            return self._inverse.refine(vector, added)
+
+        for _ in range(REFINEMENTS):
+            step = on_root_stoppably(comm, refined)
+            u, added = system.fields(vector)["u"], step.added
+            scale = error_scale(step.norm, step.variation, tolerance)
+            error = step.change / scale if scale else step.change
+            if not step.is_solved:  # A small change then says nothing of the error.
+                error = 1.0
+            run.record(error, max(shape))
+            run.safe_point(functools.partial(run.state, u))
+            if error <= tolerance:
+                return Found(u, u, scale, Verdict(error), step.added)
+            if not step.change < 0.5 * before:
+                break
+            before = step.change
+        return Found(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
+
+
+class SparseFlowEngine(NewtonFlowEngine):
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        is_general_flow = case.equation.is_flow and not case.is_diagonal
+        return is_general_flow and case.solver.is_whole_grid and is_factorised(case)
+
+    def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
+        return lambda: SparseModel(problem, run)

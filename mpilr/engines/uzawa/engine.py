@@ -1,0 +1,44 @@
+"""Stokes's equations with uniform media, by iterating on the pressure."""
+
+from __future__ import annotations
+
+from mpilr.case.model import Case
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Run
+from mpilr.engines.flow_engine import FlowEngine
+from mpilr.engines.interface import Costs, Prepared
+from mpilr.engines.uzawa.galerkin.stage import Reusable
+from mpilr.engines.uzawa.problem import StokesProblem
+from mpilr.engines.uzawa.solver import StokesLoop
+from mpilr.equations.flow.data import FlowData
+
+
+class UzawaEngine(FlowEngine):
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        return case.is_diagonal and case.equation.is_flow
+
+    @staticmethod
+    def costs(case: Case) -> Costs:
+        grids = 10 + case.ndim + 2 * sum(not value.is_zero for value in case.sources)
+        if case.shift:
+            grids += 2
+        if any(face.kind == "velocity" for pair in case.boundaries for face in pair):
+            rough = 6000 if case.ndim == 2 else 2000
+            return Costs(dense=35 * (case.ndim - 1), factors=0.2, core=4, grids=grids, rough=rough)
+        # With no wall, one iteration solves it.
+        return Costs(dense=8 * (case.ndim - 1), factors=0.1, core=2, grids=grids, rough=2000)
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        super().__init__(case, sampler, is_repeated)
+        self._reusable = Reusable() if is_repeated else None
+
+    def _prepare(
+        self, case: Case, sampler: Sampler, run: Run, may_split: bool
+    ) -> tuple[FlowData, Prepared]:
+        problem = StokesProblem(case, sampler, run, may_split)
+        return problem, Prepared(
+            lambda: StokesLoop(problem, run, self._reusable).solve(),
+            problem.sources,
+            problem.driven_ranks,
+        )
