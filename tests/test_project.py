@@ -1,12 +1,12 @@
 """The manual's snippets, links and figures, and the layering of the source."""
 
-import ast
 import re
 import sys
 import tomllib
 
 import pytest
 from commands import ROOT, execute
+from imports import imported
 
 import mpilr
 
@@ -23,7 +23,13 @@ LAYERS = [
     "grid",
     "values",
     "case",
-    "solvers",
+    "control",
+    "operators",
+    "linear",
+    "nonlinear",
+    "equations",
+    "engines",
+    "driver",
     "fields",
     "results",
     "api",
@@ -93,16 +99,90 @@ def test_the_figures_are_the_measured_ones(page):
             assert figures(row.split("|", 2)[2]) <= measured, row
 
 
+def breaches(source, package):
+    """What the source, in a package of some layer, imports and may not."""
+    layer = package.split(".")[1]
+    forbidden = LAYERS[LAYERS.index(layer) + 1 :]
+    if "api" in forbidden:  # The public names, and the bare package that has them, lead there.
+        forbidden += [*mpilr.__all__, "*", ""]
+    waiting, seen, found = imported(source, package), set(), set()
+    while waiting:
+        seen.add(name := waiting.pop())
+        top, part, *_ = *name.split("."), ""
+        if (top == "mpi4py" and layer != "parallel") or (top == "mpilr" and part in forbidden):
+            found.add(name)
+        elif top == "mpilr" and (path := ROOT / "mpilr" / f"{part}.py").is_file():
+            # A module outside the layers must not be a way round them.
+            waiting |= imported(path.read_text(), "mpilr") - seen
+    return found
+
+
+def test_every_folder_is_a_layer():
+    paths = (path.relative_to(ROOT / "mpilr") for path in (ROOT / "mpilr").glob("*/**/*.py"))
+    assert {path.parts[0] for path in paths} == set(LAYERS)
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_below(layer):
-    forbidden = [f"mpilr.{above}" for above in LAYERS[LAYERS.index(layer) + 1 :]] + ["mpi4py"] * (
-        layer != "parallel"
-    )
     for path in (ROOT / "mpilr" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [getattr(node, "module", ""), *(alias.name for alias in node.names)]
-                assert not any(name.startswith(tuple(forbidden)) for name in names), path
+        assert not breaches(path.read_text(), ".".join(path.parent.relative_to(ROOT).parts)), path
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import mpilr.api.solution",
+        "import os, mpilr.grid as grid",
+        "import mpilr",
+        "from mpilr.engines.flow import FlowSolver",
+        "from mpilr import arrays, driver",
+        "from mpilr import solve",
+        "from mpilr import *",
+        "from mpilr import fileformat",  # which imports the grid
+        "from .. import grid",
+        "from ..grid.axis import Axis",
+        "def late():\n    from mpilr.cli import main",
+        "if TYPE_CHECKING:\n    from mpilr.case.model import Case",
+        "from mpi4py import MPI",
+        "importlib.import_module('mpi4py.MPI')",
+        "import_module(name='mpilr.api')",
+        "import_module('..api', __package__)",
+        "import_module('.api', package='mpilr')",
+        "from importlib import import_module as load\nload('mpi4py')",
+        "__import__('mpi4py')",
+        "__import__('api', globals(), level=2)",
+        "HOMES = {'solve': 'mpilr.api.solution'}",
+        "HOMES = ['mpilr.cli.main:main']",
+        "HOMES = {'a': 'api.solution'}\nimport_module(f'mpilr.{HOMES[name]}')",
+        "for name in ['cli']:\n    import_module('mpilr.' + name)",
+        "for name in ['mpi4py']:\n    import_module(name)",
+    ],
+)
+def test_a_breach_of_the_layers_is_seen(source):
+    assert breaches(source, "mpilr.tensor")
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from mpilr.parallel.comm import Comm",
+        "from mpilr import __version__, limits, parallel",
+        "from . import grid",
+        "from ..parallel import rows",
+        "from scipy import linear",
+        "import_module('.api', __package__)",
+        "import_module(f'{__package__}.{name}')\nNAMES = ['api']",
+        "__import__('mpilr', fromlist=['parallel'])",
+        "file['fields'], case['grid.cells'], version('mpi4py'), 'mpilr.api is above'",
+    ],
+)
+def test_a_sound_import_is_no_breach(source):
+    assert not breaches(source, "mpilr.tensor")
+
+
+def test_the_lazy_table_of_the_package_is_seen():
+    names = imported((ROOT / "mpilr" / "__init__.py").read_text(), "mpilr")
+    assert {getattr(mpilr, name).__module__ for name in mpilr._HOMES} <= names
 
 
 def test_every_public_name_is_documented():
