@@ -7,7 +7,7 @@ PARAMETERS = 1000
 
 # One column of a factor, which a transform needs whole, then stays below 2**31 bytes.
 CELLS_PER_AXIS = 2**27
-# Entries of data that are not of low rank, for each process: a pass of 15 minutes.
+# Entries of data that are not of low rank, for each process: a read of 15 minutes.
 STREAMED_ENTRIES = 2**36
 RANK = 10_000
 ITERATIONS = 100_000

@@ -274,7 +274,7 @@ def test_a_dense_result_and_checkpoint_of_format_1_open_whole(tmp_path):
     [
         (
             f'equation = "poisson"\ngrid.cells = [5000, 4096]\nsource.f = "{DISC}"',
-            "a pass over it takes",
+            "one read of it takes",
         ),
         (
             'equation = "poisson"\ngrid.cells = [128, 128, 128]\n'

@@ -42,7 +42,7 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         print(f"expected tensor ranks: {shown}")
     for key, seconds in found.pass_seconds:
         print(
-            f"{key} will be streamed: a pass over it takes {seconds / processes:.2g} s on {job}, "
+            f"{key} will be streamed: one read of it takes {seconds / processes:.2g} s on {job}, "
             "and a solve makes two to six"
         )
     is_dense = found.is_dense or case.solver.is_whole_grid

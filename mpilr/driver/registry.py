@@ -1,4 +1,4 @@
-"""All the engines. Just one of them accepts any valid case."""
+"""All the engines. The first that accepts a case gets it."""
 
 from __future__ import annotations
 
