@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
+from mpilr import limits
 from mpilr.case.model import Settings
+from mpilr.control.run import PROMISE
 from mpilr.tensor.skeleton import RankExceeded
 
 
@@ -25,3 +28,24 @@ def data_failure(settings: Settings, lost: float, limit: float, is_from_streamin
     if settings.has_dense_path and not is_from_streaming:
         raise RankExceeded
     return "round-off or compression in the data prevents it"
+
+
+def reachable_tolerance(relative_error: float) -> str:
+    """The end of a message, if any tolerance allows that error."""
+    if not 2 * relative_error <= PROMISE * limits.TOLERANCE[1]:
+        return ""
+    tolerance = 10.0 ** math.ceil(math.log10(2 * relative_error / PROMISE))
+    return f"; solver.tolerance = {tolerance:.0e} would be met"
+
+
+def offset_note(offset: float, variation: float, error: float, count: int) -> str:
+    advice = "solve for the difference from that level to get more digits"
+    if error >= variation:
+        return (
+            f"u is {offset:.12g} everywhere, to within the round-off of "
+            f"{(error + variation) / math.sqrt(count):.1e}; if it should vary, {advice}"
+        )
+    return (
+        f"u varies by only {variation / math.sqrt(count):.1e} about {offset:.6g}, so round-off "
+        f"leaves that variation a relative error of up to {error / variation:.1e}; {advice}"
+    )

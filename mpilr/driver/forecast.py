@@ -118,7 +118,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
         name: np.minimum(np.maximum(smooth, driven), case.cells).tolist()
         for name, smooth in smooth_ranks.items()
     }
-    copies = HIGH_RANK_COPIES * (max(ranks) > 2 * typical_rank(case))
+    copies = HIGH_RANK_COPIES if max(ranks) > 2 * typical_rank(case) else 0.0
     if streamed:
         copies = HIGH_RANK_COPIES + COLUMN_COPIES * COLUMNS_PER_RANK / len(joint)
     expected = low_rank_estimate(case, plan.processes, joint, copies)

@@ -108,11 +108,13 @@ class Plan:
             cures.append(f"grid.cells = {self._largest_grid(self._fits_densely)} at any tolerance")
         elif named:
             cures.append(f"the whole grid, which mpilr takes without {named}")
-        advice = " Smooth data, as with tanh over a fixed width, have low rank." * bool(excess.key)
-        return InputError(
+        message = (
             f"{subject} not of low rank on this grid: {cause}. "
-            f"What would work: {'; or '.join(cures) or 'a coarser grid'}.{advice}"
+            f"What would work: {'; or '.join(cures) or 'a coarser grid'}."
         )
+        if excess.key:
+            message += " Smooth data, as with tanh over a fixed width, have low rank."
+        return InputError(message)
 
     def dense_obstacle(self, case: Case, share: float = DENSE_SHARE) -> str:
         """Why the whole grid cannot be used, if it may take that share of the free memory."""

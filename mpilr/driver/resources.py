@@ -64,9 +64,8 @@ def dense_estimate(case: Case, processes: int) -> Estimate:
     points = np.array(case.cells, dtype=float) + 1
     ranks = dict.fromkeys(case.fields, case.cells)
     costs = engine_for(case).costs(case)
-    doubles = (
-        costs.grids * math.ceil(points[0] / processes**costs.is_dense_split) * points[1:].prod()
-    )
+    planes = math.ceil(points[0] / processes) if costs.is_dense_split else points[0]
+    doubles = costs.grids * planes * points[1:].prod()
     doubles += DENSE_COLUMNS * points.max()
     file_bytes = len(ranks) * (FILE_BYTES + 8 * points.prod() + 20 * points.sum())
     return Estimate(ranks, BASE_BYTES + TILE_BYTES + 8 * doubles, file_bytes)

@@ -39,7 +39,7 @@ def finished(
         return expanded(terms + level, overwrite=True), 0.0
     whole = _sum(terms)
     if level:  # Not rounded, which would cost the rest its last digits.
-        whole = joined(level + [whole] * bool(whole.core.any()))
+        whole = joined([*level, whole] if whole.core.any() else level)
     if max(whole.ranks) <= max_rank:
         return whole, 0.0
     cut = rounded([whole], max_rank=max_rank)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from mpilr import limits
 from mpilr.arrays import EPSILON
 from mpilr.case.model import Settings
-from mpilr.tensor.compress import ROUND_OFF, compress
+from mpilr.tensor.compress import COMPRESSION_ROUND_OFF, compress
 from mpilr.tensor.slabs import Slabs
 from mpilr.tensor.stream import Stream
 from mpilr.tensor.tucker import Approximation
@@ -28,8 +28,12 @@ def kept(
     whole = Approximation(field, norm, 4 * EPSILON * norm)
     if "method" not in settings.named:
         return whole
-    relative = max(relative, absolute / (norm or 1.0), ROUND_OFF / 10)
+    relative = max(relative, absolute / (norm or 1.0), COMPRESSION_ROUND_OFF / 10)
     is_capped = settings.max_rank < min(max(field.shape), limits.RANK)
     most = settings.max_rank if is_capped else COSTLY_RANK[field.ndim]
     found = compress(Stream(field.comm, field.shape, field.read), most, relative, FIRST_RANK)
-    return found if is_capped or found.error <= max(relative, 4 * ROUND_OFF) * norm else whole
+    return (
+        found
+        if is_capped or found.error <= max(relative, 4 * COMPRESSION_ROUND_OFF) * norm
+        else whole
+    )

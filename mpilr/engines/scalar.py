@@ -11,13 +11,12 @@ from mpilr.case.model import Case, Settings
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
-from mpilr.control.verdict import Verdict, data_failure
+from mpilr.control.verdict import Verdict, data_failure, offset_note
 from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
 from mpilr.engines.adaptive.scalar.model import LOST_VARIATION
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Engine, Prepared, warm_then_cold
 from mpilr.engines.sparse.scalar import GMRES_RESTART
-from mpilr.engines.spectral.solver import offset_note
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.problem import Transport, transport_space
@@ -35,7 +34,7 @@ TRIMMING_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Found:
+class Iterated:
     u: Term  # less the problem's level
     untrimmed: Term  # whose fluxes balance
     scale: float  # what the verdict's error is relative to
@@ -72,7 +71,7 @@ class ScalarEngine(Engine):
         self._start: State | None = None
 
     @abstractmethod
-    def _find(self, loads: Sequence[Load], run: Run) -> Found:
+    def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
         """It starts from `run.resumed`."""
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
@@ -93,7 +92,7 @@ class ScalarEngine(Engine):
             found = self._find(system.loads, run)
         else:
             zero = constant(self.comm, self.case.cells, 0.0)
-            found = Found(zero, zero, 0.0, Verdict(0.0))
+            found = Iterated(zero, zero, 0.0, Verdict(0.0))
         if self.problem.is_singular and not found.verdict.failure:
             self._report_balance(found.added, source, system.loads, run)
         outcome = self._judged(found, source, run)
@@ -120,7 +119,7 @@ class ScalarEngine(Engine):
         sampling = (THRESHOLD + array_allowance(min(self.case.cells))) * gross
         return sampling + balance.wall_flux_doubt(self.problem) / volume
 
-    def _judged(self, found: Found, source: Data, run: Run) -> Outcome:
+    def _judged(self, found: Iterated, source: Data, run: Run) -> Outcome:
         problem, settings, failure = self.problem, self.settings, found.verdict.failure
         limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
         stored, lost = self._stored(found, settings)
@@ -144,12 +143,13 @@ class ScalarEngine(Engine):
             faces = problem.faces(found.untrimmed)  # Now, so that the large bases can be freed.
         return Outcome({"u": field}, found.verdict.error, failure, settings, excess, lambda: faces)
 
-    def _stored(self, found: Found, settings: Settings) -> tuple[Term, float]:
+    def _stored(self, found: Iterated, settings: Settings) -> tuple[Term, float]:
         if isinstance(found.u, Slabs):
             small = kept(found.u, settings, absolute=0.01 * settings.tolerance * found.scale)
             return small.tensor, small.error
         lost = TRIMMING_SHARE * settings.tolerance * found.scale
-        most = max(settings.max_rank - bool(self.problem.level), 1)
+        # A level takes a column of its own.
+        most = max(settings.max_rank - 1, 1) if self.problem.level else settings.max_rank
         if settings.gives_up or max(found.u.ranks) <= most:
             return found.u, lost
         small = rounding.rounded([found.u], max_rank=most)

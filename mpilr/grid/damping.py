@@ -31,7 +31,7 @@ CHECK_GROWTH = 0.12
 # The check is an estimate; this multiple of it is taken as the bound.
 CHECK_MARGIN = 2.0
 # What the sketches leave of exact data, relative to the weighted data.
-ROUND_OFF = 40 * EPSILON
+SKETCH_ROUND_OFF = 40 * EPSILON
 # The error is taken to fall as a power of the columns, within this range.
 SLOWEST_DECAY, FASTEST_DECAY = 0.7, 4.0
 MOST_GROWTH = 5
@@ -92,7 +92,7 @@ class Damping:
             spectra = _rows_times(bases, [1 / weight for weight in weights])
             sketches = summed(comm, [p.T @ s for p, s in zip(probes, spectra, strict=True)])
             size, half, error = comm.on_root(self._errors, truth, middles, core, sketches)
-            noise = ROUND_OFF * constant * comm.broadcast(dense.norm(core))
+            noise = SKETCH_ROUND_OFF * constant * comm.broadcast(dense.norm(core))
             allowed = max(min(relative * size, absolute) / self.gain, noise)
             if error <= allowed or columns >= max(modes):
                 break

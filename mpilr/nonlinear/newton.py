@@ -22,7 +22,7 @@ class Diverged(Exception):
         self.is_too_stiff = is_too_stiff  # The linear solver failed, and would on a shorter stage.
 
 
-class System(Protocol):
+class NonlinearSystem(Protocol):
     def defect(self, point: Array) -> Array: ...
 
     def norm(self, defect: Array) -> float: ...
@@ -31,7 +31,9 @@ class System(Protocol):
         """Solve with the Jacobian there, to that relative residual."""
 
 
-def newton(system: System, point: Array, defect: Array, accuracy: float, is_linear: bool) -> Solved:
+def newton(
+    system: NonlinearSystem, point: Array, defect: Array, accuracy: float, is_linear: bool
+) -> Solved:
     """A point with at most that share of the `defect`, unless a linear solve falls short."""
     size = system.norm(defect)
     aim = accuracy * size

@@ -31,7 +31,7 @@ from mpilr.values.terms import TermSum
 # By the number of axes: the most rank of a coefficient in low-rank form.
 MOST_RANK = {2: 160, 3: 64}
 # What a low-rank form leaves in each entry, relative to the largest: at most, and typically.
-ROUND_OFF, TYPICAL_ROUND_OFF = 50 * EPSILON, 0.3 * EPSILON
+MOST_ROUND_OFF, TYPICAL_ROUND_OFF = 50 * EPSILON, 0.3 * EPSILON
 # Up to so many entries, the range comes from all of them; beyond, from a search.
 SCANNED_ENTRIES = 2**20
 DERIVED = Accuracy(DATA_ACCURACY, 0.0, limits.RANK)
@@ -76,7 +76,7 @@ def sampled(
     found = checked(data, data.term(comm), sign)
     if space and sign and not (found.most or value.is_zero):
         sampler.note(f"{value.key} is zero at every cell's centre; a thinner shape has no effect")
-    noise = TYPICAL_ROUND_OFF * found.most * (max(found.term.ranks) > 1)
+    noise = TYPICAL_ROUND_OFF * found.most if max(found.term.ranks) > 1 else 0.0
     if not isinstance(found.term, Tensor) or noise <= settings.tolerance * (found.least + floor):
         return found
     if isinstance(value.content, Node) and settings.is_whole_grid:
@@ -94,7 +94,7 @@ def checked(data: Data, term: Term, sign: str) -> Coefficient:
     if least is None or most is None:
         (least, place), (most, _) = (extremum(comm, values, s, SCANNED_ENTRIES) for s in (-1, 1))
     error = data.error / math.sqrt(math.prod(term.shape))
-    noise = ROUND_OFF * abs(most) * isinstance(term, Tensor)
+    noise = MOST_ROUND_OFF * abs(most) if isinstance(term, Tensor) else 0.0
     if (sign == "positive" and least <= noise) or (sign and least < -noise - 100 * error):
         pairs = zip(AXIS_NAMES, data.points, place, strict=False)
         where = ", ".join(f"{letter} = {p.at(np.array(i)):.9g}" for letter, p, i in pairs)

@@ -18,13 +18,16 @@ from mpilr.tensor.rounding import rounded
 from mpilr.tensor.stream import Stream, gaussian
 from mpilr.tensor.tucker import Approximation, Tensor
 
-ROUND_OFF = 50 * EPSILON
+COMPRESSION_ROUND_OFF = 50 * EPSILON
 NOISE_FLOOR = 1e-6
 FIRST_RANK, SPARE_COLUMNS = 24, 8
 
 
 def compress(
-    stream: Stream, max_rank: int, relative: float = ROUND_OFF, first_rank: int = FIRST_RANK
+    stream: Stream,
+    max_rank: int,
+    relative: float = COMPRESSION_ROUND_OFF,
+    first_rank: int = FIRST_RANK,
 ) -> Approximation:
     """The tensor to the relative error, or else as near as it gets. Collective.
 
@@ -44,7 +47,9 @@ def compress(
         tensor = Tensor(comm, shape, core, tuple(bases))
         # The peak stands in where the squares underflow.
         error = stream.distance(tensor) if totals.norm else totals.peak
-        if error <= max(relative / 2, ROUND_OFF) * totals.norm or rank >= min(max_rank, max(shape)):
+        if error <= max(relative / 2, COMPRESSION_ROUND_OFF) * totals.norm or rank >= min(
+            max_rank, max(shape)
+        ):
             break
         if max(shape) > max_rank and previous / 2 < error < NOISE_FLOOR * totals.norm:
             break

@@ -25,7 +25,7 @@ from mpilr.tensor.tucker import Approximation, Tensor, summed
 # Of the check, by the number of axes.
 BUCKETS = {2: 16, 3: 6}
 # What round-off leaves in a product, relative to one operand's norm times the other's peak.
-ROUND_OFF = 4 * EPSILON
+PRODUCT_ROUND_OFF = 4 * EPSILON
 
 
 def multiplied(first: Term, second: Term, accuracy: Accuracy) -> tuple[Approximation, float]:
@@ -41,7 +41,7 @@ def multiplied(first: Term, second: Term, accuracy: Accuracy) -> tuple[Approxima
             exact = rest.scaled([factor[:, 0] for factor in plain.factors]) * plain.core.item()
             return Approximation(exact, rounding.norm([exact]), 0.0), 0.0
     peaks = one.tensor.magnitude(), other.tensor.magnitude()
-    noise = ROUND_OFF * min(one.norm * peaks[1], other.norm * peaks[0])
+    noise = PRODUCT_ROUND_OFF * min(one.norm * peaks[1], other.norm * peaks[0])
     accuracy = replace(accuracy, absolute=max(accuracy.absolute, noise))
     return cross(Hadamard(one.tensor, other.tensor), accuracy), noise
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mpilr import limits
-from mpilr.arrays import EPSILON
 from mpilr.case.document.combinations import unbuilt
+from mpilr.case.document.grid import GRID_KEYS, read_grid
 from mpilr.case.document.values import Reader, is_list
 from mpilr.case.equations import (
     EQUATIONS,
@@ -25,7 +25,6 @@ from mpilr.errors import InputError
 from mpilr.grid.axis import Axis, face_name
 from mpilr.spelling import match, shown
 
-GRID_KEYS = ("cells", "box", "layout")
 SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
 ROBIN_KEYS = ("transfer", "ambient")
 SECTIONS = ("grid", "parameters", "source", "boundary", "exact", "solver")
@@ -116,7 +115,8 @@ class _Schema:
         parameters = reader.read_parameters(self.top.get("parameters", {}))
         for key in self.equation.coefficients:  # They lead the resolved case.
             self.resolved[key] = None
-        layout = self._grid(grid)
+        self.resolved["grid"] = read_grid(reader, grid, self.equation)
+        layout = self.resolved["grid"]["layout"]
         constants = self._coefficients()
         velocity = self._velocity()
         self.resolved["parameters"] = parameters
@@ -210,53 +210,6 @@ class _Schema:
                 self.reader.error(
                     f"parameters.{name}", f"no formula uses it; {self.misplaced[key]}"
                 )
-
-    def _grid(self, grid: dict[str, Any]) -> str:
-        reader, before = self.reader, len(self.reader.errors)
-        layout, cells = self.equation.layouts[0], []
-        with reader.at("grid.cells"):
-            raw: Any = grid.get("cells")
-            if not is_list(raw) or len(raw) not in (2, 3):
-                got = f"got {shown(raw)}" if "cells" in grid else "it is missing"
-                raise InputError(f"expected a list of two or three counts, as in [256, 256]; {got}")
-            cells = [reader.count(item, 2, limits.CELLS_PER_AXIS) for item in grid["cells"]]
-        box = [(0.0, 1.0)] * reader.ndim
-        with reader.at("grid.box"):
-            box = self._box(grid.get("box", box), cells)
-        if len(reader.errors) == before:
-            reader.axes = [Axis(*ends, count) for ends, count in zip(box, cells, strict=True)]
-        with reader.at("grid.layout"):
-            layout = reader.choice(grid.get("layout", layout), self.equation.layouts)
-        self.resolved["grid"] = {
-            "cells": cells,
-            "box": [list(ends) for ends in box],
-            "layout": layout,
-        }
-        return layout
-
-    def _box(self, raw: Any, cells: list[int]) -> list[tuple[float, float]]:
-        if (
-            not is_list(raw)
-            or not all(is_list(ends) and len(ends) == 2 for ends in raw)
-            or (cells and len(raw) != len(cells))
-        ):
-            raise InputError(
-                f"expected a [low, high] pair for each axis of grid.cells, got {shown(raw)}"
-            )
-        box = [(self.reader.number(low), self.reader.number(high)) for low, high in raw]
-        for (low, high), count in zip(box, cells or [1] * len(box), strict=True):
-            if high <= low:
-                raise InputError(f"[{low:g}, {high:g}] must ascend")
-            if not limits.LENGTH[0] <= high - low <= limits.LENGTH[1]:
-                raise InputError(
-                    "a side must be from {:g} to {:g} long; change the units".format(*limits.LENGTH)
-                )
-            if (high - low) / count < 1000 * EPSILON * max(abs(low), abs(high)):
-                raise InputError(
-                    f"cells in [{low!r}, {high!r}] are too small for their coordinates; "
-                    "move the origin"
-                )
-        return box
 
     def _sources(self) -> tuple[Value, ...]:
         given = self.section("source", self.equation.sources)

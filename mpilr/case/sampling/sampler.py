@@ -27,7 +27,7 @@ from mpilr.grid.damping import FIRST_COLUMNS, Damping
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.tensor import rounding, slabs
-from mpilr.tensor.compress import ROUND_OFF, compress
+from mpilr.tensor.compress import COMPRESSION_ROUND_OFF, compress
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.stream import Stream, Totals
@@ -230,7 +230,7 @@ class Sampler:
             raise RankExceeded
         magnitude = found.tensor.magnitude()
         # Round-off in the data is part of the problem as posed, not an error of the solve.
-        error = found.error if found.error > ROUND_OFF * found.norm else 0.0
+        error = found.error if found.error > COMPRESSION_ROUND_OFF * found.norm else 0.0
         terms = (found.tensor,) if magnitude else ()
         return Data(blank.value, blank.points, terms, found.norm, magnitude, error)
 

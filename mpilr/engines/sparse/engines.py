@@ -12,7 +12,7 @@ from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict
 from mpilr.engines.adaptive.scalar.model import error_scale
 from mpilr.engines.flow import NewtonFlowEngine
-from mpilr.engines.scalar import Found, ScalarEngine
+from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.engines.sparse.flow import SparseModel, is_factorised
 from mpilr.engines.sparse.scalar import Refinement, SparseScalar
 from mpilr.engines.sparse.system import SparseSystem
@@ -39,11 +39,11 @@ class SparseScalarEngine(ScalarEngine):
         self._system: SparseSystem | None = None
         self._inverse: SparseScalar | None = None
 
-    def _find(self, loads: Sequence[Load], run: Run) -> Found:
+    def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
         with run.phase("sparse"):
             return self._refined(loads, run)
 
-    def _refined(self, loads: Sequence[Load], run: Run) -> Found:
+    def _refined(self, loads: Sequence[Load], run: Run) -> Iterated:
         comm, problem, shape = self.comm, self.problem, self.case.cells
         tolerance = self.settings.tolerance
         u: Term = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
@@ -67,11 +67,11 @@ class SparseScalarEngine(ScalarEngine):
             run.record(error, max(shape))
             run.safe_point(functools.partial(run.state, u))
             if error <= tolerance:
-                return Found(u, u, scale, Verdict(error), step.added)
+                return Iterated(u, u, scale, Verdict(error), step.added)
             if not step.change < 0.5 * before:
                 break
             before = step.change
-        return Found(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
+        return Iterated(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
 
 
 class SparseFlowEngine(NewtonFlowEngine):

@@ -75,7 +75,7 @@ def _fluxes(poisson: Poisson, found: Found) -> dict[tuple[int, int], float]:
             shape = tuple(points.count for points in space.points)
             spectra = space.forward(Tensor(comm, shape, sums, tuple(tests))).factors
             # A wall's value and the cell next to it cancel, but for one part in the cells.
-            accuracy = 0.01 * case.solver.tolerance / max(case.cells) ** bool(problem.lifts)
+            accuracy = 0.01 * case.solver.tolerance / (max(case.cells) if problem.lifts else 1)
             symbol = Green(poisson.space, case.shift, accuracy).symbol
             sums = Product(terms, symbol).projected(spectra)
     fluxes, steps = {}, [axis.step for axis in case.axes]
@@ -95,7 +95,7 @@ def _tests(poisson: Poisson, line: Line) -> Array:
     columns = [(cells >= 0) & (cells < line.axis.cells)]
     for end, depth in zip(line.ends, (cells, line.axis.cells - 1 - cells), strict=True):
         first = {End.DIRICHLET: 2.0, End.UNBOUNDED: 1.0}.get(end, 0.0)
-        columns.append((first * (depth == 0) - (depth == -1)) / line.axis.step)
+        columns.append(np.select([depth == 0, depth == -1], [first, -1.0]) / line.axis.step)
     return np.array(columns, dtype=float).T
 
 

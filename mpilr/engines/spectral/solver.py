@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpilr import limits
 from mpilr.arrays import EPSILON, Array, Indices
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.case.model import Case
@@ -25,6 +24,7 @@ from mpilr.control.run import (
     Run,
     SolvedField,
 )
+from mpilr.control.verdict import offset_note, reachable_tolerance
 from mpilr.engines.finishing import finished
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.spectral.expsum import divide_by_sum
@@ -109,6 +109,9 @@ class Poisson:
         # Where nothing cancels, u less its mean is about half of what the source drives.
         self.damping = Damping(space, 1.0, 0.45 * DATA_SHARE * PROMISE, case.shift)
         self.is_singular = space.has_constant and case.shift == 0
+        self.faces: dict[tuple[int, int], Data] = {}
+        self.walls: list[Tensor] = []  # the values on boundary nodes
+        self.lifts: list[Tensor] = []  # the spectra of what the faces add to the right-hand side
         self._set_faces(
             {
                 (axis, side): sampler.face(value, space.points, axis, side)
@@ -118,7 +121,7 @@ class Poisson:
             }
         )
         self._ones = space.forward(constant(self.comm, [p.count for p in space.points], 1.0))
-        self._unknowns = math.prod(p.count - 2 * p.has_walls for p in space.points)
+        self._unknowns = math.prod(p.count - 2 if p.has_walls else p.count for p in space.points)
 
     def _set_faces(self, faces: dict[tuple[int, int], Data]) -> None:
         case, space, self.faces = self.case, self.space, faces
@@ -225,7 +228,7 @@ class Poisson:
             failure = "round-off prevents it"
         elif not error <= limit * found.size:
             failure = "the solve magnifies round-off or compression in the data too much"
-            failure += _reachable_tolerance(error / found.size)
+            failure += reachable_tolerance(error / found.size)
         elif found.level and error > limit * variation:
             run.note(offset_note(found.level, variation, error, self._unknowns))
         allowed = max(DATA_SHARE * limit * min(variation, found.size), round_off)
@@ -348,24 +351,3 @@ class Poisson:
 def _wall_layer_emphasis(modes: Indices) -> Array:
     """Wall data leave thin layers, which hardly count in the 2-norm but set the wall's gradient."""
     return np.clip(modes / WALL_LAYER_MODE, 1.0, MOST_EMPHASIS)
-
-
-def _reachable_tolerance(relative_error: float) -> str:
-    """The end of a message, if any tolerance allows that error."""
-    if not 2 * relative_error <= PROMISE * limits.TOLERANCE[1]:
-        return ""
-    tolerance = 10.0 ** math.ceil(math.log10(2 * relative_error / PROMISE))
-    return f"; solver.tolerance = {tolerance:.0e} would be met"
-
-
-def offset_note(offset: float, variation: float, error: float, count: int) -> str:
-    advice = "solve for the difference from that level to get more digits"
-    if error >= variation:
-        return (
-            f"u is {offset:.12g} everywhere, to within the round-off of "
-            f"{(error + variation) / math.sqrt(count):.1e}; if it should vary, {advice}"
-        )
-    return (
-        f"u varies by only {variation / math.sqrt(count):.1e} about {offset:.6g}, so round-off "
-        f"leaves that variation a relative error of up to {error / variation:.1e}; {advice}"
-    )

@@ -145,7 +145,7 @@ class UnboundedPoisson(Poisson):
             )
             if emphasis := self._accuracy().emphasis:  # Rounding must not undo it.
                 aim /= emphasis(np.array(self.space.modes)).max()
-            cut = whole.rounded(aim, settings.max_rank - bool(offset))
+            cut = whole.rounded(aim, settings.max_rank - 1 if offset else settings.max_rank)
             wide, lost = cut.tensor, cut.error
             del whole
         values = self.without_margin(wide)
@@ -171,7 +171,7 @@ class UnboundedPoisson(Poisson):
         count = math.prod(values.shape)
         mean = slabs.mean(values)
         squared = max(norm**2 - count * mean**2, 0.0)
-        variation = math.sqrt(squared) * (squared > (VARIATION_FLOOR * norm) ** 2)
+        variation = math.sqrt(squared) if squared > (VARIATION_FLOOR * norm) ** 2 else 0.0
         return math.sqrt(squared + count * (mean + offset) ** 2), variation, mean + offset
 
 

@@ -23,13 +23,13 @@ from mpilr.tensor import slabs
 from mpilr.tensor.slabs import filtered_size
 
 # No aim is set below this fraction of what the data could drive.
-ROUND_OFF = 16 * EPSILON
+FINEST_AIM = 16 * EPSILON
 # The part of the promise that the solve aims to use; the rest is for storing the fields.
 SOLVER_SHARE = 0.7
 
 
 @dataclass(frozen=True)
-class Residual:
+class SchurResidual:
     norm: float
     preconditioned: float  # |M r|
     uncertainty: float  # the error of its own evaluation
@@ -54,7 +54,7 @@ class Tolerances:
 
 
 @dataclass(frozen=True)
-class Sizes:
+class SchurSizes:
     """A number for each of: the pressure equation's right-hand side, the pressure, the velocity."""
 
     rhs: float
@@ -78,16 +78,16 @@ class ErrorControl:
 
         self.scales, self._flux = _scales(problem)
         guess = 0.7 * self._flux
-        self.sizes = Sizes(guess, guess * self.drag, 0.7 * self.scales.velocity)
+        self.sizes = SchurSizes(guess, guess * self.drag, 0.7 * self.scales.velocity)
         self.from_data, self.gradient_from_data = self._effect_of_data_errors(problem)
 
     @property
     def floor(self) -> float:
         """The residual that round-off leaves: in its terms, and under drag in the pressure."""
         pressure = min(self.sizes.pressure, self.drag * self.sizes.rhs) if self.drag > 1 else 0.0
-        return ROUND_OFF * max(self._flux, self.stiffness * pressure)
+        return FINEST_AIM * max(self._flux, self.stiffness * pressure)
 
-    def _effect_of_data_errors(self, problem: StokesProblem) -> tuple[Sizes, float]:
+    def _effect_of_data_errors(self, problem: StokesProblem) -> tuple[SchurSizes, float]:
         """(on the fields, on the velocity's gradient)."""
         case, spread = problem.case, math.sqrt(self.gain / self.least)
         energy = spread * self.drag * problem.source.error
@@ -105,7 +105,7 @@ class ErrorControl:
             stress = data.error / case.viscosity + 2 * problem.source.error
             energy += stress * math.sqrt(case.cells[axis])
         velocity += energy / self.frequency
-        return Sizes(0.0, spread * self.drag * (energy + pushed), velocity), energy + pushed
+        return SchurSizes(0.0, spread * self.drag * (energy + pushed), velocity), energy + pushed
 
     def tolerances(self) -> Tolerances:
         allowed = self._allowed()
@@ -123,19 +123,19 @@ class ErrorControl:
             self.drag,
         )
 
-    def errors(self, residual: Residual, velocity_error: float = 0.0) -> Sizes:
+    def errors(self, residual: SchurResidual, velocity_error: float = 0.0) -> SchurSizes:
         """Bounds on the residual and on the errors of the fields."""
         norm, uncertainty = residual.norm, residual.uncertainty
         preconditioned = residual.preconditioned + self.gain * self.drag * uncertainty
         energy = math.sqrt(norm * min(residual.preconditioned, self.gain * norm))
         energy += math.sqrt(self.gain) * uncertainty
         velocity = energy / (math.sqrt(self.least) * self.frequency) + velocity_error
-        return Sizes(norm + uncertainty, preconditioned / self.least, velocity)
+        return SchurSizes(norm + uncertainty, preconditioned / self.least, velocity)
 
-    def holds(self, errors: Sizes) -> bool:
+    def holds(self, errors: SchurSizes) -> bool:
         return all(map(operator.le, astuple(errors), astuple(self._allowed())))
 
-    def references(self, errors: Sizes) -> Sizes:
+    def references(self, errors: SchurSizes) -> SchurSizes:
         """What each error is finally measured against: the field, or the data if it vanishes.
 
         It vanishes if it is zero to the tolerance, and round-off keeps it from being resolved.
@@ -148,26 +148,26 @@ class ErrorControl:
             chosen[name] = (
                 drive if vanishes and not (name == "velocity" and self.must_move) else size
             )
-        return Sizes(**chosen)
+        return SchurSizes(**chosen)
 
-    def relative(self, errors: Sizes, references: Sizes) -> Sizes:
+    def relative(self, errors: SchurSizes, references: SchurSizes) -> SchurSizes:
         """The final figures, with the effect of compressing the data."""
         parts = zip(*map(astuple, (errors, self.from_data, references)), strict=True)
-        return Sizes(
+        return SchurSizes(
             *((own + data) / size if size else float(own + data > 0) for own, data, size in parts)
         )
 
-    def data_excess(self, errors: Sizes) -> float:
+    def data_excess(self, errors: SchurSizes) -> float:
         """By how much the effect of the data's errors exceeds what the solve has left for it."""
         limit, excess = 0.95 * PROMISE * self.tolerance, 0.0
         for name in ("pressure", "velocity"):
             whole = limit * getattr(self.sizes, name)
             left = max(whole - getattr(errors, name), (1 - SOLVER_SHARE) * whole / 2)
-            floor = ROUND_OFF * getattr(self.scales, name)
+            floor = FINEST_AIM * getattr(self.scales, name)
             excess = max(excess, getattr(self.from_data, name) / max(left, floor))
         return excess
 
-    def kept(self, relative: Sizes) -> bool:
+    def kept(self, relative: SchurSizes) -> bool:
         limit = PROMISE * self.tolerance
         return (
             relative.rhs <= self.tolerance
@@ -175,14 +175,14 @@ class ErrorControl:
             and relative.velocity <= limit
         )
 
-    def _allowed(self) -> Sizes:
+    def _allowed(self) -> SchurSizes:
         sizes, fields = self.sizes, SOLVER_SHARE * PROMISE * self.tolerance
-        return Sizes(
+        return SchurSizes(
             0.9 * self.tolerance * sizes.rhs, fields * sizes.pressure, fields * sizes.velocity
         )
 
 
-def _scales(problem: StokesProblem) -> tuple[Sizes, float]:
+def _scales(problem: StokesProblem) -> tuple[SchurSizes, float]:
     """(the sizes if nothing cancels, that of the terms in the right-hand side). Collective."""
     components, space = problem.components, problem.pressure_space
     fluxes = [filtered_size(c.flux_terms(), c.laplacian) for c in components]
@@ -200,4 +200,4 @@ def _scales(problem: StokesProblem) -> tuple[Sizes, float]:
         speed = math.hypot(speed, *pumped)
         flux = math.hypot(flux, speed * math.sqrt(shift))
     stress = math.hypot(flux, speed * math.sqrt(min(c.space.ratio_range()[0] for c in components)))
-    return Sizes(stress, stress * problem.preconditioner.drag, speed), flux or stress
+    return SchurSizes(stress, stress * problem.preconditioner.drag, speed), flux or stress

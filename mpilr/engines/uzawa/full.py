@@ -12,7 +12,7 @@ from mpilr.arrays import Array
 from mpilr.control.run import Run, State
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.uzawa.dense import DenseAxis, DenseSchur, Modes
-from mpilr.engines.uzawa.error_control import Residual, Tolerances
+from mpilr.engines.uzawa.error_control import SchurResidual, Tolerances
 from mpilr.engines.uzawa.iterations import IterationCount
 from mpilr.engines.uzawa.problem import StokesProblem
 from mpilr.grid.line import Line
@@ -84,14 +84,16 @@ class FullGridStage:
         spectrum = None if self.is_zero else self.spectrum(0.0).tensor
         return self.run.state(spectrum, self.iterations.control.sizes.rhs)
 
-    def measure(self, tolerances: Tolerances) -> Residual:
+    def measure(self, tolerances: Tolerances) -> SchurResidual:
         self._residual = (
             self.rhs.copy()
             if self.is_zero
             else self.system.without_kernel(self.rhs - self.system.apply(self.pressure))
         )
         norm, preconditioned = self.system.measured(self._residual)
-        return Residual(norm, self.system.norm(preconditioned), self.iterations.control.floor / 4)
+        return SchurResidual(
+            norm, self.system.norm(preconditioned), self.iterations.control.floor / 4
+        )
 
     def correct(self, tolerances: Tolerances) -> None:
         self.is_zero = False

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mpilr.control.run import Run, State
-from mpilr.engines.uzawa.error_control import Residual, Tolerances
+from mpilr.engines.uzawa.error_control import SchurResidual, Tolerances
 from mpilr.engines.uzawa.gmres import gmres
 from mpilr.engines.uzawa.iterations import IterationCount
 from mpilr.engines.uzawa.problem import StokesProblem
@@ -38,6 +38,10 @@ class GrowingStage:
         self.is_last_resort = False
         self._expected = float("inf")  # of the residual, after a subspace pass
         self._residual: Sum | None = None
+        self._measured = SchurResidual(math.inf, math.inf, math.inf)
+        self._views: list[Tensor] = []
+        self.pressure: Tensor | None = None
+        self.norm = 0.0
         self._set(pressure)
 
     def _set(self, pressure: Tensor | None, norm: float | None = None) -> None:
@@ -45,7 +49,7 @@ class GrowingStage:
             raise RankExceeded
         self.pressure = pressure
         self.norm = norm if norm is not None else rounding.norm([pressure] if pressure else [])
-        self._views: list[Tensor] = []
+        self._views = []
 
     @property
     def is_zero(self) -> bool:
@@ -54,7 +58,7 @@ class GrowingStage:
     def state(self) -> State:
         return self.run.state(self.pressure, self.iterations.control.sizes.rhs)
 
-    def measure(self, tolerances: Tolerances) -> Residual:
+    def measure(self, tolerances: Tolerances) -> SchurResidual:
         self._residual = None
         if self.pressure and not self._views:
             self._views = self.schur.views(self.pressure)
@@ -70,7 +74,9 @@ class GrowingStage:
             terms = self.schur.precondition(kept.tensor, 0.01 * whole.norm, dragged)
             preconditioned = rounding.norm(terms)
             uncertainty += kept.error - whole.lost
-        self._measured = Residual(norm, preconditioned, inverse.drag * (uncertainty + whole.lost))
+        self._measured = SchurResidual(
+            norm, preconditioned, inverse.drag * (uncertainty + whole.lost)
+        )
         return self._measured
 
     def correct(self, tolerances: Tolerances) -> None:

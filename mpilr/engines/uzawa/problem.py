@@ -91,7 +91,7 @@ class StokesProblem(FlowData):
             for component in self.components
             for terms in (
                 component.load[: len(component.force.terms)],
-                spread * (not component.axis),
+                spread if component.axis == 0 else [],
             )
             if (tensors := low_rank(terms))
         ]

@@ -10,7 +10,7 @@ from typing import cast
 from mpilr.arrays import EPSILON
 from mpilr.control.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
 from mpilr.engines.finishing import finished
-from mpilr.engines.uzawa.error_control import ErrorControl, Residual, Sizes
+from mpilr.engines.uzawa.error_control import ErrorControl, SchurResidual, SchurSizes
 from mpilr.engines.uzawa.full import FullGridStage
 from mpilr.engines.uzawa.galerkin.inputs import Unsuited
 from mpilr.engines.uzawa.galerkin.stage import GalerkinStage, Reusable
@@ -121,14 +121,14 @@ class StokesLoop:
         overlap = slabs.dot([spectrum], self.problem.pressure_space.forward(offset))
         return math.sqrt(max(norm**2 + 2 * overlap + self._level**2, 0.0))
 
-    def _is_done(self, residual: Residual) -> bool:
+    def _is_done(self, residual: SchurResidual) -> bool:
         # The velocity is costly, so recover it only once it would pass at the size guessed for it.
         if not self.control.holds(self.control.errors(residual)):
             return False
         self.run.safe_point(self.stage.state)
         return self.control.holds(self._errors(residual))
 
-    def _errors(self, residual: Residual) -> Sizes:
+    def _errors(self, residual: SchurResidual) -> SchurSizes:
         """Recovers the velocity, if that has not been done for this pressure."""
         relative = self.problem.velocity_accuracy
         axes, floor = range(self.problem.case.ndim), 4 * EPSILON * self.control.scales.velocity
@@ -155,7 +155,7 @@ class StokesLoop:
                 with self.run.phase("velocity"):
                     self.velocity[axis] = self.stage.velocity(axis, error)
 
-    def _outcome(self, residual: Residual) -> Outcome:
+    def _outcome(self, residual: SchurResidual) -> Outcome:
         control, problem = self.control, self.problem
         self._learn(pressure=self._pressure_norm())
         errors = self._errors(residual)
@@ -174,7 +174,7 @@ class StokesLoop:
             lost += spectrum.error
             vanishes = references.velocity > control.sizes.velocity
             fields, velocity_lost = self._final_velocity(errors.velocity * vanishes, inherited)
-        errors = Sizes(
+        errors = SchurSizes(
             errors.rhs + lost * control.stiffness,
             errors.pressure + lost,
             errors.velocity + velocity_lost,
@@ -234,7 +234,7 @@ class StokesLoop:
             )
         return fields, lost
 
-    def _final_pressure(self, errors: Sizes, references: Sizes) -> Approximation:
+    def _final_pressure(self, errors: SchurSizes, references: SchurSizes) -> Approximation:
         """The pressure, less what only the velocity needed, and less noise if it vanishes."""
         sizes = self.control.sizes
         if references.pressure > sizes.pressure:

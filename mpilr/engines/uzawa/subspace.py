@@ -154,7 +154,7 @@ def _wall_basis(comm: Comm, accuracy: float, line: Line, walls: Line) -> AxisBas
     shifts = np.geomspace(low / 2, 2 * high, shift_count(line, accuracy))
     parts, roots = [], [np.empty((0, 0))]
     for rows, vector, _ in wall_vectors(line, walls, modes):
-        vector = vector * (modes[rows] > 0)
+        vector = np.where(modes[rows] > 0, vector, 0.0)
         raw = np.empty((len(vector), len(shifts) + 1), order="F")
         raw[:, -1] = vector
         for column, shift in zip(raw.T, shifts, strict=False):

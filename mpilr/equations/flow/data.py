@@ -115,7 +115,9 @@ class FlowData:
         )
         scale = self._volume * max(data.typical for data in self.force)
         pushes = self.openings.pushes(axis, self.source)
-        what = "the integral of the force" + " and of the pressure on the faces" * bool(pushes)
+        what = "the integral of the force"
+        if pushes:
+            what += " and of the pressure on the faces"
         if mean := require_balance(self.comm, [(1.0, force), *pushes], what, advice, scale):
             run.corrections[f"force_{name}"] = -mean
             run.note(

@@ -58,7 +58,7 @@ def leak_note(case: Case, fields: Mapping[str, SolvedField], least_shift: float)
     leaks, whole = [], 0.0
     for axis in axes:
         flux = values[COMPONENTS[axis]].on_grid(places) * math.prod(without(widths, axis))
-        through = np.abs(flux * is_solid).sum(axis=without(axes, axis))
+        through = np.where(is_solid, np.abs(flux), 0.0).sum(axis=without(axes, axis))
         leaks.append((float(through.max()), axis, float(places[axis][through.argmax()])))
         whole = max(whole, float(np.abs(flux).sum(axis=without(axes, axis)).max()))
     (leak, axis, place), whole = comm.broadcast((max(leaks), whole))

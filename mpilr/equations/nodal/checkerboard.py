@@ -66,7 +66,8 @@ def _windows(space: Space, axis: int) -> list[Window]:
     if cells < 4:
         return [Window(alternating, (0, 1))]
     # A binomial fade is Euler's summation of an alternating series: smooth data leave no trace.
-    fade = scipy.special.bdtr(np.clip(mine - 2, 0, cells - 4), cells - 4, 0.5) * (mine >= 2)
+    fade = scipy.special.bdtr(np.clip(mine - 2, 0, cells - 4), cells - 4, 0.5)
+    fade[mine < 2] = 0.0
     return [Window(alternating * (1 - fade), (0,)), Window(alternating * fade, (1,))]
 
 
@@ -92,7 +93,8 @@ def _changes(
         effect = 1.0
         for axis, side in zip(windows, sides, strict=True):
             cells = space.modes[axis]
-            node = abs(side * cells - (axis == component))
+            depth = 1 if axis == component else 0
+            node = cells - depth if side else depth
             place[axis] = unit_vector(comm, cells + 1, node)
             sign = (-1.0) ** max(node - 1, 0)
             effect *= sign * (2 / space.lines[axis].axis.step if axis == component else 0.5)

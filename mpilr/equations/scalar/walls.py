@@ -84,7 +84,7 @@ class Wall:
 
     def _data(self, level: float) -> Term:
         comm = self.conductivity.comm
-        return self.given.less(comm, level * self.is_held).term(comm)
+        return self.given.less(comm, level if self.is_held else 0.0).term(comm)
 
     def terms(self, level: float) -> tuple[Term | None, Term]:
         """For `u - level`: (what multiplies the cell's value, what joins the right-hand side)."""

@@ -63,6 +63,11 @@ class FlowModel:
         self._given = list(map(self._given_columns, problem.axes))
         self._residuals: dict[str, Residual] = {}
         self._new: list[Array] = []
+        self._residual = 0.0  # the norm of the last one
+        self._error = 1.0  # about the flow's, relative
+        self._accuracy = max(SMALL_ACCURACY)  # of the next small solve
+        self.space: FlowSpace
+        self.flow: Flow
         self.start_from({}, 0.0)
 
     def _given_columns(self, axis: int) -> Array:
@@ -117,8 +122,7 @@ class FlowModel:
 
     def restore(self, saved: tuple[FlowSpace, Flow], inertia: float) -> None:
         self.space, self.flow = saved
-        self.inertia, self.steps, self._residual = inertia, 0, 0.0
-        self._error = 1.0  # about the flow's, relative
+        self.inertia, self.steps, self._residual, self._error = inertia, 0, 0.0, 1.0
 
     @property
     def ranks(self) -> tuple[int, ...]:

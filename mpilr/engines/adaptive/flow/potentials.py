@@ -83,7 +83,10 @@ class Potentials:
         for profiles, reach, is_transverse in media:
             if id(profiles) not in projected:
                 projected[id(profiles)] = list(map(_projected_drag, space.modes, profiles))
-            drags = [(c, n * (not is_transverse)) for c, n in projected[id(profiles)]]
+            drags = [
+                (on_centres, np.zeros_like(on_nodes) if is_transverse else on_nodes)
+                for on_centres, on_nodes in projected[id(profiles)]
+            ]
             jobs = [
                 (modes, stiffness + on_centres, on_nodes, self._wavenumber, reach)
                 for modes, stiffness, (on_centres, on_nodes) in zip(

@@ -28,7 +28,7 @@ PRESSURE_ACCURACY, PRESSURE_ITERATIONS = 1e-3, 500
 KRYLOV_PRODUCTS = 9
 
 
-class Correction(NamedTuple):
+class FlowCorrection(NamedTuple):
     change: Flow
     steps: int  # of Newton's method
     iterations: int
@@ -74,16 +74,16 @@ class SmallFlow:
         fluxes = self._fluxes.work if self._fluxes else 0.0
         return 2.0 * products * math.prod(shape) * max(shape) + fluxes
 
-    def correct(self, accuracy: float, most: int) -> Correction:
+    def correct(self, accuracy: float, most: int) -> FlowCorrection:
         team, self._most = self.team, most
 
-        def corrected() -> Correction:
+        def corrected() -> FlowCorrection:
             self._rhs = np.stack(self._forms.residual(), axis=1)
             zero = np.zeros_like(self._rhs)
             change, steps, is_solved = newton(self, zero, self._rhs, accuracy, not self.inertia)
             pressure = gathered(team, self._pressure(self.defect(change)))
             velocity = list(np.ascontiguousarray(gathered(team, change).swapaxes(0, 1)))
-            return Correction(Flow(velocity, pressure), steps, self._iterations, is_solved)
+            return FlowCorrection(Flow(velocity, pressure), steps, self._iterations, is_solved)
 
         return self.space.team.run(corrected)
 

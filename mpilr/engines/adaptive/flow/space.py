@@ -48,7 +48,9 @@ class FlowSpace:
             self.bases[c].remember(c, axis.line.difference, axis.centres * axis.slopes)
         self.slopes = [along(axis.slopes, a, len(modes)) for a, axis in enumerate(modes)]
         # The same, but zero where the walls fix the velocity.
-        self.free_slopes = [along(m.slopes * m.is_free, a, len(modes)) for a, m in enumerate(modes)]
+        self.free_slopes = [
+            along(np.where(m.is_free, m.slopes, 0.0), a, len(modes)) for a, m in enumerate(modes)
+        ]
 
     @functools.cached_property
     def stiffness(self) -> list[Array]:

@@ -12,7 +12,7 @@ from mpilr.control.run import Run
 from mpilr.engines.adaptive.loop import grow
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import ScalarModel
-from mpilr.engines.scalar import TRIMMING_SHARE, Found, ScalarEngine
+from mpilr.engines.scalar import TRIMMING_SHARE, Iterated, ScalarEngine
 from mpilr.operators.system import Load
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import mean
@@ -32,7 +32,7 @@ class AdaptiveScalarEngine(ScalarEngine):
             raise RankExceeded(key="conductivity")
         self._equation = linear_equation(self.problem, self.settings)
 
-    def _find(self, loads: Sequence[Load], run: Run) -> Found:
+    def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
         equation = replace(self._equation, system=self._equation.system.with_loads(loads))
         tolerance = self.settings.tolerance
         model = ScalarModel(self.comm, equation, run, tolerance)
@@ -44,4 +44,4 @@ class AdaptiveScalarEngine(ScalarEngine):
         untrimmed = model.field
         with run.phase("subspace"):
             model.trim(TRIMMING_SHARE * tolerance)
-        return Found(model.field, untrimmed, model.scale, verdict, added)
+        return Iterated(model.field, untrimmed, model.scale, verdict, added)

@@ -118,5 +118,5 @@ def _candidates(
     modes = block.parity + block.stride * sample.indices
     rows = take_rows(comm, [(vector, cells, modes) for vector in vectors])
     sampled = [replace(seed, vectors=part) for seed, part in zip(seeds, rows, strict=True)]
-    weights = sample.weights * (modes > 0)  # Mode 0 is a column of its own.
+    weights = np.where(modes > 0, sample.weights, 0.0)  # Mode 0 is a column of its own.
     return _Candidates(line.stiffness(modes), weights, shifts, block.wall_at(modes), sampled)

@@ -116,7 +116,7 @@ class AxisSpace:
         """The products of the columns, or of their node modes, with own rows of `vectors`."""
         first = self.blocks[0]
         row = vectors[first.rows][first.modes == 0].sum(axis=0, keepdims=True)
-        parts = [row * self.first_inverse_root**on_nodes]
+        parts = [row * self.first_inverse_root if on_nodes else row]
         for block in self.blocks:
             part = vectors[block.rows]
             parts.append(
@@ -140,7 +140,7 @@ class AxisSpace:
                 mixed[:, block.rows] = product * block.inverse_roots[own] if on_nodes else product
             result[rows] = mixed.T
         result[self.blocks[0].rows][self.blocks[0].modes == 0] = (
-            weights[0] * self.first_inverse_root**on_nodes
+            weights[0] * self.first_inverse_root if on_nodes else weights[0]
         )
         return result
 

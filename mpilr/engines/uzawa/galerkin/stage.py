@@ -12,7 +12,7 @@ import numpy as np
 from mpilr.arrays import EPSILON, Array, replaced
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.control.run import Iteration, Run, State
-from mpilr.engines.uzawa.error_control import Residual, Tolerances
+from mpilr.engines.uzawa.error_control import SchurResidual, Tolerances
 from mpilr.engines.uzawa.galerkin.check import Check
 from mpilr.engines.uzawa.galerkin.inputs import Input, Seeds, Unsuited, cosine_space, inputs, seeds
 from mpilr.engines.uzawa.galerkin.space import AxisSpace, axis_spaces
@@ -33,7 +33,7 @@ MOST_REUSED_SEEDS = 1000
 # The shares of the residual's aim that the walls' and the data's columns may miss.
 WALL_SHARE, DATA_SHARE = 0.7, 1e-4
 # Times the cells along an axis: about the least that the check can confirm.
-ROUND_OFF = 2 * EPSILON
+FINEST_CHECK = 2 * EPSILON
 # The check is an estimate; this multiple of it is taken as the bound.
 CHECK_MARGIN = 1.5
 
@@ -60,7 +60,7 @@ class GalerkinStage:
         self.problem, self.run, self.iterations, self.comm = problem, run, iterations, problem.comm
         columns = sum(max(term.ranks) for data in problem.sources for term in data.terms)
         size, most = iterations.control.sizes.rhs, MOST_REUSED_SEEDS if kept else MOST_SEEDS
-        is_too_fine = problem.case.solver.tolerance < ROUND_OFF * max(problem.case.cells)
+        is_too_fine = problem.case.solver.tolerance < FINEST_CHECK * max(problem.case.cells)
         if problem.case.layout == SEMI_STAGGERED or columns > most or is_too_fine or not size:
             raise Unsuited
         self.inputs, self._kept = list(inputs(problem)), kept or Reusable()
@@ -156,13 +156,13 @@ class GalerkinStage:
         norm, preconditioned = system.measured(system.without_kernel(residual))
         return norm, system.norm(preconditioned)
 
-    def measure(self, tolerances: Tolerances) -> Residual:
+    def measure(self, tolerances: Tolerances) -> SchurResidual:
         norm, preconditioned = self.team.run(self._flow)
         if self.is_zero and norm > 100 * tolerances.residual:
-            return Residual(norm, preconditioned, 0.0)  # Not the answer, so not worth a check.
+            return SchurResidual(norm, preconditioned, 0.0)  # Not the answer, so not worth a check.
         flow = self.team.comm, self._pressure, self._velocity, self._residual
         defect = self.team.run(functools.partial(self._check.defect, *flow))
-        return Residual(norm, preconditioned, CHECK_MARGIN * defect)
+        return SchurResidual(norm, preconditioned, CHECK_MARGIN * defect)
 
     def correct(self, tolerances: Tolerances) -> None:
         def solve() -> tuple[Array, list[Array], list[Iteration]]:
