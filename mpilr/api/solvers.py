@@ -162,8 +162,8 @@ class PoissonSolver(_Solver):
 class StokesSolver(_Solver):
     """Solves `shift u - viscosity Δu + ∇p = force` for one grid and one set of boundary data.
 
-    The arguments mean what the keys of a case do. Each solve starts from the bases and the
-    pressure of the one before. Every method is collective over `comm`.
+    The arguments mean what the keys of a case do. Each solve starts from the one before.
+    Every method is collective over `comm`.
     """
 
     def __init__(

@@ -32,7 +32,8 @@ class Iteration(NamedTuple):
 class State:
     """All that is needed to go on: the spectrum of the pressure, or of Poisson's `u`, so far.
 
-    A flow in growing bases has the values of its `fields` instead, and its stage's `inertia`.
+    In a medium that varies, `spectrum` holds the values of `u` instead. A flow with inertia or
+    varying drag has the values of its `fields`, and its stage's `inertia`.
     """
 
     spectrum: Term | None = None

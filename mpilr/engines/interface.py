@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import Outcome, Run, State
+from mpilr.control.run import Outcome, Run
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
-from mpilr.tensor.skeleton import RankExceeded
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Costs(NamedTuple):
 
 
 class Engine(ABC):
-    """It is set up once for a grid, its media and its faces, and then solves for any sources.
+    """It is set up once for a case, and then solves for any sources.
 
     Where the settings let it, it gives up by raising `RankExceeded`, with the key that is to
     blame. Any other shortfall is the outcome's `failure`. All is collective.
@@ -70,7 +68,7 @@ class Engine(ABC):
 
     @abstractmethod
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
-        """Finds any fault with the media and the faces.
+        """Finds any fault with the faces, and with the media unless `prepare` samples those.
 
         If solves are repeated, each keeps what the next may start from.
         """
@@ -78,19 +76,3 @@ class Engine(ABC):
     @abstractmethod
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         """Finds any fault with the sources, in which alone the case may differ from the first."""
-
-
-def warm_then_cold(start: State | None, run: Run, solve: Callable[[], Outcome]) -> Outcome:
-    """From an earlier answer, if any; and afresh if that is so far off that the solve fails."""
-    if start is None:
-        return solve()
-    resumed, passes, notes = run.resumed, len(run.history), list(run.notes)
-    run.resumed = start
-    try:
-        with suppress(RankExceeded):
-            if not (outcome := solve()).failure:
-                return outcome
-    finally:
-        run.resumed = resumed
-    run.history[passes:], run.notes[:] = [], notes
-    return solve()

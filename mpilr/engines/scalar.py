@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpilr.case.model import Case, Settings
@@ -15,8 +15,9 @@ from mpilr.control.verdict import Verdict, data_failure, offset_note
 from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
 from mpilr.engines.adaptive.scalar.model import LOST_VARIATION
 from mpilr.engines.fullgrid import kept
-from mpilr.engines.interface import Costs, Engine, Prepared, warm_then_cold
+from mpilr.engines.interface import Costs, Engine, Prepared
 from mpilr.engines.sparse.scalar import GMRES_RESTART
+from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.problem import Transport, transport_space
@@ -67,8 +68,7 @@ class ScalarEngine(Engine):
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         self.case, self.comm, self.settings = case, sampler.comm, sampler.settings
-        self.problem, self.is_repeated = Transport(case, sampler), is_repeated
-        self._start: State | None = None
+        self.problem, self._warm_start = Transport(case, sampler), WarmStart(is_repeated)
 
     @abstractmethod
     def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
@@ -82,12 +82,12 @@ class ScalarEngine(Engine):
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
             balance.require_balance(self.problem, source)
         return Prepared(
-            lambda: warm_then_cold(self._start, run, lambda: self._solve(system, source, run)),
+            lambda: self._warm_start.solve(run, lambda: self._solve(system, source, run)),
             [source],
             lambda: (1,) * case.ndim,
         )
 
-    def _solve(self, system: System, source: Data, run: Run) -> Outcome:
+    def _solve(self, system: System, source: Data, run: Run) -> tuple[Outcome, Callable[[], State]]:
         if system.has_data:
             found = self._find(system.loads, run)
         else:
@@ -95,10 +95,7 @@ class ScalarEngine(Engine):
             found = Iterated(zero, zero, 0.0, Verdict(0.0))
         if self.problem.is_singular and not found.verdict.failure:
             self._report_balance(found.added, source, system.loads, run)
-        outcome = self._judged(found, source, run)
-        if self.is_repeated:
-            self._start = State(found.u) if found.scale and not outcome.failure else None
-        return outcome
+        return self._judged(found, source, run), lambda: State(found.u)
 
     def _report_balance(self, added: float, source: Data, loads: Sequence[Load], run: Run) -> None:
         cells = math.prod(self.case.cells)

@@ -71,3 +71,31 @@ def test_a_flow_with_drag(random):
     source = source | {"force": source["force"][::-1]}
     exact = newton.navier_stokes(case | {"source": source})
     assert distance(arrays(solver.solve(**source)), exact) < 1e-7
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e-10, 1e-16])
+def test_a_far_weaker_flow_keeps_nothing_of_the_one_before(factor):
+    solver = mpilr.StokesSolver([24, 24], shift="1 + 10*x*y")
+    strong = solver.solve(["y", 0])["u"]
+    weak = solver.solve([f"{factor} * y", 0])["u"]
+    assert (weak / factor - strong).norm() < 1e-7 * strong.norm()
+
+
+def test_a_fluid_comes_to_rest():
+    solver = mpilr.StokesSolver([24, 24], shift="1 + 1e3*(0.25 < x < 0.75)*(0.25 < y < 0.75)")
+    solver.solve(["y", 0])
+    rest = solver.solve([0, -9.81])
+    assert rest["speed"].max() == 0
+    assert rest.attrs["notes"].startswith("the velocity vanishes")
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e-13])
+def test_a_first_guess_that_is_far_too_fast_leaves_nothing_behind(factor):
+    case = {
+        "equation": "navier-stokes",
+        "grid": {"cells": [24, 24]},
+        "source": {"force": [f"{factor} * y", 0]},
+    }
+    guessed = mpilr.solve(case | {"solver": {"initial": ["sin(3*x*y)", "x"]}})["u"]
+    plain = mpilr.solve(case)["u"]
+    assert (guessed - plain).norm() < 1e-7 * plain.norm()

@@ -11,7 +11,7 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict
 from mpilr.engines.adaptive.scalar.model import error_scale
-from mpilr.engines.flow import NewtonFlowEngine
+from mpilr.engines.newton_flow import NewtonFlowEngine
 from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.engines.sparse.flow import SparseModel, is_factorised
 from mpilr.engines.sparse.scalar import Refinement, SparseScalar

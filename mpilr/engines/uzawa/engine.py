@@ -5,7 +5,7 @@ from __future__ import annotations
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
-from mpilr.engines.flow_engine import FlowEngine
+from mpilr.engines.flow import FlowEngine
 from mpilr.engines.interface import Costs, Prepared
 from mpilr.engines.uzawa.galerkin.stage import Reusable
 from mpilr.engines.uzawa.problem import StokesProblem

@@ -8,7 +8,7 @@ from mpilr.case.model import Case
 from mpilr.control.run import Run
 from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.model import FlowModel
-from mpilr.engines.flow import NewtonFlowEngine
+from mpilr.engines.newton_flow import NewtonFlowEngine
 from mpilr.engines.sparse.flow import is_factorised
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem

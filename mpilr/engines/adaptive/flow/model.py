@@ -43,6 +43,9 @@ PRODUCT_SHARE, PASS_GAIN = 0.03, 3e-3
 SMOOTHING = 0.3
 # The pressure gets this share of a component's new columns.
 PRESSURE_SHARE = 0.3
+# A correction that exceeds its flow by this factor leaves round-off in the divergence, which the
+# residual does not show.
+CANCELLATION = 10.0
 # Data columns that differ by no more are the same.
 DATA_NOISE = 1e-13
 
@@ -109,13 +112,17 @@ class FlowModel:
         *velocity, pressure = (
             space.coordinates([tensors[c]] if c in tensors else [], c) for c in self._names.values()
         )
+        self.space, self.flow = space, self._admissible(space, Flow(velocity, pressure))
+
+    def _admissible(self, space: FlowSpace, flow: Flow) -> Flow:
+        """With the given divergence and flow across the walls, and no free constant."""
+        velocity, pressure = list(flow.velocity), flow.pressure
         for c in filter(self.problem.is_singular.__getitem__, space.axes):
             velocity[c] = space.centred(velocity[c], c)
         if not self.problem.openings.faces:
             pressure = space.centred(pressure, None)
         divergence = space.coordinates(self.equation.divergence, None)
-        velocity = space.admissible(velocity, self.problem.walls, divergence)
-        self.space, self.flow = space, Flow(velocity, pressure)
+        return Flow(space.admissible(velocity, self.problem.walls, divergence), pressure)
 
     def saved(self) -> tuple[FlowSpace, Flow]:
         return self.space, self.flow
@@ -236,7 +243,10 @@ class FlowModel:
             raise Diverged(is_too_stiff=True)
         self.steps = max(self.steps, steps)
         velocity = list(map(np.add, flow.velocity, change.velocity))
-        self.flow, sizes = Flow(velocity, flow.pressure + change.pressure), self._sizes(change)
+        flow, sizes = Flow(velocity, flow.pressure + change.pressure), self._sizes(change)
+        if sizes.velocity > CANCELLATION * self.space.norm(velocity):
+            flow = self._admissible(self.space, flow)
+        self.flow = flow
         self.gains = Sizes(*map(max, self.gains, (size / self._residual for size in sizes)))
         self._error = min(sizes.relative_to(self.scales), 1.0)
         return Step(sizes.relative_to(self.scales), is_solved, small.work * iterations)

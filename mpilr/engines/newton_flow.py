@@ -1,0 +1,237 @@
+"""What the engines for a flow with inertia or varying drag share: its stages, and the verdict."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from mpilr import limits
+from mpilr.case.model import Case
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
+from mpilr.control.verdict import Verdict, data_failure
+from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
+from mpilr.engines.flow import FlowEngine
+from mpilr.engines.fullgrid import kept
+from mpilr.engines.interface import Costs, Prepared
+from mpilr.engines.sparse.flow import ENTRIES_PER_CELL, is_factorised
+from mpilr.engines.stages import Stage, Stages
+from mpilr.engines.warm_start import WarmStart
+from mpilr.equations.flow.data import FlowData
+from mpilr.equations.flow.notes import SOLID, coarse_grid_note, leak_note
+from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.flow.scales import Sizes, error_scales
+from mpilr.equations.flow.weak import vanishing_note, weak_component_notes
+from mpilr.grid.axis import COMPONENTS
+from mpilr.linear.libraries import MOST_FACTORISED_ENTRIES
+from mpilr.parallel.rows import own_rows
+from mpilr.tensor import rounding, slabs
+from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.tucker import Approximation
+
+# The operations that take as long as a stage of a factorised flow, over the cells to this power.
+DENSE_WORK, DENSE_POWER = 3e5, 1.15
+# The share of the tolerance that the rounding of the pressure takes.
+ROUNDING_SHARE = 0.3
+# No solid needs more drag than this multiple of the viscosity over a cell's side squared.
+AMPLE_DRAG = 10.0
+
+
+class NewtonFlowEngine(FlowEngine):
+    @staticmethod
+    def costs(case: Case) -> Costs:
+        # In 2D the whole grid holds the sparse factors, and in 3D the vectors of GMRES.
+        if case.ndim == 2:
+            grids, krylov = 45 * math.log2(math.prod(case.cells)), 7000
+            most_cells: float = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL
+        else:
+            grids, krylov, most_cells = 400, 300, math.inf
+        if case.varying:  # Columns are split where the drag jumps.
+            krylov *= 2
+        return Costs(
+            dense=1000.0,
+            factors=0.02,
+            core=0.3,
+            rough=3000,
+            grids=grids,
+            copies=14.0,
+            ranks=1.15,
+            is_dense_split=False,
+            most_dense_cells=most_cells,
+            krylov=krylov if case.density else 0,
+            has_quick_pilot=False,
+        )
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        super().__init__(case, sampler, is_repeated)
+        self._warm_start = WarmStart(is_repeated)
+
+    @abstractmethod
+    def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
+        """What makes a flow at rest. It gives up now, if the media alone show that it would."""
+
+    def _prepare(
+        self, case: Case, sampler: Sampler, run: Run, may_split: bool
+    ) -> tuple[FlowData, Prepared]:
+        problem = FlowProblem(case, sampler, run, may_split)
+        solver, new_model = FlowSolver(problem, run), self._model(problem, run)
+
+        def solve() -> tuple[Outcome, Callable[[], State]]:
+            model = new_model()
+            return solver.solve(model), lambda: replace(model.state(), history=(), stages=())
+
+        return problem, Prepared(
+            lambda: self._warm_start.solve(run, solve),
+            problem.sources,
+            lambda: (1,) * case.ndim,
+        )
+
+
+class FlowSolver:
+    """One solve. All is collective."""
+
+    def __init__(self, problem: FlowProblem, run: Run) -> None:
+        self.problem, self.run = problem, run
+        self.case, self.comm, self.settings = problem.case, problem.comm, problem.case.solver
+        self._grid_note, self._wall_speeds = "", problem.peaks({})
+        self._note_coarse_grid(self._wall_speeds, problem.inertia)
+
+    def solve(self, model: Stage) -> Outcome:
+        problem, run, settings = self.problem, self.run, self.settings
+        if settings.is_whole_grid:  # The limit is for what is stored.
+            settings = replace(settings, max_rank=limits.RANK)
+        dense_work = DENSE_WORK * math.prod(self.case.cells) ** DENSE_POWER
+        if not is_factorised(self.case):  # Complete bases are never quicker than part of them.
+            dense_work = math.inf
+        stages = Stages(problem, model, run, settings, dense_work)
+        verdict = stages.solve(self._warn_from_stokes)
+        peaks = stages.peaks()
+        self._note_coarse_grid(peaks, model.inertia)
+        outcome = self._judged(model, verdict, max(peaks))
+        attributes = outcome.attributes
+        if self.case.equation.is_nonlinear:
+            attributes["density"] = self.case.density * (model.inertia / (problem.inertia or 1.0))
+            attributes["reynolds"] = model.inertia * max(peaks) * problem.width
+            attributes["reynolds_stages"] = list(run.stages)
+        if "shift" in self.case.varying:
+            drag, points = problem.resistance, problem.pressure_space.points
+            stored = kept(drag.term, settings).tensor if isinstance(drag.term, Slabs) else drag.term
+            bound = ErrorBound(drag.error * problem.size, math.inf, slabs.norm([stored]))
+            outcome.fields["shift"] = SolvedField(stored, points, bound)
+            attributes["field_names"] = list(outcome.fields)
+            fluid = self.case.viscosity * (10 / problem.width + model.inertia * max(peaks))
+            attributes["solid_shift"] = SOLID * (fluid / problem.width + drag.least)
+            is_moving = vanishing_note("velocity") not in run.notes
+            if is_moving and (note := leak_note(self.case, outcome.fields, drag.least)):
+                run.note(note)
+        return outcome
+
+    def _note_coarse_grid(self, peaks: Sequence[float], inertia: float) -> None:
+        """For a flow with those speeds; no flow is slower than its walls. It replaces the last."""
+        pairs = zip(peaks, self._wall_speeds, strict=True)
+        rates = [max(inertia * peak, self.problem.inertia * wall) for peak, wall in pairs]
+        if self._grid_note in self.run.notes:
+            self.run.notes.remove(self._grid_note)
+        self._grid_note = coarse_grid_note(self.case, rates)
+        if self._grid_note:
+            self.run.note(self._grid_note)
+
+    def _warn_from_stokes(self, peaks: Sequence[float]) -> None:
+        """Where forces drive the flow, Stokes's is the first sign of its speed."""
+        note = coarse_grid_note(self.case, [self.problem.inertia * peak for peak in peaks])
+        if note and not self._grid_note:
+            self.run.report(f"note: if the flow is as fast as Stokes's, {note}")
+
+    def _judged(self, model: Stage, verdict: Verdict, speed: float) -> Outcome:
+        problem, settings, tolerance = self.problem, self.settings, self.settings.tolerance
+        norms = model.norms
+        scales = error_scales(problem, norms, model.inertia)
+        from_data = self._from_data(model, speed)
+        solved = Sizes(*(ESTIMATE_MARGIN * verdict.error * scale for scale in scales))
+        # All that a vanishing field holds is noise.
+        spare = Sizes(
+            problem.velocity_accuracy * scales.velocity / len(problem.axes),
+            ROUNDING_SHARE * tolerance * scales.pressure,
+        )
+        spare = Sizes(
+            *(2 * n if n < s else x for n, s, x in zip(norms, scales, spare, strict=True))
+        )
+        with self.run.phase("velocity"):
+            terms = model.fields(0.03 * problem.velocity_accuracy)
+            pressure = self._stored(terms.pop("p"), spare.pressure)
+            velocity = [self._stored(term, spare.velocity) for term in terms.values()]
+        lost = Sizes(math.hypot(*(part.error for part in velocity)), pressure.error)
+        errors = Sizes(*map(math.fsum, zip(solved, from_data, lost, strict=True)))
+
+        fields = {}
+        for c, part in enumerate(velocity):
+            error, space = solved.velocity + from_data.velocity + part.error, problem.spaces[c]
+            error += ROUND_OFF * norms.velocity
+            # A pass corrects the stresses as it does the pressure, and smooth modes besides.
+            gradient = errors.pressure + 10 * error / problem.width + part.error * space.steepest
+            bound = ErrorBound(error, gradient, part.norm)
+            term = self._with_walls(part.tensor, c)
+            fields[COMPONENTS[c]] = SolvedField(term, space.points, bound, problem.is_singular[c])
+
+        failure, excess = verdict.failure, from_data.relative_to(scales) / (PROMISE * tolerance)
+        is_streamed = any(data.is_streamed for data in problem.sources)
+        if not failure and errors.relative_to(scales) > PROMISE * tolerance:
+            limit = PROMISE * tolerance
+            failure = data_failure(settings, lost.relative_to(scales), limit, is_streamed)
+        enough = AMPLE_DRAG * self.case.viscosity / min(axis.step for axis in self.case.axes) ** 2
+        if failure and problem.resistance.most > 10 * enough > 10 * problem.resistance.least:
+            failure += f". A large shift magnifies round-off, and {enough:.0e} makes a solid here"
+        for name, norm, scale in zip(Sizes._fields, norms, scales, strict=True):
+            if norm < scale and (name == "velocity" or not problem.openings.level):
+                self.run.note(vanishing_note(name))
+        if not failure and norms.velocity == scales.velocity:
+            for note in weak_component_notes(fields, tolerance):
+                self.run.note(note)
+        fields["p"] = self._pressure(pressure.tensor, errors.pressure)
+        data_excess = excess / DATA_SHARE if is_streamed else 0.0
+        return Outcome(fields, verdict.error, failure, settings, data_excess)
+
+    def _stored(self, term: Term, error: float) -> Approximation:
+        settings = self.settings
+        if settings.is_whole_grid:
+            return kept(slabs.expanded([term], overwrite=True), settings, absolute=error)
+        assert not isinstance(term, Slabs)
+        most = limits.RANK if settings.gives_up else max(settings.max_rank - 2, 1)
+        return rounding.rounded([term], absolute=error, max_rank=most)
+
+    def _with_walls(self, term: Term, c: int) -> Term:
+        """With just the given values on the walls."""
+        line, walls = self.problem.lines[c], self.problem.walls[c]
+        is_free = line.weights[own_rows(self.comm, line.nodes)] > 0
+        inside = term.scaled([is_free if a == c else None for a in self.problem.axes])
+        return slabs.total([inside, *walls])
+
+    def _pressure(self, term: Term, error: float) -> SolvedField:
+        space, level = self.problem.pressure_space, self.problem.openings.level
+        term = slabs.total([term * self.case.viscosity], level)
+        norm = slabs.norm([term])
+        error = error * self.case.viscosity + ROUND_OFF * norm
+        bound = ErrorBound(error, error * space.steepest, norm)
+        return SolvedField(term, space.points, bound, space.has_constant)
+
+    def _from_data(self, model: Stage, speed: float) -> Sizes:
+        """What the errors in the data do to the fields, to first order."""
+        problem, case, width = self.problem, self.case, self.problem.width
+        softest = (math.pi / (2 * max(axis.length for axis in case.axes))) ** 2
+        stiffness = 1 + width * (model.inertia * speed + width * problem.shift)
+        # They amount to a residual of this size.
+        stress = math.hypot(*(force.error for force in problem.force)) / case.viscosity
+        stress *= math.sqrt(1 + problem.shift / softest)
+        stress += 2 * stiffness * problem.source.error
+        stress += problem.resistance.error / case.viscosity * width * model.norms.velocity
+        for faces in problem.faces:
+            for (axis, _), data in faces.items():
+                stress += 2 * stiffness * data.error / case.axes[axis].step
+        for (axis, _), data in problem.openings.faces.items():
+            stress += data.error / case.viscosity * math.sqrt(case.cells[axis])
+        frequency = math.sqrt(min(space.smallest_eigenvalue() for space in problem.spaces))
+        frequency *= 1 + problem.shift / softest
+        gains = Sizes(*map(max, model.gains, (1 / frequency, problem.least**-0.5)))
+        return Sizes(*(gain * stress for gain in gains))
