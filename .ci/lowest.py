@@ -8,3 +8,4 @@ extras = [
     item for name in ("mpich", "plot", "xarray") for item in project["optional-dependencies"][name]
 ]
 print("\n".join(item.replace(">=", "==") for item in [*project["dependencies"], *extras]))
+print("pyparsing<3.3")  # From there on it warns of how the lowest Matplotlib calls it.

@@ -37,7 +37,7 @@ def multigrid_cycle(matrix: sparse.sparray) -> linalg.LinearOperator:
     import pyamg
 
     _require_at_most(matrix.nnz, MOST_MULTIGRID_ENTRIES, "entries", "PyAMG")
-    rows = _with_short_indices(sparse.csr_array(matrix))
+    rows = _with_short_indices(sparse.csr_matrix(matrix))  # PyAMG 5.2 warns of a csr_array.
     # The second pass keeps the cycle effective across jumps in the coefficient.
     splitting = ("RS", {"second_pass": True})
     with _silenced():
