@@ -135,7 +135,7 @@ class PoissonSolver(_Solver):
                 # A loop may then decay past the limits on the size of data.
                 scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
                 f = f / scale
-            plan = self._planned(replace(self._case, sources=(self._value(f),)))
+            plan = self._planned(replace(self._case, sources={"u": self._value(f)}))
             outcome = solve_by_plan(plan, run, self._engines.prepare)
         field = outcome.fields["u"]
         u = Tucker._solved(
@@ -156,7 +156,7 @@ class PoissonSolver(_Solver):
             pairs = zip(raw._points or (), self._case.axes, strict=False)
             if not all((p.axis.start, p.axis.stop) == (a.start, a.stop) for p, a in pairs):
                 raw = Tucker(raw._tensor)
-        return self._with_sources(f=raw).sources[0]
+        return self._with_sources(f=raw).sources["u"]
 
 
 class StokesSolver(_Solver):
@@ -193,7 +193,7 @@ class StokesSolver(_Solver):
         """Any value of a case, on the points of "u", "v", "w" or "p"."""
         if (name := match(field, self._spaces)) is None:
             raise InputError(f"field: unknown field {field!r}{suggestion(field, self._spaces)}")
-        read = self._with_sources(divergence=value).sources[-1]
+        read = self._with_sources(divergence=value).sources["p"]
         return self._sampled(replace(read, key="value"), self._spaces[name])
 
     def solve(self, force: Any = 0, divergence: Any = 0) -> Solution:

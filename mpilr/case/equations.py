@@ -26,7 +26,7 @@ class Equation:
 
     name: str
     coefficients: Mapping[str, Coefficient]  # the keys at the top of a case
-    sources: tuple[str, ...]  # the keys under [source]
+    sources: tuple[str, ...]  # the keys under [source], in the order of the fields
     face_words: tuple[str, ...]  # the kinds of face that take no data
     face_data: tuple[str, ...]  # those that do; only the first is allowed on every layout
     default_face: Any

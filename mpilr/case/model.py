@@ -93,12 +93,12 @@ class Settings:
     max_rank: int
     max_iterations: int
     named: frozenset[str] = frozenset()  # the keys that the user has set
-    # Whether to raise `RankExceeded` at `max_rank`, where else the best answer is returned.
+    # Whether to give up at `max_rank`, where else the best answer is returned.
     gives_up: bool = False
-    # The most columns into which a source is streamed, unless `max_rank` decides; and whether
-    # that is because the whole grid is quicker from there on.
+    # The most columns into which a source is streamed, unless `max_rank` decides.
     max_columns: int = 0
-    has_dense_path: bool = False
+    # Whether another engine follows if this one gives up, so that it need not try its hardest.
+    has_fallback: bool = False
 
     @property
     def is_whole_grid(self) -> bool:
@@ -124,7 +124,7 @@ class Case:
     density: float  # zero where there is no inertia
     varying: dict[str, Value]  # the coefficients that vary in space, by key, such as "shift"
     velocity: tuple[Value, ...]  # that carries a scalar, if any
-    sources: tuple[Value, ...]  # Poisson: f. Stokes: the force's components, then the divergence
+    sources: dict[str, Value]  # by the field whose equation each enters; the divergence is "p"'s
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     exact: dict[str, Value]
     solver: Settings
@@ -149,7 +149,8 @@ class Case:
         """The sources, the boundary data, the coefficients that vary, and the first guess."""
         faces = (boundary for pair in self.boundaries for boundary in pair)
         data = (value for face in faces for value in face.values)
-        return [*self.sources, *data, *self.varying.values(), *self.velocity, *self.initial]
+        sources, varying = self.sources.values(), self.varying.values()
+        return [*sources, *data, *varying, *self.velocity, *self.initial]
 
     @property
     def is_diagonal(self) -> bool:

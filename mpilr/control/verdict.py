@@ -25,7 +25,7 @@ def data_failure(settings: Settings, lost: float, limit: float, is_from_streamin
     """
     if lost > limit / 2:
         return settings.rank_failure
-    if settings.has_dense_path and not is_from_streaming:
+    if settings.has_fallback and not is_from_streaming:
         raise RankExceeded
     return "round-off or compression in the data prevents it"
 

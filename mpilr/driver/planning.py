@@ -60,7 +60,7 @@ class Plan:
             max_rank=caps[0],
             max_columns=caps[1],
             gives_up=True,
-            has_dense_path=bool(self.dense),
+            has_fallback=bool(self.dense),
         )
 
     def sampled(self, value: Value, space: Space, note: Callable[[str], None]) -> Data:

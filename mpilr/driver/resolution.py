@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 
 from mpilr.arrays import replaced
 from mpilr.case.model import Case
@@ -10,26 +10,26 @@ from mpilr.case.resolution.notes import Placed, resolution_notes
 from mpilr.control.run import Run
 from mpilr.driver.planning import Plan
 from mpilr.driver.registry import engine_for
-from mpilr.grid.axis import Points, faces_of
+from mpilr.grid.axis import COMPONENTS, Points, faces_of
 
 
 def note_unresolved_features(plan: Plan, run: Run) -> None:
     """Collective."""
     spaces = engine_for(plan.case).spaces(plan.comm, plan.case)
-    placed = list(_placed(plan.case, [space.points for space in spaces.values()]))
+    placed = list(_placed(plan.case, {name: space.points for name, space in spaces.items()}))
     for note in resolution_notes(plan.comm, placed, plan.case.cells):
         run.note(note)
 
 
-def _placed(case: Case, fields: Sequence[tuple[Points, ...]]) -> Iterator[Placed]:
-    """`fields` has the points of any components of the velocity, and then of the scalar."""
-    scalar = fields[-1]
-    yield from map(Placed, case.sources, fields)
+def _placed(case: Case, fields: Mapping[str, tuple[Points, ...]]) -> Iterator[Placed]:
+    """`fields` has the points of each."""
+    scalar = fields["p" if case.equation.is_flow else "u"]
+    yield from (Placed(value, fields[name]) for name, value in case.sources.items())
     yield from (Placed(value, scalar, is_material=True) for value in case.varying.values())
     for axis, value in enumerate(case.velocity):
         yield Placed(value, replaced(scalar, axis, case.axes[axis].nodes))
     for axis, side in faces_of(case.ndim).values():
         boundary, face = case.boundaries[axis][side], case.axes[axis].face(side)
         for component, value in enumerate(boundary.values):
-            points = fields[component] if boundary.kind == "velocity" else scalar
+            points = fields[COMPONENTS[component]] if boundary.kind == "velocity" else scalar
             yield Placed(value, replaced(points, axis, face))

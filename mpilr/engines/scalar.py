@@ -77,7 +77,7 @@ class ScalarEngine(Engine):
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         for note in self.problem.notes:
             run.note(note)
-        source = sampler.source(case.sources[0], self.problem.damping)
+        source = sampler.source(case.sources["u"], self.problem.damping)
         system = self.problem.system(source)
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
             balance.require_balance(self.problem, source)

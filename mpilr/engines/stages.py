@@ -125,7 +125,7 @@ class Stages:
         try:
             return grow(self.model, self.run, self.settings, aim, self.dense_work, SPARE_COLUMNS)
         except Diverged as failure:
-            if failure.is_too_stiff and self.settings.has_dense_path:
+            if failure.is_too_stiff and self.settings.has_fallback:
                 raise RankExceeded from None
             raise
 
@@ -159,7 +159,7 @@ class Stages:
 
     def _last_stage(self, cause: str) -> Verdict:
         """Make it accurate enough to look at, and to start from."""
-        self.settings = replace(self.settings, has_dense_path=False, gives_up=False)
+        self.settings = replace(self.settings, has_fallback=False, gives_up=False)
         verdict, aim = Verdict(STAGE_AIM), max(self.settings.tolerance, LAST_STAGE_AIM)
         self.model.restore(self._saved, self.reached)
         try:

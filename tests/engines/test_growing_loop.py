@@ -83,7 +83,7 @@ def test_a_stall_is_not_taken_for_convergence(floor):
     assert verdict.error >= floor
     assert len(run.history) <= -math.log10(floor) + loop.STALLED_PASSES + 2
     with pytest.raises(RankExceeded):
-        grown(Shrinking(0.1, floor), has_dense_path=True)
+        grown(Shrinking(0.1, floor), has_fallback=True)
 
 
 def test_the_estimate_is_never_below_the_least_error():
@@ -113,9 +113,9 @@ def test_the_limit_on_the_rank():
 def test_the_loop_yields_to_the_dense_path_once_it_has_done_as_much_work():
     work = loop.LEAST_WORK
     with pytest.raises(RankExceeded):
-        grown(model := Shrinking(0.1, work=work), 3.5 * work, has_dense_path=True)
+        grown(model := Shrinking(0.1, work=work), 3.5 * work, has_fallback=True)
     assert len(model.counts) == 4
-    assert not grown(Shrinking(0.1, work=work), 20 * work, has_dense_path=True)[0].failure
+    assert not grown(Shrinking(0.1, work=work), 20 * work, has_fallback=True)[0].failure
     assert not grown(Shrinking(0.1, work=work), 3.5 * work)[0].failure
 
 

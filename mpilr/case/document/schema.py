@@ -211,14 +211,15 @@ class _Schema:
                     f"parameters.{name}", f"no formula uses it; {self.misplaced[key]}"
                 )
 
-    def _sources(self) -> tuple[Value, ...]:
+    def _sources(self) -> dict[str, Value]:
         given = self.section("source", self.equation.sources)
         values: tuple[Value, ...] = ()
         resolved = self.resolved["source"] = {}
         for key in self.equation.sources:
             found, resolved[key] = self._values(key, given.get(key, 0), "source")
             values += found
-        return values
+        # Only where the grid is at fault can a vector have the wrong length.
+        return dict(zip(self.equation.fields(self.reader.ndim), values, strict=False))
 
     def _values(self, key: str, raw: Any, table: str) -> tuple[tuple[Value, ...], Any]:
         """(one value, or one for each axis; the entry in the resolved case)."""

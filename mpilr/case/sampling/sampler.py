@@ -239,13 +239,13 @@ class Sampler:
         entries, sketches = math.prod(content.shape), SKETCH_COLUMNS * sum(content.shape)
         if blank.value.is_function and entries > self.most_entries:
             raise TooManyEntries
-        if settings.has_dense_path and QUICKLY_STREAMED / 16 < entries < sketches:
+        if settings.has_fallback and QUICKLY_STREAMED / 16 < entries < sketches:
             raise RankExceeded  # So thin a grid is smaller than its sketches would be.
         most = settings.max_columns or 2 * settings.max_rank  # A sketch needs about that.
         # A first sketch is always made, so that arrays of low rank are known for what they are.
-        columns = max(most, FIRST_COLUMNS) if settings.has_dense_path else most
+        columns = max(most, FIRST_COLUMNS) if settings.has_fallback else most
         relative, limit = damping.share * settings.tolerance, self.error_limits.get(key, math.inf)
-        found = damping.compress(content, relative, limit, columns, settings.has_dense_path)
+        found = damping.compress(content, relative, limit, columns, settings.has_fallback)
         if found.effect and max(found.tensor.ranks) > most:
             raise RankExceeded
         data = _streamed(blank, found.tensor, found.totals)

@@ -94,7 +94,7 @@ def grow(
     If the dense path could take over, this gives up after the `dense_work` that it would take.
     The bases may have `spare` times the columns that the answer is allowed.
     """
-    allowance = max(dense_work, LEAST_WORK) if settings.has_dense_path else math.inf
+    allowance = max(dense_work, LEAST_WORK) if settings.has_fallback else math.inf
     count = first = NEW_COLUMNS[len(model.ranks)]
     most = settings.max_rank if settings.gives_up else spare * settings.max_rank + first
     run.safe_point(model.state)
@@ -122,7 +122,7 @@ def grow(
             return Verdict(errors[-1])
         run.safe_point(model.state)
         if max(model.ranks) > most or _has_stalled(defects, errors):
-            if settings.has_dense_path or (settings.gives_up and max(model.ranks) > most):
+            if settings.has_fallback or (settings.gives_up and max(model.ranks) > most):
                 raise RankExceeded(errors[-1] / aim)
             if max(model.ranks) > most:
                 return Verdict(errors[-1], settings.rank_failure)

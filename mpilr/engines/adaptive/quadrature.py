@@ -48,7 +48,7 @@ def sorted_forms(forms: Sequence[Form], cells: Sequence[int], settings: Settings
         is_smeared = form.test == form.trial and 1 not in coefficient.shape and not is_summed
         if count > FEW_PRODUCTS and not (is_smeared and is_jagged(coefficient)):
             sampled.append(form)
-        elif count <= (JAGGED_PRODUCTS if settings.has_dense_path else MOST_PRODUCTS):
+        elif count <= (JAGGED_PRODUCTS if settings.has_fallback else MOST_PRODUCTS):
             exact += exact_forms(form)
         else:
             raise RankExceeded(key=form.key)

@@ -33,7 +33,7 @@ class SpectralEngine(Engine):
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         poisson = self._poisson.for_one_solve()
-        source = sampler.source(case.sources[0], poisson.damping)
+        source = sampler.source(case.sources["u"], poisson.damping)
         terms = poisson.right_hand_side(source, run)
         return Prepared(
             lambda: poisson.solve(source, terms, run), [source], lambda: poisson.ranks(terms)

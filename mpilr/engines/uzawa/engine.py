@@ -20,7 +20,7 @@ class UzawaEngine(FlowEngine):
 
     @staticmethod
     def costs(case: Case) -> Costs:
-        grids = 10 + case.ndim + 2 * sum(not value.is_zero for value in case.sources)
+        grids = 10 + case.ndim + 2 * sum(not value.is_zero for value in case.sources.values())
         if case.shift:
             grids += 2
         if any(face.kind == "velocity" for pair in case.boundaries for face in pair):

@@ -50,9 +50,9 @@ class FlowData:
         for axis, space in enumerate(self.spaces):
             self.faces.append(_wall_velocities(case, sampler, space, axis))
             damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift)
-            self.force.append(sampler.source(case.sources[axis], damping))
+            self.force.append(sampler.source(case.sources[COMPONENTS[axis]], damping))
         self.source = sampler.source(
-            case.sources[-1], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
+            case.sources["p"], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
         )
         self.openings = Openings(case, sampler, self.pressure_space)
         faces = [data for faces in self.faces for data in faces.values()]

@@ -62,7 +62,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "cells": case.cells,
         "box": [[axis.start, axis.stop] for axis in case.axes],
         "periodic": [int(axis.periodic) for axis in case.axes],
-        "divergence_free": int(case.equation.is_flow and case.sources[-1].is_zero),
+        "divergence_free": int(case.equation.is_flow and case.sources["p"].is_zero),
         **_uniform_conductivity(case),
         **outcome.attributes,
         "method": outcome.settings.method,

@@ -29,7 +29,7 @@ class FlowEquation:
         self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
         self.medium = Drag(drag, case.axes)
-        if settings.has_dense_path and is_factorised(case) and not self.medium.is_matched:
+        if settings.has_fallback and is_factorised(case) and not self.medium.is_matched:
             raise RankExceeded(key="shift")
         profiles = [] if self.medium.is_slight else list(self.medium.stand_ins)
         # The last scout knows no drag. It shows what the residual could do to the pressure.

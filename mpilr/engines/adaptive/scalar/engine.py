@@ -28,7 +28,7 @@ class AdaptiveScalarEngine(ScalarEngine):
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         super().__init__(case, sampler, is_repeated)
-        if self.settings.has_dense_path and self.problem.round_off > 3 * self.settings.tolerance:
+        if self.settings.has_fallback and self.problem.round_off > 3 * self.settings.tolerance:
             raise RankExceeded(key="conductivity")
         self._equation = linear_equation(self.problem, self.settings)
 
