@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -41,6 +42,18 @@ class Stopped(MpilrError):
 
 class OutputError(MpilrError, OSError):
     """A file could not be written."""
+
+
+class GaveUp(Exception):
+    """An engine will not finish, for that `reason`. The driver decides what follows.
+
+    `key` names the input at fault, or is empty if that is the solution. The error would be
+    `excess` times what is allowed, as far as is known.
+    """
+
+    def __init__(self, reason: str, key: str = "", excess: float = math.inf) -> None:
+        super().__init__(reason)
+        self.reason, self.key, self.excess = reason, key, excess
 
 
 @contextmanager

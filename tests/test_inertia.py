@@ -162,15 +162,15 @@ def test_a_failure_keeps_the_last_stage_and_says_which(tmp_path):
 
 
 def test_a_stall_is_not_taken_for_convergence(monkeypatch):
-    survey = residual.Residual.survey
+    sketch = residual.Residual.sketch
 
     def blind(self, operator, count, seed, smoothing):
-        found = survey(self, operator, count, seed, smoothing)
+        found = sketch(self, operator, count, seed, smoothing)
         for columns in found.columns if seed else []:
             columns[:] = 1.0
         return found
 
-    monkeypatch.setattr(residual.Residual, "survey", blind)
+    monkeypatch.setattr(residual.Residual, "sketch", blind)
     with pytest.raises(mpilr.NotConverged, match="stalled"):
         mpilr.solve(driven(300, 10, method="subspace"))
 

@@ -149,15 +149,15 @@ def test_a_sharp_source_in_a_layered_medium(tolerance):
 
 def test_a_stall_is_not_taken_for_convergence(monkeypatch):
     """From the second pass on, the new columns are useless, so the corrections are tiny."""
-    survey = residual.Residual.survey
+    sketch = residual.Residual.sketch
 
     def blind(self, *arguments):
-        found = survey(self, *arguments)
+        found = sketch(self, *arguments)
         for columns in found.columns if self.actions else []:
             columns[:] = 1.0
         return found
 
-    monkeypatch.setattr(residual.Residual, "survey", blind)
+    monkeypatch.setattr(residual.Residual, "sketch", blind)
     case = plate(200, conductivity=f"where({BLOCK}, 1e3, 1)")
     with pytest.raises(mpilr.NotConverged, match="stalled") as caught:
         mpilr.solve(with_solver(case, method="cross"))

@@ -17,7 +17,7 @@ from mpilr.case.document.load import load_case
 from mpilr.control.run import Iteration, Outcome, Run
 from mpilr.driver.forecast import plan_within_memory
 from mpilr.driver.planning import Plan
-from mpilr.driver.solve import Preparation, prepare, solve_case
+from mpilr.driver.solve import Engines, solve_case
 from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
@@ -40,12 +40,12 @@ class Solution(Collection):
 
     _label = "this solution"
 
-    def __init__(self, plan: Plan, run: Run, prepare: Preparation = prepare) -> None:
+    def __init__(self, plan: Plan, run: Run, engines: Engines | None = None) -> None:
         """Solves the case. Not public: call `mpilr.solve`."""
         comm, case = self._comm, self._case = plan.comm, plan.case
         self._run = run
         with numerical_work(comm):
-            outcome = solve_case(plan, run, prepare)
+            outcome = solve_case(plan, run, engines)
             self.attrs = summary(comm, case, outcome, run)
         self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
         self.residual: float = outcome.residual

@@ -38,7 +38,8 @@ class _Solver:
         self._spaces = engine_for(self._case).spaces(self._comm, self._case)
         with numerical_work(self._comm):
             self._plan = plan_within_memory(self._comm, self._case)
-            self._engines = Engines(self._plan)
+            self._engines = Engines(is_repeated=True)
+            self._engines.set_up(self._plan)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A solver is set up once, so a new setting would be ignored. A subclass has its own."""
@@ -136,7 +137,7 @@ class PoissonSolver(_Solver):
                 scale = min(max(f._tensor.magnitude(), 1e-280), 1.0)
                 f = f / scale
             plan = self._planned(replace(self._case, sources={"u": self._value(f)}))
-            outcome = solve_by_plan(plan, run, self._engines.prepare)
+            outcome = solve_by_plan(plan, run, self._engines)
         field = outcome.fields["u"]
         u = Tucker._solved(
             "u", replace(field, tensor=field.tensor * scale, bound=field.bound * scale)
@@ -202,7 +203,7 @@ class StokesSolver(_Solver):
         Raises `NotConverged`, whose `solution` is the best one found, if the tolerance is missed.
         """
         plan = self._planned(self._with_sources(force=force, divergence=divergence))
-        return Solution(plan, Run(), self._engines.prepare)._checked()
+        return Solution(plan, Run(), self._engines)._checked()
 
 
 def _given(entries: Keys) -> Keys:

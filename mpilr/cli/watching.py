@@ -128,7 +128,7 @@ class WatchedRun(Run):
 
     def _save(self) -> None:
         with self.comm.watched(None):
-            state = self._state() if self._state else self.state(None)
+            state = self._state() if self._state else self.state({})
             finished = tuple(self.history[: self._safe_iterations])
             write_checkpoint(
                 self.comm, self.checkpoint, self.case, replace(state, history=finished)

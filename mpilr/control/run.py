@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mpilr.arrays import Array
@@ -30,24 +30,23 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """All that is needed to go on: the spectrum of the pressure, or of Poisson's `u`, so far.
+    """All that is needed to go on.
 
-    In a medium that varies, `spectrum` holds the values of `u` instead. A flow with inertia or
-    varying drag has the values of its `fields`, and its stage's `inertia`.
+    `fields` has those that the engine iterates on, unless they are still zero: their spectra where
+    the case is diagonal, and else their values. A flow also has its stage's `inertia`.
     """
 
-    spectrum: Term | None = None
+    fields: dict[str, Term] = field(default_factory=dict)
     history: tuple[Iteration, ...] = ()
     rhs_norm: float = 0.0
     seconds: float = 0.0
     error_limits: dict[str, float] = field(default_factory=dict)
-    fields: dict[str, Term] = field(default_factory=dict)
     inertia: float = 0.0
     stages: tuple[float, ...] = ()  # the Reynolds numbers of those before it
 
     @property
     def is_dense(self) -> bool:
-        return any(isinstance(term, Slabs) for term in (self.spectrum, *self.fields.values()))
+        return any(isinstance(term, Slabs) for term in self.fields.values())
 
 
 @dataclass(frozen=True)
@@ -148,11 +147,19 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
-    def state(self, spectrum: Term | None, rhs_norm: float = 0.0) -> State:
-        return State(spectrum, tuple(self.history), rhs_norm, self.seconds, dict(self.error_limits))
-
-    def flow_state(self, fields: dict[str, Term], inertia: float) -> State:
-        return replace(self.state(None), fields=fields, inertia=inertia, stages=tuple(self.stages))
+    def state(
+        self, fields: Mapping[str, Term | None], rhs_norm: float = 0.0, inertia: float = 0.0
+    ) -> State:
+        """None stands for a field that is still zero."""
+        return State(
+            fields={name: term for name, term in fields.items() if term},
+            history=tuple(self.history),
+            rhs_norm=rhs_norm,
+            seconds=self.seconds,
+            error_limits=dict(self.error_limits),
+            inertia=inertia,
+            stages=tuple(self.stages),
+        )
 
     def safe_point(self, state: Callable[[], State], is_before_long_call: bool = False) -> None:
         """A place to save `state()` and stop. Both are collective.

@@ -6,15 +6,28 @@ import math
 from dataclasses import dataclass
 
 from mpilr import limits
+from mpilr.arrays import EPSILON
 from mpilr.case.model import Settings
 from mpilr.control.run import PROMISE
-from mpilr.tensor.skeleton import RankExceeded
+from mpilr.errors import GaveUp
+
+# This multiple of an iteration's estimated error is reported as its bound.
+ESTIMATE_MARGIN = 4.0
+# The share of the promise that may then go to what was left out of a streamed source.
+DATA_SHARE = 0.4
+# A variation below this share of the field is lost in round-off.
+LOST_VARIATION = 30 * EPSILON
 
 
 @dataclass(frozen=True)
 class Verdict:
     error: float  # an estimate, relative
     failure: str = ""
+
+
+def error_scale(norm: float, variation: float, tolerance: float) -> float:
+    """What errors are measured against: the field less its mean, as far as doubles allow."""
+    return min(max(variation, LOST_VARIATION / tolerance * norm), norm)
 
 
 def data_failure(settings: Settings, lost: float, limit: float, is_from_streaming: bool) -> str:
@@ -25,9 +38,10 @@ def data_failure(settings: Settings, lost: float, limit: float, is_from_streamin
     """
     if lost > limit / 2:
         return settings.rank_failure
+    cause = "round-off or compression in the data prevents it"
     if settings.has_fallback and not is_from_streaming:
-        raise RankExceeded
-    return "round-off or compression in the data prevents it"
+        raise GaveUp(cause)
+    return cause
 
 
 def reachable_tolerance(relative_error: float) -> str:

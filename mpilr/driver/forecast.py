@@ -30,11 +30,10 @@ from mpilr.driver.resources import (
     typical_rank,
     uniform_ranks,
 )
-from mpilr.driver.solve import prepare, sample_exact, solve_case
-from mpilr.errors import InputError
+from mpilr.driver.solve import Engines, sample_exact, solve_case
+from mpilr.errors import GaveUp, InputError
 from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.machine import FreeMemory, free_memory, readable_size
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.stream import gaussian
 from mpilr.values.terms import Values
@@ -103,11 +102,11 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
         sample_plan = Plan(plan.comm, replace(case, solver=low_rank), FreeMemory())
     try:
         ranks, streamed = _data_ranks(sample_plan, run)
-    except RankExceeded as excess:
+    except GaveUp as failure:
         if not (dense := sample_plan.dense):
-            raise plan.refusal(excess) from None
+            raise plan.refusal(failure) from None
         if math.prod(case.cells) <= 4 * STREAMED_ENTRIES:
-            prepare(case, Sampler(plan.comm, dense, run.note), run)
+            Engines().prepare(case, Sampler(plan.comm, dense, run.note), run)
         return Forecast(dense_estimate(case, plan.processes), is_dense=True)
     driven = np.floor(RANK_MARGIN * np.array(ranks) + 0.7)
     if (
@@ -132,7 +131,7 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
 
 def _data_ranks(plan: Plan, run: Run) -> tuple[tuple[int, ...], list[Value]]:
     """(the ranks of what the data drive, the sources that have to be streamed)."""
-    case, most_entries = plan.case, 1.1 * STREAMED_ENTRIES
+    case, most_entries, prepare = plan.case, 1.1 * STREAMED_ENTRIES, Engines().prepare
     try:
         problem = prepare(case, Sampler(plan.comm, plan.first, run.note, None, most_entries), run)
         growth = 1.0

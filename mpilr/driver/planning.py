@@ -21,7 +21,7 @@ from mpilr.driver.resources import (
     typical_rank,
     uniform_ranks,
 )
-from mpilr.errors import InputError
+from mpilr.errors import GaveUp, InputError
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.machine import FreeMemory, readable_size
@@ -63,38 +63,45 @@ class Plan:
             has_fallback=bool(self.dense),
         )
 
+    def fallback(self, failure: GaveUp) -> Settings:
+        """The settings to go on with. Raises the refusal if there are none."""
+        if not self.dense:
+            raise self.refusal(failure) from None
+        return self.dense
+
     def sampled(self, value: Value, space: Space, note: Callable[[str], None]) -> Data:
         """A value that is wanted whole, not for its effect on a solve. Collective."""
         try:
             return Sampler(self.comm, self.first, note).sample(value, space.points, space)
-        except RankExceeded as excess:
-            if not self.dense:
-                raise self.refusal(excess) from None
-        return Sampler(self.comm, self.dense, note).sample(value, space.points, space)
+        except GaveUp as failure:
+            settings = self.fallback(failure)
+        return Sampler(self.comm, settings, note).sample(value, space.points, space)
 
-    def dense_note(self, excess: RankExceeded) -> str:
-        cause = f", because of {excess.key}" if excess.key else ""
+    def dense_note(self, key: str = "") -> str:
+        cause = f", because of {key}" if key else ""
         finding = "is not of low rank" if self.case.is_diagonal else "gains nothing from low rank"
         return (
             f"the solution {finding} at this tolerance{cause}, "
             "so it was found on the whole grid, and is stored as it is"
         )
 
-    def refusal(self, excess: RankExceeded) -> InputError:
+    def refusal(self, failure: GaveUp) -> InputError:
         """For a problem that fits neither way; it says what would work."""
         case, cures = self.case, []
-        subject = f"{excess.key}: this input is" if excess.key else "grid.cells: the solution is"
+        subject = f"{failure.key}: this input is" if failure.key else "grid.cells: the solution is"
         tolerance = 10.0 ** math.ceil(
-            math.log10(min(3 * excess.excess, 1e20) * case.solver.tolerance)
+            math.log10(min(3 * failure.excess, 1e20) * case.solver.tolerance)
         )
         if tolerance <= limits.TOLERANCE[1]:
             cures.append(f"solver.tolerance = {tolerance:.0e}")
-        if isinstance(excess, TooManyEntries):
+        if isinstance(failure, TooManyEntries):
             cause = f"to read all {math.prod(case.cells):.1e} entries would take hours"
             cells = self._largest_grid(
                 lambda small: math.prod(small.cells) <= limits.STREAMED_ENTRIES * self.processes
             )
             cures.append(f"grid.cells = {cells} with a loose tolerance")
+        elif not isinstance(failure, RankExceeded):
+            cause = failure.reason
         elif self._is_rank_free:
             room = readable_size(self.free.each)
             cause = f"the rank that it needs does not fit in {room} on each process"
@@ -112,7 +119,7 @@ class Plan:
             f"{subject} not of low rank on this grid: {cause}. "
             f"What would work: {'; or '.join(cures) or 'a coarser grid'}."
         )
-        if excess.key:
+        if failure.key:
             message += " Smooth data, as with tanh over a fixed width, have low rank."
         return InputError(message)
 

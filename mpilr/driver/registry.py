@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from mpilr.case.model import Case
-from mpilr.engines.adaptive.flow.engine import AdaptiveFlowEngine
+from mpilr.engines.adaptive.flow.engine import AdaptiveFlowEngine, CompleteFlowEngine
 from mpilr.engines.adaptive.scalar.engine import AdaptiveScalarEngine
 from mpilr.engines.interface import Engine
 from mpilr.engines.sparse.engines import SparseFlowEngine, SparseScalarEngine
 from mpilr.engines.spectral.engine import SpectralEngine
-from mpilr.engines.uzawa.engine import UzawaEngine
+from mpilr.engines.uzawa.engine import UzawaEngine, WholeGridUzawaEngine
 
 ENGINES: tuple[type[Engine], ...] = (
+    # Where sines and cosines diagonalise the operators.
     SpectralEngine,
+    WholeGridUzawaEngine,
     UzawaEngine,
-    AdaptiveScalarEngine,
-    AdaptiveFlowEngine,
+    # Any other case on the whole grid.
     SparseScalarEngine,
     SparseFlowEngine,
+    CompleteFlowEngine,
+    # Any other case.
+    AdaptiveScalarEngine,
+    AdaptiveFlowEngine,
 )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from mpilr.case.model import Case, Settings
@@ -14,6 +13,7 @@ from mpilr.driver.planning import Plan
 from mpilr.driver.registry import engine_for
 from mpilr.driver.resolution import note_unresolved_features
 from mpilr.engines.interface import Engine, Prepared
+from mpilr.errors import GaveUp
 from mpilr.tensor import slabs
 from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.tucker import constant
@@ -23,52 +23,55 @@ ATTEMPTS = 4
 # The next attempt aims this far below what would just do, and at most this far below the last.
 TIGHTER, TIGHTEST = 0.6, 1e-5
 
-Preparation = Callable[[Case, Sampler, Run], Prepared]
-
-
-def prepare(case: Case, sampler: Sampler, run: Run) -> Prepared:
-    """Everything that can find fault with a case's data, for one solve. Collective."""
-    case = replace(case, solver=sampler.settings)
-    return engine_for(case)(case, sampler, is_repeated=False).prepare(case, sampler, run)
-
 
 class Engines:
-    """Those of one grid, its media and its faces, each set up once. All is collective."""
+    """Sets up the engine that a case and its sampler's settings call for. All is collective.
 
-    def __init__(self, plan: Plan) -> None:
-        """Sets up the first that can take the case, and so finds any fault with it."""
-        self.plan = plan
-        self._ready: dict[str, tuple[Engine, list[str]]] = {}  # by method, with their notes
+    If solves are repeated, their cases differ in the sources alone, and each engine is kept.
+    """
+
+    def __init__(self, is_repeated: bool = False) -> None:
+        self.is_repeated = is_repeated
+        self._kept: dict[str, tuple[Engine, list[str]]] = {}  # by method, with their notes
+
+    def set_up(self, plan: Plan) -> None:
+        """Finds any fault before the first solve, and keeps the plan to an engine that can."""
+
+        def attempt(settings: Settings) -> None:
+            run = Run()
+            self._engine(plan.case, Sampler(plan.comm, settings, run.note), run)
+
         try:
-            self._engine(plan.first)
-        except RankExceeded as excess:
-            if not plan.dense:
-                raise plan.refusal(excess) from None
-            plan.first, plan.dense = plan.dense, None
-            self._engine(plan.first)
-
-    def _engine(self, settings: Settings) -> tuple[Engine, list[str]]:
-        if settings.method not in self._ready:
-            case, run = replace(self.plan.case, solver=settings), Run()
-            sampler = Sampler(self.plan.comm, settings, run.note)
-            engine = engine_for(case)(case, sampler, is_repeated=True)
-            self._ready[settings.method] = engine, run.notes
-        return self._ready[settings.method]
+            attempt(plan.first)
+        except GaveUp as failure:
+            plan.first, plan.dense = plan.fallback(failure), None
+            attempt(plan.first)
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
-        """As `prepare`, for a case that differs from the plan's in its sources alone."""
-        engine, notes = self._engine(sampler.settings)
-        for note in notes:
-            run.note(note)
+        """Everything that can find fault with a case's data, for one solve."""
+        engine = self._engine(case, sampler, run)
         return engine.prepare(replace(case, solver=sampler.settings), sampler, run)
 
+    def _engine(self, case: Case, sampler: Sampler, run: Run) -> Engine:
+        method = sampler.settings.method
+        if method in self._kept:
+            engine, notes = self._kept[method]
+            for note in notes:
+                run.note(note)
+            return engine
+        case, earlier_notes = replace(case, solver=sampler.settings), len(run.notes)
+        engine = engine_for(case)(case, sampler, self.is_repeated)
+        if self.is_repeated:
+            self._kept[method] = engine, run.notes[earlier_notes:]
+        return engine
 
-def solve_case(plan: Plan, run: Run, prepare: Preparation = prepare) -> Outcome:
+
+def solve_case(plan: Plan, run: Run, engines: Engines | None = None) -> Outcome:
     """Collective. A missed tolerance is reported in the outcome, not raised."""
     with run.phase("sampling"):
         note_unresolved_features(plan, run)
         exact = sample_exact(plan, run)
-    outcome = solve_by_plan(plan, run, prepare)
+    outcome = solve_by_plan(plan, run, engines or Engines())
     for name, data in exact.items():
         run.forget_state()
         with run.phase("exact_errors"):
@@ -88,7 +91,7 @@ def sample_exact(plan: Plan, run: Run) -> dict[str, Data]:
     }
 
 
-def solve_by_plan(plan: Plan, run: Run, prepare: Preparation) -> Outcome:
+def solve_by_plan(plan: Plan, run: Run, engines: Engines) -> Outcome:
     """In low rank if that works, else on the whole grid if the plan allows it. Collective."""
     notes, outcome = list(run.notes), None
 
@@ -97,14 +100,14 @@ def solve_by_plan(plan: Plan, run: Run, prepare: Preparation) -> Outcome:
         run.forget_state()
         with run.phase("sampling"):
             sampler = Sampler(plan.comm, settings, run.note, run.error_limits)
-            problem = prepare(plan.case, sampler, run)
+            problem = engines.prepare(plan.case, sampler, run)
         return problem.solve(), problem.sources
 
     if run.resumed.is_dense and not plan.first.is_whole_grid:
         if plan.dense:
-            notes.append(plan.dense_note(RankExceeded()))
+            notes.append(plan.dense_note())
             return attempt(plan.dense)[0]
-        run.resumed = replace(run.resumed, spectrum=None, fields={})
+        run.resumed = replace(run.resumed, fields={})
     try:
         for _ in range(ATTEMPTS):
             outcome, sources = attempt(plan.first)
@@ -116,20 +119,19 @@ def solve_by_plan(plan: Plan, run: Run, prepare: Preparation) -> Outcome:
                 data.value.key: factor * data.error for data in sources if data.is_streamed
             }
         else:
-            raise RankExceeded
+            raise GaveUp("the effects of its sources cancel, and leave too much of their error")
         assert outcome
         ranks = max(max(field.tensor.ranks) for field in outcome.fields.values())
         if outcome.failure and plan.first.gives_up and ranks >= plan.first.max_rank:
             raise RankExceeded
         return outcome
-    except RankExceeded as excess:
-        if not plan.dense and outcome:
-            return replace(outcome, failure=str(plan.refusal(excess)))
-        if not plan.dense:
-            raise plan.refusal(excess) from None
-        notes.append(plan.dense_note(excess))
+    except GaveUp as failure:
+        if outcome and not plan.dense:
+            return replace(outcome, failure=str(plan.refusal(failure)))
+        settings = plan.fallback(failure)
+        notes.append(plan.dense_note(failure.key))
     outcome = None  # Makes room.
-    return attempt(plan.dense)[0]
+    return attempt(settings)[0]
 
 
 def _error(sampler: Sampler, field: SolvedField, exact: Data) -> float:

@@ -47,14 +47,14 @@ class Costs(NamedTuple):
 class Engine(ABC):
     """It is set up once for a case, and then solves for any sources.
 
-    Where the settings let it, it gives up by raising `RankExceeded`, with the key that is to
-    blame. Any other shortfall is the outcome's `failure`. All is collective.
+    Where the settings let it, it gives up by raising `GaveUp`, with its reason and the key that is
+    to blame. Any other shortfall is the outcome's `failure`. All is collective.
     """
 
     @staticmethod
     @abstractmethod
     def accepts(case: Case) -> bool:
-        """With the method that the case names. Local."""
+        """With the method that the case names, if no engine before it has. Local."""
 
     @staticmethod
     @abstractmethod

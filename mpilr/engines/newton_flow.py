@@ -11,12 +11,10 @@ from mpilr import limits
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
-from mpilr.control.verdict import Verdict, data_failure
-from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
+from mpilr.control.verdict import DATA_SHARE, ESTIMATE_MARGIN, Verdict, data_failure
 from mpilr.engines.flow import FlowEngine
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Prepared
-from mpilr.engines.sparse.flow import ENTRIES_PER_CELL, is_factorised
 from mpilr.engines.stages import Stage, Stages
 from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.flow.data import FlowData
@@ -31,8 +29,8 @@ from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation
 
-# The operations that take as long as a stage of a factorised flow, over the cells to this power.
-DENSE_WORK, DENSE_POWER = 3e5, 1.15
+# Of the factorised matrix in 2D: each of two components has five neighbours, and four of the other.
+ENTRIES_PER_CELL = 18
 # The share of the tolerance that the rounding of the pressure takes.
 ROUNDING_SHARE = 0.3
 # No solid needs more drag than this multiple of the viscosity over a cell's side squared.
@@ -72,6 +70,10 @@ class NewtonFlowEngine(FlowEngine):
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
         """What makes a flow at rest. It gives up now, if the media alone show that it would."""
 
+    def _fallback_work(self, case: Case) -> float:
+        """The operations for a stage after which the engine that follows would be quicker."""
+        return math.inf
+
     def _prepare(
         self, case: Case, sampler: Sampler, run: Run, may_split: bool
     ) -> tuple[FlowData, Prepared]:
@@ -80,7 +82,8 @@ class NewtonFlowEngine(FlowEngine):
 
         def solve() -> tuple[Outcome, Callable[[], State]]:
             model = new_model()
-            return solver.solve(model), lambda: replace(model.state(), history=(), stages=())
+            outcome = solver.solve(model, self._fallback_work(case))
+            return outcome, lambda: replace(model.state(), history=(), stages=())
 
         return problem, Prepared(
             lambda: self._warm_start.solve(run, solve),
@@ -98,13 +101,10 @@ class FlowSolver:
         self._grid_note, self._wall_speeds = "", problem.peaks({})
         self._note_coarse_grid(self._wall_speeds, problem.inertia)
 
-    def solve(self, model: Stage) -> Outcome:
+    def solve(self, model: Stage, dense_work: float) -> Outcome:
         problem, run, settings = self.problem, self.run, self.settings
-        if settings.is_whole_grid:  # The limit is for what is stored.
+        if model.is_whole_grid:
             settings = replace(settings, max_rank=limits.RANK)
-        dense_work = DENSE_WORK * math.prod(self.case.cells) ** DENSE_POWER
-        if not is_factorised(self.case):  # Complete bases are never quicker than part of them.
-            dense_work = math.inf
         stages = Stages(problem, model, run, settings, dense_work)
         verdict = stages.solve(self._warn_from_stokes)
         peaks = stages.peaks()
@@ -160,6 +160,8 @@ class FlowSolver:
         )
         with self.run.phase("velocity"):
             terms = model.fields(0.03 * problem.velocity_accuracy)
+            if model.is_whole_grid:
+                terms = {name: slabs.expanded([t], overwrite=True) for name, t in terms.items()}
             pressure = self._stored(terms.pop("p"), spare.pressure)
             velocity = [self._stored(term, spare.velocity) for term in terms.values()]
         lost = Sizes(math.hypot(*(part.error for part in velocity)), pressure.error)
@@ -195,9 +197,8 @@ class FlowSolver:
 
     def _stored(self, term: Term, error: float) -> Approximation:
         settings = self.settings
-        if settings.is_whole_grid:
-            return kept(slabs.expanded([term], overwrite=True), settings, absolute=error)
-        assert not isinstance(term, Slabs)
+        if isinstance(term, Slabs):
+            return kept(term, settings, absolute=error)
         most = limits.RANK if settings.gives_up else max(settings.max_rank - 2, 1)
         return rounding.rounded([term], absolute=error, max_rank=most)
 

@@ -11,19 +11,23 @@ from mpilr.case.model import Case, Settings
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
-from mpilr.control.verdict import Verdict, data_failure, offset_note
-from mpilr.engines.adaptive.loop import DATA_SHARE, ESTIMATE_MARGIN
-from mpilr.engines.adaptive.scalar.model import LOST_VARIATION
+from mpilr.control.verdict import (
+    DATA_SHARE,
+    ESTIMATE_MARGIN,
+    LOST_VARIATION,
+    Verdict,
+    data_failure,
+    offset_note,
+)
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Engine, Prepared
-from mpilr.engines.sparse.scalar import GMRES_RESTART
 from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.problem import Transport, transport_space
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
-from mpilr.linear.libraries import MOST_MULTIGRID_ENTRIES
+from mpilr.linear.libraries import GMRES_RESTART, MOST_MULTIGRID_ENTRIES
 from mpilr.operators.system import Load, System
 from mpilr.parallel.comm import Comm
 from mpilr.tensor import rounding, slabs
@@ -95,7 +99,7 @@ class ScalarEngine(Engine):
             found = Iterated(zero, zero, 0.0, Verdict(0.0))
         if self.problem.is_singular and not found.verdict.failure:
             self._report_balance(found.added, source, system.loads, run)
-        return self._judged(found, source, run), lambda: State(found.u)
+        return self._judged(found, source, run), lambda: State({"u": found.u})
 
     def _report_balance(self, added: float, source: Data, loads: Sequence[Load], run: Run) -> None:
         cells = math.prod(self.case.cells)

@@ -13,9 +13,9 @@ from mpilr.control.verdict import Verdict
 from mpilr.engines.adaptive.loop import Model, grow
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
+from mpilr.errors import GaveUp
 from mpilr.nonlinear.continuation import follow
 from mpilr.nonlinear.newton import Diverged
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import Term
 
 # The error that a stage on the way may keep; and the last one, where the goal is not reached.
@@ -33,6 +33,7 @@ SPARE_COLUMNS = 5
 class Stage(Model, Protocol):
     """A flow so far, at some `inertia`. All methods are collective."""
 
+    is_whole_grid: bool  # so that `max_rank` limits only what is stored
     inertia: float
     steps: int  # the most that Newton's method has taken since `restore`
     gains: Sizes  # the most by which a correction has exceeded its residual
@@ -74,7 +75,7 @@ class Stages:
                 if self.problem.inertia:
                     after_stokes(self.peaks())
             return self._climb(verdict)
-        except RankExceeded:
+        except GaveUp:
             if self.reached:  # The dense path need not climb that far again.
                 self.model.restore(self._saved, self.reached)
                 self.run.resumed = replace(self.model.state(), stages=tuple(self.run.stages[:-1]))
@@ -126,7 +127,7 @@ class Stages:
             return grow(self.model, self.run, self.settings, aim, self.dense_work, SPARE_COLUMNS)
         except Diverged as failure:
             if failure.is_too_stiff and self.settings.has_fallback:
-                raise RankExceeded from None
+                raise GaveUp("GMRES does not converge in these bases") from None
             raise
 
     def _climb(self, verdict: Verdict) -> Verdict:

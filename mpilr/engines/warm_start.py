@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from mpilr.control.run import Outcome, Run, State
+from mpilr.errors import GaveUp
 from mpilr.grid.axis import COMPONENTS
-from mpilr.tensor.skeleton import RankExceeded
 
 # An answer keeps the round-off of its start, so one that is this much smaller is found afresh.
 MOST_SHRINKAGE = 100.0
@@ -39,7 +39,7 @@ class WarmStart:
         resumed, passes, notes = run.resumed, len(run.history), list(run.notes)
         run.resumed, self._start = self._start, None
         try:
-            with suppress(RankExceeded):
+            with suppress(GaveUp):
                 outcome, state = solve()
                 if not outcome.failure and MOST_SHRINKAGE * _size(outcome) >= self._size:
                     return outcome, state

@@ -20,6 +20,8 @@ LARGEST_INDEX = 2**31 - 1
 MOST_FACTORISED_ENTRIES, MOST_FACTORISED_ROWS = LARGEST_INDEX // 30, LARGEST_INDEX // 180
 # The products that give PyAMG's coarse levels have up to about four times the matrix's entries.
 MOST_MULTIGRID_ENTRIES = LARGEST_INDEX // 4
+# The vectors that GMRES keeps, where multigrid preconditions it.
+GMRES_RESTART = 30
 STANDARD_OUTPUT = 1
 
 

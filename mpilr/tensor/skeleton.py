@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array, Indices, replaced, without
+from mpilr.errors import GaveUp
 from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.rows import own_rows
 from mpilr.parallel.tsqr import reduce_tree
@@ -40,15 +41,11 @@ PLATEAU_LEVEL = 1e-11
 PLATEAU_STEP, PLATEAU_RATIO = 8, 0.7
 
 
-class RankExceeded(Exception):
-    """The allowed rank would leave `excess` times the allowed error, as far as is known.
-
-    `key` names the input at fault, or is empty if that is the solution.
-    """
+class RankExceeded(GaveUp):
+    """The allowed rank is too low."""
 
     def __init__(self, excess: float = math.inf, key: str = "") -> None:
-        super().__init__(excess)
-        self.excess, self.key = excess, key
+        super().__init__("the allowed rank is too low", key, excess)
 
 
 class Entries(Protocol):

@@ -8,6 +8,7 @@ from mpilr.case.model import Settings
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive import loop
 from mpilr.engines.adaptive.loop import Defect, Step, grow
+from mpilr.errors import GaveUp
 from mpilr.tensor.skeleton import RankExceeded
 
 AIM = 1e-8
@@ -26,7 +27,7 @@ class Shrinking:
         )
         self.ranks, self.counts, self.trims = (1, 1), [], []
 
-    def survey(self, count):
+    def measure(self, count):
         self.counts.append(count)
         return Defect(1e3 * self.error, self.error)
 
@@ -82,13 +83,13 @@ def test_a_stall_is_not_taken_for_convergence(floor):
     assert "stalled" in verdict.failure
     assert verdict.error >= floor
     assert len(run.history) <= -math.log10(floor) + loop.STALLED_PASSES + 2
-    with pytest.raises(RankExceeded):
+    with pytest.raises(GaveUp, match="stalled"):
         grown(Shrinking(0.1, floor), has_fallback=True)
 
 
 def test_the_estimate_is_never_below_the_least_error():
     model = Shrinking(0.01)
-    model.survey = lambda count: Defect(model.error, model.error, least_error=1e-4)
+    model.measure = lambda count: Defect(model.error, model.error, least_error=1e-4)
     verdict, _ = grown(model, max_iterations=12)
     assert verdict.error == 1e-4
     assert verdict.failure
@@ -112,7 +113,7 @@ def test_the_limit_on_the_rank():
 
 def test_the_loop_yields_to_the_dense_path_once_it_has_done_as_much_work():
     work = loop.LEAST_WORK
-    with pytest.raises(RankExceeded):
+    with pytest.raises(GaveUp, match="less work"):
         grown(model := Shrinking(0.1, work=work), 3.5 * work, has_fallback=True)
     assert len(model.counts) == 4
     assert not grown(Shrinking(0.1, work=work), 20 * work, has_fallback=True)[0].failure

@@ -15,6 +15,7 @@ from typing import Protocol
 from mpilr.case.model import Settings
 from mpilr.control.run import Run, State
 from mpilr.control.verdict import Verdict
+from mpilr.errors import GaveUp
 from mpilr.tensor.skeleton import RankExceeded
 
 # By the number of axes: the new columns of a pass, at first. Slow passes add more.
@@ -39,10 +40,6 @@ STALLED_PASSES, STALLED_GAIN = 4, 2.0
 NEAR, DIVERGED = 1e-5, 30.0
 # The residual is measured at random, so a fall by less than this may be no fall at all.
 STALLED_SHARE = 0.5
-# This multiple of the estimated error is reported as its bound.
-ESTIMATE_MARGIN = 4.0
-# The share of the promise that may go to what was left out of a streamed source.
-DATA_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -73,7 +70,7 @@ class Model(Protocol):
     def budget(self) -> int:
         """The columns of an axis past which trimming pays."""
 
-    def survey(self, count: int) -> Defect:
+    def measure(self, count: int) -> Defect:
         """Measure the residual, and find about `count` new columns for each axis."""
 
     def improve(self, allowance: float) -> Step:
@@ -99,19 +96,19 @@ def grow(
     most = settings.max_rank if settings.gives_up else spare * settings.max_rank + first
     run.safe_point(model.state)
     with run.phase("residual"):
-        defects, errors = [model.survey(count)], [math.inf]
+        defects, errors = [model.measure(count)], [math.inf]
     forecast, budget = math.inf, model.budget
     while defects[-1].residual:
         with run.phase("subspace"):
             step = model.improve(allowance)
             allowance -= step.work
             if allowance <= 0 and not step.is_solved:
-                raise RankExceeded
+                raise GaveUp("the whole grid takes less work")
             if max(model.ranks) > min(budget, most):
                 model.trim(TRIMMED_SHARE * max(min(step.correction, 1.0), aim))
                 budget = max(budget, round(REGROWTH * max(model.ranks)))
         with run.phase("residual"):
-            defects.append(model.survey(count))
+            defects.append(model.measure(count))
         share = defects[-1].residual / defects[-2].residual
         # At the floor that round-off sets the residual, the pass before may know better.
         confirmed, forecast = forecast + 2 * step.correction, _estimate(step, share, defects[-1])
@@ -121,11 +118,13 @@ def grow(
         if errors[-1] <= aim:
             return Verdict(errors[-1])
         run.safe_point(model.state)
-        if max(model.ranks) > most or _has_stalled(defects, errors):
-            if settings.has_fallback or (settings.gives_up and max(model.ranks) > most):
+        if max(model.ranks) > most:
+            if settings.gives_up:
                 raise RankExceeded(errors[-1] / aim)
-            if max(model.ranks) > most:
-                return Verdict(errors[-1], settings.rank_failure)
+            return Verdict(errors[-1], settings.rank_failure)
+        if _has_stalled(defects, errors):
+            if settings.has_fallback:
+                raise GaveUp("the iteration has stalled", excess=errors[-1] / aim)
             return Verdict(errors[-1], "the iteration has stalled; loosen solver.tolerance")
         if len(run.history) >= settings.max_iterations:
             return Verdict(errors[-1], settings.iteration_failure)

@@ -14,6 +14,7 @@ import numpy as np
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.engines.adaptive.projection import FEW_PRODUCTS, Forms, exact_forms, product_count
+from mpilr.errors import GaveUp
 from mpilr.operators.stencil import Bases
 from mpilr.operators.system import Form
 from mpilr.parallel.comm import Comm
@@ -21,7 +22,6 @@ from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.tensor import cores
 from mpilr.tensor.function import is_jagged
 from mpilr.tensor.quotient import stratum_sums
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.strata import leverage_strata
 from mpilr.tensor.tucker import Tensor
 
@@ -51,7 +51,7 @@ def sorted_forms(forms: Sequence[Form], cells: Sequence[int], settings: Settings
         elif count <= (JAGGED_PRODUCTS if settings.has_fallback else MOST_PRODUCTS):
             exact += exact_forms(form)
         else:
-            raise RankExceeded(key=form.key)
+            raise GaveUp("its jumps take too many products of profiles", form.key)
     return Forms(exact, sampled)
 
 

@@ -46,7 +46,7 @@ class Action:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Sketch:
     columns: list[Array]  # own rows, for each axis
     energy: float  # the residual's norm in the preconditioner's inverse
     correction: float  # about the 2-norm of what the preconditioner makes of the residual
@@ -66,7 +66,7 @@ class Residual:
     def __init__(self, comm: Comm, loads: Sequence[TensorLoad], actions: Sequence[Action]) -> None:
         self.comm, self.loads, self.actions = comm, loads, actions
 
-    def survey(self, operator: Separable, count: int, seed: int, smoothing: float) -> Survey:
+    def sketch(self, operator: Separable, count: int, seed: int, smoothing: float) -> Sketch:
         """Test it with random probes, and solve with `operator` along its `count` best fibres.
 
         Those are chosen by the residual over the eigenvalues to the power `smoothing`. With one
@@ -100,7 +100,7 @@ class Residual:
             mass = chain.mass[own_rows(comm, len(chain.mass))]
             plain, weighted = comm.sum(np.array([squares.sum(), mass @ squares]))
             correction *= math.sqrt(plain / weighted if weighted else 1 / chain.mass.min())
-        return Survey(columns, *comm.broadcast((energy, correction)))
+        return Sketch(columns, *comm.broadcast((energy, correction)))
 
     def _fibres(
         self,

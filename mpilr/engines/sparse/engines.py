@@ -9,8 +9,7 @@ from collections.abc import Callable, Sequence
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
-from mpilr.control.verdict import Verdict
-from mpilr.engines.adaptive.scalar.model import error_scale
+from mpilr.control.verdict import Verdict, error_scale
 from mpilr.engines.newton_flow import NewtonFlowEngine
 from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.engines.sparse.flow import SparseModel, is_factorised
@@ -31,7 +30,7 @@ REFINEMENTS = 12
 class SparseScalarEngine(ScalarEngine):
     @staticmethod
     def accepts(case: Case) -> bool:
-        return case.solver.is_whole_grid and not (case.is_diagonal or case.equation.is_flow)
+        return not case.equation.is_flow and case.solver.is_whole_grid
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         super().__init__(case, sampler, is_repeated)
@@ -46,8 +45,8 @@ class SparseScalarEngine(ScalarEngine):
     def _refined(self, loads: Sequence[Load], run: Run) -> Iterated:
         comm, problem, shape = self.comm, self.problem, self.case.cells
         tolerance = self.settings.tolerance
-        u: Term = slabs.expanded([run.resumed.spectrum or constant(comm, shape, 0.0)])
-        run.safe_point(functools.partial(run.state, u), is_before_long_call=True)
+        u: Term = slabs.expanded([run.resumed.fields.get("u") or constant(comm, shape, 0.0)])
+        run.safe_point(functools.partial(run.state, {"u": u}), is_before_long_call=True)
         self._system = system = self._system or SparseSystem(comm, problem.operator)
         system.set_loads(loads)
         vector, added, before = system.vector({"u": u}), 0.0, math.inf
@@ -65,7 +64,7 @@ class SparseScalarEngine(ScalarEngine):
             if not step.is_solved:  # A small change then says nothing of the error.
                 error = 1.0
             run.record(error, max(shape))
-            run.safe_point(functools.partial(run.state, u))
+            run.safe_point(functools.partial(run.state, {"u": u}))
             if error <= tolerance:
                 return Iterated(u, u, scale, Verdict(error), step.added)
             if not step.change < 0.5 * before:
@@ -77,8 +76,7 @@ class SparseScalarEngine(ScalarEngine):
 class SparseFlowEngine(NewtonFlowEngine):
     @staticmethod
     def accepts(case: Case) -> bool:
-        is_general_flow = case.equation.is_flow and not case.is_diagonal
-        return is_general_flow and case.solver.is_whole_grid and is_factorised(case)
+        return case.equation.is_flow and case.solver.is_whole_grid and is_factorised(case)
 
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
         return lambda: SparseModel(problem, run)

@@ -37,8 +37,6 @@ PENALTY = 1e3
 STALE_ITERATIONS = 20
 # By the number of axes: the most cells that are factorised.
 FACTORISED_CELLS = {2: math.inf, 3: 2**11}
-# Of the factorised matrix in 2D: each of two components has five neighbours, and four of the other.
-ENTRIES_PER_CELL = 18
 
 
 def is_factorised(case: Case) -> bool:
@@ -172,6 +170,7 @@ class SparseFlow:
 class SparseModel:
     """All methods are collective."""
 
+    is_whole_grid = True
     budget = limits.RANK
 
     def __init__(self, problem: FlowProblem, run: Run) -> None:
@@ -203,9 +202,9 @@ class SparseModel:
         return self.flow.system.fields(self._point)
 
     def state(self) -> State:
-        return self.run.flow_state(self.fields(0.0), self.inertia)
+        return self.run.state(self.fields(0.0), inertia=self.inertia)
 
-    def survey(self, count: int) -> Defect:
+    def measure(self, count: int) -> Defect:
         def size() -> float:
             self._defect = self.flow.begin(self._point, self.inertia)
             return self.flow.norm(self._defect)

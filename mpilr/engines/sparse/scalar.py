@@ -17,7 +17,7 @@ from scipy.sparse import linalg
 from mpilr.arrays import Array
 from mpilr.engines.sparse.system import SparseSystem
 from mpilr.linear.krylov import Solved
-from mpilr.linear.libraries import factorised, multigrid_cycle
+from mpilr.linear.libraries import GMRES_RESTART, factorised, multigrid_cycle
 from mpilr.tensor import dense
 
 Inverse = Callable[[Array], Solved]
@@ -25,7 +25,7 @@ Inverse = Callable[[Array], Solved]
 DIRECT_CELLS, MOST_DIRECT_CELLS = {2: 2**16, 3: 2**13}, {2: 2**22, 3: 2**17}
 MULTIGRID_ACCURACY, MULTIGRID_ITERATIONS = 1e-5, 300
 # With advection, the iterations grow with the Péclet number of a cell.
-GMRES_RESTART, GMRES_CYCLES = 30, 30
+GMRES_CYCLES = 30
 
 
 class Refinement(NamedTuple):

@@ -169,18 +169,18 @@ class Poisson:
     def solve(self, source: Data, terms: list[Term], run: Run) -> Outcome:
         """`terms` is the right-hand side that `source` gave. It is spent."""
         settings, source = self.case.solver, source * (1 / self.conductivity)
-        run.safe_point(lambda: run.state(run.resumed.spectrum))
+        run.safe_point(lambda: run.state(run.resumed.fields))
         with run.phase("division"):
             level = self.level(terms)
             resumed = self._resumed(terms, run)
-            is_new = resumed is None and not (settings.is_whole_grid and run.resumed.spectrum)
+            is_new = resumed is None and not (settings.is_whole_grid and run.resumed.fields)
             spectra = [resumed or self.divide(terms)]  # In a list, so that it can be let go of.
             size = spectra[0].norm or slabs.filtered_size(terms, self.symbol) or 1.0
             del resumed
             terms.clear()
         if is_new:
             run.record(spectra[0].error / size, max(spectra[0].tensor.ranks))
-            run.safe_point(functools.partial(run.state, spectra[0].tensor))
+            run.safe_point(functools.partial(run.state, {"u": spectra[0].tensor}))
         run.forget_state()  # The transforms overwrite it.
         return self._judged(self._finished(spectra, size, level, source, run), source, run)
 
@@ -286,7 +286,7 @@ class Poisson:
         return Approximation(tensor, norm, error)
 
     def _resumed(self, terms: Sequence[Term], run: Run) -> Approximation | None:
-        spectrum, tensors = run.resumed.spectrum, slabs.low_rank(terms)
+        spectrum, tensors = run.resumed.fields.get("u"), slabs.low_rank(terms)
         if not (isinstance(spectrum, Tensor) and tensors):
             return None
         found = self._checked(tensors, spectrum, rounding.norm([spectrum]))

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.engines.flow import FlowEngine
 from mpilr.engines.interface import Costs, Prepared
-from mpilr.engines.uzawa.galerkin.stage import Reusable
+from mpilr.engines.uzawa.full import FullGridStage
+from mpilr.engines.uzawa.galerkin.inputs import Unsuited
+from mpilr.engines.uzawa.galerkin.stage import GalerkinStage, Reusable
+from mpilr.engines.uzawa.iterations import IterationCount
+from mpilr.engines.uzawa.lowrank import GrowingStage
 from mpilr.engines.uzawa.problem import StokesProblem
-from mpilr.engines.uzawa.solver import StokesLoop
+from mpilr.engines.uzawa.solver import PressureStage, StokesLoop
 from mpilr.equations.flow.data import FlowData
+from mpilr.tensor.tucker import Tensor
 
 
 class UzawaEngine(FlowEngine):
@@ -38,7 +45,29 @@ class UzawaEngine(FlowEngine):
     ) -> tuple[FlowData, Prepared]:
         problem = StokesProblem(case, sampler, run, may_split)
         return problem, Prepared(
-            lambda: StokesLoop(problem, run, self._reusable).solve(),
+            lambda: StokesLoop(problem, run, self._first_stage).solve(),
             problem.sources,
             problem.driven_ranks,
         )
+
+    def _first_stage(
+        self, problem: StokesProblem, run: Run, iterations: IterationCount
+    ) -> PressureStage:
+        resumed = run.resumed.fields.get("p")
+        if problem.case.solver.method == "subspace" and resumed is None:
+            with suppress(Unsuited), run.phase("subspace"):
+                return GalerkinStage(problem, run, iterations, self._reusable)
+        pressure = resumed if isinstance(resumed, Tensor) else None
+        return GrowingStage(problem, run, iterations, pressure)
+
+
+class WholeGridUzawaEngine(UzawaEngine):
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        return UzawaEngine.accepts(case) and case.solver.is_whole_grid
+
+    def _first_stage(
+        self, problem: StokesProblem, run: Run, iterations: IterationCount
+    ) -> PressureStage:
+        with run.phase("residual"):
+            return FullGridStage(problem, run, iterations)

@@ -64,10 +64,11 @@ class FullGridStage:
     def __init__(self, problem: StokesProblem, run: Run, iterations: IterationCount) -> None:
         self.problem, self.run, self.iterations = problem, run, iterations
         self.space, self.system = problem.pressure_space, full_schur(problem)
-        self.is_zero = run.resumed.spectrum is None
+        resumed = run.resumed.fields.get("p")
+        self.is_zero = resumed is None
         self.pressure, rhs = np.zeros(self.system.own_shape), np.zeros(self.system.own_shape)
-        if run.resumed.spectrum:
-            self.pressure += self.space.inverse(expanded([run.resumed.spectrum])).values
+        if resumed:
+            self.pressure += self.space.inverse(expanded([resumed])).values
         if problem.divergence:
             rhs += self.space.inverse(expanded(problem.divergence)).values
         for component in problem.components:
@@ -82,7 +83,7 @@ class FullGridStage:
 
     def state(self) -> State:
         spectrum = None if self.is_zero else self.spectrum(0.0).tensor
-        return self.run.state(spectrum, self.iterations.control.sizes.rhs)
+        return self.run.state({"p": spectrum}, self.iterations.control.sizes.rhs)
 
     def measure(self, tolerances: Tolerances) -> SchurResidual:
         self._residual = (

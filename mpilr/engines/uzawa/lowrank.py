@@ -56,7 +56,7 @@ class GrowingStage:
         return self.pressure is None
 
     def state(self) -> State:
-        return self.run.state(self.pressure, self.iterations.control.sizes.rhs)
+        return self.run.state({"p": self.pressure}, self.iterations.control.sizes.rhs)
 
     def measure(self, tolerances: Tolerances) -> SchurResidual:
         self._residual = None
@@ -129,7 +129,7 @@ class GrowingStage:
 
     def _state_with(self, terms: Callable[[], list[Tensor]], tolerances: Tolerances) -> State:
         return self.run.state(
-            self._plus(terms(), tolerances).tensor, self.iterations.control.sizes.rhs
+            {"p": self._plus(terms(), tolerances).tensor}, self.iterations.control.sizes.rhs
         )
 
     def _plus(self, terms: list[Tensor], tolerances: Tolerances) -> Approximation:

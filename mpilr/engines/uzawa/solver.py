@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -12,8 +12,7 @@ from mpilr.control.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Outcome, Run,
 from mpilr.engines.finishing import finished
 from mpilr.engines.uzawa.error_control import ErrorControl, SchurResidual, SchurSizes
 from mpilr.engines.uzawa.full import FullGridStage
-from mpilr.engines.uzawa.galerkin.inputs import Unsuited
-from mpilr.engines.uzawa.galerkin.stage import GalerkinStage, Reusable
+from mpilr.engines.uzawa.galerkin.stage import GalerkinStage
 from mpilr.engines.uzawa.iterations import IterationCount
 from mpilr.engines.uzawa.lowrank import GrowingStage
 from mpilr.engines.uzawa.problem import StokesProblem
@@ -27,35 +26,26 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant
 # A cycle that does not cut the residual to this fraction has met round-off or max_rank.
 STAGNATION = 0.7
 
+PressureStage = FullGridStage | GalerkinStage | GrowingStage
+FirstStage = Callable[[StokesProblem, Run, IterationCount], PressureStage]
+
 
 class StokesLoop:
     """All methods are collective."""
 
-    def __init__(self, problem: StokesProblem, run: Run, reusable: Reusable | None) -> None:
+    def __init__(self, problem: StokesProblem, run: Run, first_stage: FirstStage) -> None:
         self.problem, self.run, self.settings = problem, run, problem.case.solver
-        self.reusable = reusable
+        self._first_stage = first_stage
         # The stages hold the pressure less this offset, whose 2-norm is `_level`.
         self._offset = problem.openings.level / problem.case.viscosity
         self._level = abs(self._offset) * math.sqrt(math.prod(problem.case.cells))
         with run.phase("residual"):
             self.control = ErrorControl(problem)
         self.iterations = IterationCount(run, self.control, self.settings)
-        self.stage = self._first_stage()
+        self.stage = self._first_stage(self.problem, self.run, self.iterations)
         if not self.stage.is_zero:
             self._learn(rhs=run.resumed.rhs_norm, pressure=self._pressure_norm())
         self.velocity: list[Approximation] = []
-
-    def _first_stage(self) -> FullGridStage | GalerkinStage | GrowingStage:
-        problem, run, resumed = self.problem, self.run, self.run.resumed.spectrum
-        if self.settings.is_whole_grid:
-            with run.phase("residual"):
-                return FullGridStage(problem, run, self.iterations)
-        if self.settings.method == "subspace" and resumed is None:
-            with suppress(Unsuited), run.phase("subspace"):
-                return GalerkinStage(problem, run, self.iterations, self.reusable)
-        return GrowingStage(
-            problem, run, self.iterations, resumed if isinstance(resumed, Tensor) else None
-        )
 
     def solve(self) -> Outcome:
         control = self.control
@@ -81,12 +71,11 @@ class StokesLoop:
                 before, self.velocity = math.inf, []
                 if stage.is_reused:  # The data have moved on, so choose the bases afresh.
                     stage.discard()
-                    self.stage = self._first_stage()
+                    self.stage = self._first_stage(self.problem, self.run, self.iterations)
                     continue
                 # Its bases cannot grow, so go on from its pressure with a stage whose bases can.
-                pressure = (
-                    None if stage.norm <= 10 * residual.uncertainty else stage.state().spectrum
-                )
+                is_known = stage.norm > 10 * residual.uncertainty
+                pressure = stage.state().fields.get("p") if is_known else None
                 self.stage = GrowingStage(
                     self.problem, self.run, self.iterations, cast(Tensor, pressure)
                 )
@@ -112,7 +101,7 @@ class StokesLoop:
         norm = self.stage.norm
         if not self._level / 3 < norm < 3 * self._level:
             return abs(norm - self._level)
-        return self._norm_with_offset(self.stage.state().spectrum, norm)
+        return self._norm_with_offset(self.stage.state().fields.get("p"), norm)
 
     def _norm_with_offset(self, spectrum: Term | None, norm: float) -> float:
         if not (spectrum and self._offset):

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpilr import fileformat
 from mpilr.case.document.load import case_text, differences
-from mpilr.case.equations import EQUATIONS
+from mpilr.case.equations import EQUATIONS, Equation
 from mpilr.case.model import Case
 from mpilr.control.run import Iteration, State
 from mpilr.driver.registry import engine_for
@@ -38,13 +38,14 @@ def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
         file.attrs["format_version"] = fileformat.VERSIONS[fileformat.CHECKPOINT]
         file.attrs["rhs_norm"], file.attrs["solve_seconds"] = state.rhs_norm, state.seconds
         file.attrs["error_limits"] = json.dumps(state.error_limits)
-        if state.fields:
+        if len(state.fields) > 1:
             file.attrs["inertia"], file.attrs["reynolds_stages"] = state.inertia, state.stages
         file["case"] = case_text(case)
         write_history(file, state.history)
 
-    terms = {"spectrum": state.spectrum} if state.spectrum else {}
-    terms |= {f"fields/{name}": term for name, term in state.fields.items()}
+    terms = {f"fields/{name}": term for name, term in state.fields.items()}
+    if len(terms) == 1:  # The format has this name for a lone field, whatever it holds.
+        terms = {"spectrum": terms.popitem()[1]}
     store(comm, path, terms, describe, overwrite=True)
 
 
@@ -65,19 +66,20 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
                 "Choose another output name, or start afresh with --overwrite and without --resume."
             )
         spaces = engine_for(case).spaces(comm, case)
-        *_, last = spaces.values()
-        spectrum = _read_term(comm, file["spectrum"], last.modes) if "spectrum" in file else None
         fields = {
             name: _read_term(comm, file["fields"][name], tuple(p.count for p in space.points))
             for name, space in (spaces.items() if "fields" in file else [])
         }
+        if "spectrum" in file:
+            name = _lone_field(case.equation)
+            fields[name] = _read_term(comm, file["spectrum"], spaces[name].modes)
         columns = (file["history"][name][()].tolist() for name in HISTORY)
         history = tuple(Iteration(*step) for step in zip(*columns, strict=True))
         rhs_norm, seconds = (float(file.attrs[name]) for name in ("rhs_norm", "solve_seconds"))
         error_limits = json.loads(file.attrs.get("error_limits", "{}"))
-        inertia = float(file.attrs["inertia"]) if fields else 0.0
+        inertia = float(file.attrs["inertia"]) if "fields" in file else 0.0
         stages = tuple(map(float, file.attrs.get("reynolds_stages", ())))
-        return State(spectrum, history, rhs_norm, seconds, error_limits, fields, inertia, stages)
+        return State(fields, history, rhs_norm, seconds, error_limits, inertia, stages)
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -91,7 +93,7 @@ def checkpoint_summary(path: Path) -> dict[str, Any]:
         text, residuals = file["case"].asstr()[()], file["history/residual"][()].tolist()
         case, groups = tomllib.loads(text), dict(file.get("fields", {}))
         if "spectrum" in file:
-            groups[list(EQUATIONS[case["equation"]].scalars)[-1]] = file["spectrum"]
+            groups[_lone_field(EQUATIONS[case["equation"]])] = file["spectrum"]
         summary = {
             "format": fileformat.CHECKPOINT,
             "format_version": int(file.attrs["format_version"]),
@@ -109,6 +111,10 @@ def checkpoint_summary(path: Path) -> dict[str, Any]:
         if len(stages := file.attrs.get("reynolds_stages", ())):
             summary["reynolds_stages"] = stages.tolist()
         return summary
+
+
+def _lone_field(equation: Equation) -> str:
+    return "p" if equation.is_flow else "u"
 
 
 def _read_term(comm: Comm, group: h5py.Group, shape: tuple[int, ...]) -> Term:

@@ -2,26 +2,48 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from mpilr.case.model import Case
 from mpilr.control.run import Run
 from mpilr.engines.adaptive.flow.equation import FlowEquation
-from mpilr.engines.adaptive.flow.model import FlowModel
+from mpilr.engines.adaptive.flow.model import CompleteFlowModel, FlowModel
 from mpilr.engines.newton_flow import NewtonFlowEngine
 from mpilr.engines.sparse.flow import is_factorised
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem
+from mpilr.errors import GaveUp
+
+# The operations that take as long as a stage of a factorised flow, over the cells to this power.
+DENSE_WORK, DENSE_POWER = 3e5, 1.15
 
 
 class AdaptiveFlowEngine(NewtonFlowEngine):
-    """With complete bases, it also takes a whole grid that is too large to factorise."""
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        return case.equation.is_flow
+
+    def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
+        equation = FlowEquation(problem)
+        case = problem.case
+        if case.solver.has_fallback and is_factorised(case) and not equation.medium.is_matched:
+            raise GaveUp("no separable preconditioner matches it", "shift")
+        return lambda: FlowModel(equation, run)
+
+    def _fallback_work(self, case: Case) -> float:
+        if not is_factorised(case):  # Complete bases are never quicker than part of them.
+            return math.inf
+        return DENSE_WORK * math.prod(case.cells) ** DENSE_POWER
+
+
+class CompleteFlowEngine(NewtonFlowEngine):
+    """For a whole grid that is too large to factorise."""
 
     @staticmethod
     def accepts(case: Case) -> bool:
-        is_general_flow = case.equation.is_flow and not case.is_diagonal
-        return is_general_flow and not (case.solver.is_whole_grid and is_factorised(case))
+        return case.equation.is_flow and case.solver.is_whole_grid
 
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
-        equation = FlowEquation(problem, problem.case.solver)
-        return lambda: FlowModel(equation, run)
+        equation = FlowEquation(problem)
+        return lambda: CompleteFlowModel(equation, run)

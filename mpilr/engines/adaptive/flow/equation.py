@@ -8,29 +8,24 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.model import Settings
 from mpilr.engines.adaptive.flow.drag import Drag
 from mpilr.engines.adaptive.system import SortedSystem
-from mpilr.engines.sparse.flow import is_factorised
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.linear.separable import Chain, Separable
 from mpilr.operators.staggering import Staggering
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import as_tensor
 
 
 class FlowEquation:
     """Continuity is left out of its `system`, since the bases hold that exactly. Collective."""
 
-    def __init__(self, problem: FlowProblem, settings: Settings) -> None:
-        self.problem, self.settings, case = problem, settings, problem.case
-        self.system = SortedSystem.of(problem.system, problem.components, settings)
+    def __init__(self, problem: FlowProblem) -> None:
+        self.problem, case = problem, problem.case
+        self.system = SortedSystem.of(problem.system, problem.components, case.solver)
         self.divergence = list(map(as_tensor, problem.divergence))
         self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
         self.medium = Drag(drag, case.axes)
-        if settings.has_fallback and is_factorised(case) and not self.medium.is_matched:
-            raise RankExceeded(key="shift")
         profiles = [] if self.medium.is_slight else list(self.medium.stand_ins)
         # The last scout knows no drag. It shows what the residual could do to the pressure.
         profiles.append(list(map(np.zeros, case.cells)))

@@ -51,16 +51,14 @@ DATA_NOISE = 1e-13
 
 
 class FlowModel:
-    """Holds a `flow` in a `space`, at some `inertia`. All methods are collective.
+    """Holds a `flow` in a `space`, at some `inertia`. All methods are collective."""
 
-    On the dense path, the bases are complete from the start.
-    """
+    is_whole_grid = False
 
     def __init__(self, equation: FlowEquation, run: Run) -> None:
         self.equation, self.run = equation, run
         self.problem = problem = equation.problem
         self.comm, self.inertia, self.steps = problem.comm, 0.0, 0
-        self.is_complete = equation.settings.is_whole_grid
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
         self._names = dict(zip(COMPONENTS, problem.axes, strict=False)) | {"p": None}
         self._given = list(map(self._given_columns, problem.axes))
@@ -76,8 +74,6 @@ class FlowModel:
     def _given_columns(self, axis: int) -> Array:
         """Those that every basis holds: for the divergence, and the flow across the walls."""
         comm, cells = self.comm, self.problem.case.cells[axis]
-        if self.is_complete:
-            return scipy.fft.idct(np.eye(cells), axis=0, norm="ortho")[own_rows(comm, cells)]
         walls = (term for c, own in enumerate(self.problem.walls) if c != axis for term in own)
         found = self._spanning(axis, ones := basis.constant_column(comm, cells), ones, np.ones(1))
         for term in (*self.equation.divergence, *walls):
@@ -137,7 +133,7 @@ class FlowModel:
 
     @property
     def budget(self) -> int:
-        return limits.RANK if self.is_complete else BUDGETS[len(self.ranks)]
+        return BUDGETS[len(self.ranks)]
 
     def _sizes(self, flow: Flow) -> Sizes:
         return Sizes(self.space.norm(flow.velocity), self.comm.broadcast(dense.norm(flow.pressure)))
@@ -156,15 +152,15 @@ class FlowModel:
         return {name: self.space.rounded(core, c, relative) for (name, c), core in pairs}
 
     def state(self) -> State:
-        return self.run.flow_state(self.fields(0.0), self.inertia)
+        return self.run.state(self.fields(0.0), inertia=self.inertia)
 
-    def survey(self, count: int) -> Defect:
+    def measure(self, count: int) -> Defect:
         self._residuals = {}  # Makes room.
         self._residuals = self._true_residuals()
         residuals, scouts = self._residuals.values(), self.equation.scouts
         each = math.ceil(1.2 * count / sum(map(len, scouts)))
         surveys = [
-            [residual.survey(scout, each, len(self.run.history), SMOOTHING) for scout in own]
+            [residual.sketch(scout, each, len(self.run.history), SMOOTHING) for scout in own]
             for residual, own in zip(residuals, scouts, strict=True)
         ]
         self._new = []
@@ -180,7 +176,7 @@ class FlowModel:
         residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
         share = energies[-1] / self._residual if self._residual else 0.0
         self._accuracy = float(np.clip(SMALL_SHARE * share, *SMALL_ACCURACY))
-        if least < NEGLIGIBLE * self.equation.settings.tolerance:
+        if least < NEGLIGIBLE * self.problem.case.solver.tolerance:
             self._accuracy, self._new = ROUGH_ACCURACY, self._new if self._residual else []
         self._residual = energies[-1]
         return Defect(residual, least / LEAST_GAIN, least)
@@ -192,10 +188,12 @@ class FlowModel:
             return self.space.rounded(iterate.cores[name], self._names[name], accuracy.relative)
 
         def multiply(first: Term, second: Term) -> Tensor:
-            first = slabs.expanded([first]) if self.is_complete else first
-            return as_tensor(multiplied(first, second, accuracy)[0].tensor)
+            return self._product(first, second, accuracy)
 
         return self.equation.system.residuals(iterate, tensor_of, multiply)
+
+    def _product(self, first: Term, second: Term, accuracy: Accuracy) -> Tensor:
+        return as_tensor(multiplied(first, second, accuracy)[0].tensor)
 
     def _product_accuracy(self) -> Accuracy:
         """An error in a flux is a stress, which both fields must be able to bear."""
@@ -233,7 +231,7 @@ class FlowModel:
     def improve(self, allowance: float) -> Step:
         for residual in self._residuals.values():
             residual.actions = []  # They hold the old bases, and the small problem has its own.
-        if self._new and not self.is_complete:
+        if self._new:
             self._grow()
         flow = self.flow
         small = SmallFlow(self.equation, self.space, flow, self.inertia, self._residuals)
@@ -254,3 +252,23 @@ class FlowModel:
     def trim(self, relative: float) -> None:
         relative = max(relative * min(TRIMMED_CELLS / max(self.problem.case.cells), 1.0), 1e-14)
         self.start_from(self.fields(relative / 10), relative)
+
+
+class CompleteFlowModel(FlowModel):
+    """Its bases are complete from the start."""
+
+    is_whole_grid = True
+
+    @property
+    def budget(self) -> int:
+        return limits.RANK
+
+    def _given_columns(self, axis: int) -> Array:
+        cells = self.problem.case.cells[axis]
+        return scipy.fft.idct(np.eye(cells), axis=0, norm="ortho")[own_rows(self.comm, cells)]
+
+    def _product(self, first: Term, second: Term, accuracy: Accuracy) -> Tensor:
+        return super()._product(slabs.expanded([first]), second, accuracy)
+
+    def _grow(self) -> None:
+        """No column is missing."""

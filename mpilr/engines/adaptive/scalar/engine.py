@@ -13,8 +13,8 @@ from mpilr.engines.adaptive.loop import grow
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import ScalarModel
 from mpilr.engines.scalar import TRIMMING_SHARE, Iterated, ScalarEngine
+from mpilr.errors import GaveUp
 from mpilr.operators.system import Load
-from mpilr.tensor.skeleton import RankExceeded
 from mpilr.tensor.slabs import mean
 
 # By the number of axes: the operations that take as long as the whole grid does for one cell.
@@ -24,12 +24,12 @@ DENSE_WORK = {2: 1e5, 3: 3e5}
 class AdaptiveScalarEngine(ScalarEngine):
     @staticmethod
     def accepts(case: Case) -> bool:
-        return not (case.is_diagonal or case.equation.is_flow or case.solver.is_whole_grid)
+        return not case.equation.is_flow
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         super().__init__(case, sampler, is_repeated)
         if self.settings.has_fallback and self.problem.round_off > 3 * self.settings.tolerance:
-            raise RankExceeded(key="conductivity")
+            raise GaveUp("its low-rank form has too much round-off", "conductivity")
         self._equation = linear_equation(self.problem, self.settings)
 
     def _find(self, loads: Sequence[Load], run: Run) -> Iterated:

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from mpilr.arrays import EPSILON, Array
+from mpilr.arrays import Array
 from mpilr.control.run import Run, State
+from mpilr.control.verdict import error_scale
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
 from mpilr.engines.adaptive.residual import Residual, TensorLoad
@@ -32,13 +33,6 @@ SMOOTHING = 0.6
 GRADIENT_LOSS = 30.0
 # Advection that magnifies a source by more than this magnifies the residual as much.
 ILL_CONDITIONED = 3.0
-# A variation below this share of the field is lost in round-off.
-LOST_VARIATION = 30 * EPSILON
-
-
-def error_scale(norm: float, variation: float, tolerance: float) -> float:
-    """What errors are measured against: the field less its mean, as far as doubles allow."""
-    return min(max(variation, LOST_VARIATION / tolerance * norm), norm)
 
 
 class ScalarModel:
@@ -49,7 +43,7 @@ class ScalarModel:
         lengths = [len(chain.mass) for chain in equation.scouts[0].chains]
         columns = [basis.constant_column(comm, length) for length in lengths]
         self.core = np.zeros([1] * len(lengths))
-        if isinstance(start := run.resumed.spectrum, Tensor):
+        if isinstance(start := run.resumed.fields.get("u"), Tensor):
             pairs = list(zip(columns, start.factors, strict=True))
             columns = [basis.extended(comm, *pair) for pair in pairs]
             rows = summed(comm, [c.T @ f for c, f in zip(columns, start.factors, strict=True)])
@@ -77,7 +71,7 @@ class ScalarModel:
         return self.comm.broadcast(error_scale(norm, variation, self.tolerance))
 
     def state(self) -> State:
-        return self.run.state(self.field if self.core.any() else None)
+        return self.run.state({"u": self.field} if self.core.any() else {})
 
     @property
     def _iterate(self) -> Iterate:
@@ -98,11 +92,11 @@ class ScalarModel:
         )
         return Residual(self.comm, [*residual.loads, anchor], residual.actions)
 
-    def survey(self, count: int) -> Defect:
+    def measure(self, count: int) -> Defect:
         equation, scouts = self.equation, self.equation.scouts
         self._residual = residual = self._true_residual()
         each, seed = round(count * len(scouts) ** -0.7), len(self.run.history)
-        surveys = [residual.survey(scout, each, seed, SMOOTHING) for scout in scouts]
+        surveys = [residual.sketch(scout, each, seed, SMOOTHING) for scout in scouts]
         self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
         correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
         energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)

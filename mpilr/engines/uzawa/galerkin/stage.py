@@ -184,7 +184,7 @@ class GalerkinStage:
 
     def state(self) -> State:
         pressure = None if self.is_zero else self.spectrum(0.0).tensor
-        return self.run.state(pressure, self.iterations.control.sizes.rhs)
+        return self.run.state({"p": pressure}, self.iterations.control.sizes.rhs)
 
     def velocity_space(self, axis: int) -> Space:
         return cosine_space(self.problem, axis)
