@@ -4,6 +4,7 @@ CASE_FILE_BYTES = 2**20
 FORMULA_CHARACTERS = 20_000
 NESTING = 64
 PARAMETERS = 1000
+REGIONS = 10_000
 
 # One column of a factor, which a transform needs whole, then stays below 2**31 bytes.
 CELLS_PER_AXIS = 2**27

@@ -18,6 +18,7 @@ class Coefficient(NamedTuple):
     high: float
     may_vary: bool = False  # in space
     may_be_list: bool = False  # with a value for each axis
+    may_be_zero: bool = False  # though `low` is not
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,13 @@ POISSON = Equation(
     name="poisson",
     coefficients={
         "shift": SHIFT,
-        "conductivity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True, may_be_list=True),
+        "conductivity": Coefficient(
+            1.0, *limits.VISCOSITY, may_vary=True, may_be_list=True, may_be_zero=True
+        ),
     },
     sources=("f",),
     face_words=("periodic", "unbounded"),
-    face_data=("dirichlet", "neumann", "robin"),
+    face_data=("dirichlet", "neumann", "robin", "influx"),
     default_face={"dirichlet": 0},
     layouts=("cell", "node", SEMI_STAGGERED),
     methods=("cross", "expsum", "full"),

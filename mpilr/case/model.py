@@ -87,6 +87,29 @@ class Boundary:
 
 
 @dataclass(frozen=True)
+class Region:
+    """It lies where its `shape` is not zero, or equals its `label`. None is a key left out."""
+
+    name: str
+    shape: Value
+    label: float | None
+    conductivity: tuple[Value, ...]  # along each axis, or empty
+    shift: Value | None
+    held: Value | None
+    contact: Value | None
+    f: Value | None
+    total: float | None
+
+    @property
+    def materials(self) -> list[Value]:
+        return [*self.conductivity, *filter(None, (self.shift, self.held, self.contact))]
+
+    @property
+    def inputs(self) -> list[Value]:
+        return [self.shape, *self.materials, *filter(None, [self.f])]
+
+
+@dataclass(frozen=True)
 class Settings:
     method: str
     tolerance: float
@@ -124,6 +147,7 @@ class Case:
     density: float  # zero where there is no inertia
     varying: dict[str, Value]  # the coefficients that vary in space, by key, such as "shift"
     velocity: tuple[Value, ...]  # that carries a scalar, if any
+    regions: tuple[Region, ...]  # a later material replaces an earlier one
     sources: dict[str, Value]  # by the field whose equation each enters; the divergence is "p"'s
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     exact: dict[str, Value]
@@ -146,17 +170,19 @@ class Case:
 
     @property
     def inputs(self) -> list[Value]:
-        """The sources, the boundary data, the coefficients that vary, and the first guess."""
+        """The sources, the boundary data, the media, and the first guess."""
         faces = (boundary for pair in self.boundaries for boundary in pair)
         data = (value for face in faces for value in face.values)
         sources, varying = self.sources.values(), self.varying.values()
-        return [*sources, *data, *varying, *self.velocity, *self.initial]
+        regions = (value for region in self.regions for value in region.inputs)
+        return [*sources, *data, *varying, *self.velocity, *regions, *self.initial]
 
     @property
     def is_diagonal(self) -> bool:
         """Whether sines and cosines diagonalise its operators."""
         kinds = {boundary.kind for pair in self.boundaries for boundary in pair}
-        return not (self.varying or self.velocity or self.density or "robin" in kinds)
+        is_uniform = not (self.varying or self.regions) and all(self.conductivity)
+        return is_uniform and not (self.velocity or self.density or kinds & {"robin", "influx"})
 
     def coefficient(self, key: str, axis: int = 0) -> Value:
         """`axis` matters only for a coefficient with a value for each."""

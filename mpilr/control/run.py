@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.grid.axis import Points
+from mpilr.tensor.piecewise import Map, Piecewise
 from mpilr.tensor.slabs import Slabs, Term
 
 # Each field is promised to within this multiple of the tolerance.
@@ -89,6 +90,29 @@ class SolvedFace:
 
 
 @dataclass(frozen=True)
+class SolvedRegion:
+    cells: Piecewise | Slabs  # one on them, and zero elsewhere
+    flux: float  # the total out through their surface
+    source: float  # the integral over them of all sources
+    is_held: bool
+
+
+@dataclass(frozen=True)
+class SolvedMedium:
+    """What a scalar's result keeps of its materials and its regions.
+
+    What leaves through the faces is `source + supplied - absorbed`.
+    """
+
+    regions: dict[str, SolvedRegion]
+    conductivity: tuple[Map, ...]  # along each axis; one object if they are all alike
+    left_out: Piecewise | Slabs | None  # one on the insulators, and on pores that nothing holds
+    source: float  # the integral of all sources
+    supplied: float  # by the held regions
+    absorbed: float  # by the shift, less what a velocity with a divergence makes
+
+
+@dataclass(frozen=True)
 class Outcome:
     fields: dict[str, SolvedField]
     residual: float
@@ -99,6 +123,7 @@ class Outcome:
     # By (axis, side). Collective, and called only if they are wanted.
     faces: Callable[[], dict[tuple[int, int], SolvedFace]] = dict
     attributes: dict[str, Any] = field(default_factory=dict)  # that only some results have
+    medium: SolvedMedium | None = None  # of a scalar whose case is not diagonal
 
 
 class Run:

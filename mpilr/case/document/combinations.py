@@ -39,4 +39,11 @@ def _why_not_diagonal(case: Case) -> str:
         return f"a {next(iter(case.varying))} that varies"
     if case.velocity:
         return "a velocity"
-    return "inertia" if case.density else "a Robin face"
+    if case.regions:
+        return "a region"
+    if not all(case.conductivity):
+        return "a conductivity of zero"
+    if case.density:
+        return "inertia"
+    kinds = {boundary.kind for pair in case.boundaries for boundary in pair}
+    return "a Robin face" if "robin" in kinds else "an influx face"

@@ -84,4 +84,6 @@ def _problem_entries(resolved: Mapping[str, Any], ignored: Sequence[str]) -> dic
             is_table = isinstance(section, Mapping) and name not in coefficients
             for key, item in section.items() if is_table else [("", section)]:
                 entries[f"{name}.{key}".rstrip(".")] = json.dumps(essence(item), sort_keys=True)
+    if regions := resolved.get("regions"):  # Their order matters too.
+        entries["regions"] = json.dumps(list(regions))
     return entries

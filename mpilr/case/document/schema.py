@@ -9,6 +9,7 @@ from typing import Any
 from mpilr import limits
 from mpilr.case.document.combinations import unbuilt
 from mpilr.case.document.grid import GRID_KEYS, read_grid
+from mpilr.case.document.regions import read_regions
 from mpilr.case.document.values import Reader, is_list
 from mpilr.case.equations import (
     EQUATIONS,
@@ -20,14 +21,14 @@ from mpilr.case.equations import (
     Equation,
 )
 from mpilr.case.formulas.expression import Node
-from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Settings, Value
+from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Region, Settings, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis, face_name
 from mpilr.spelling import match, shown
 
 SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
 ROBIN_KEYS = ("transfer", "ambient")
-SECTIONS = ("grid", "parameters", "source", "boundary", "exact", "solver")
+SECTIONS = ("grid", "parameters", "regions", "source", "boundary", "exact", "solver")
 
 DEFAULT_TOLERANCE = 1e-8
 DEFAULT_MAX_ITERATIONS = 500
@@ -120,6 +121,7 @@ class _Schema:
         constants = self._coefficients()
         velocity = self._velocity()
         self.resolved["parameters"] = parameters
+        regions = self._regions()
         sources = self._sources()
         boundaries = self._boundaries(layout)
         exact = self._exact()
@@ -139,6 +141,7 @@ class _Schema:
             density=constants.get("density", 0.0),
             varying=self.varying,
             velocity=velocity,
+            regions=regions,
             sources=sources,
             boundaries=boundaries,
             exact=exact,
@@ -157,16 +160,11 @@ class _Schema:
         constants: dict[str, Any] = {}
         for key, rule in self.equation.coefficients.items():
             raw = self.top.get(key, rule.default)
-            is_by_axis = isinstance(raw, list | tuple) or getattr(raw, "shape", None) == (ndim,)
-            if not (rule.may_be_list and is_by_axis):
+            if not (rule.may_be_list and self.reader.is_by_axis(raw)):
                 constant, self.resolved[key] = self._coefficient(raw, key, rule)
                 constants[key] = (constant,) * ndim if rule.may_be_list else constant
                 continue
-            if self.reader.axes and len(raw) != ndim:
-                self.reader.error(
-                    key,
-                    f"expected one value, or a list of {ndim}, one for each axis; got {shown(raw)}",
-                )
+            self.reader.check_axis_count(raw, key)
             pairs = [self._coefficient(item, f"{key}[{a}]", rule) for a, item in enumerate(raw[:3])]
             constants[key] = tuple(constant for constant, _ in pairs)
             self.resolved[key] = [entry for _, entry in pairs]
@@ -183,7 +181,9 @@ class _Schema:
                 return rule.default, entry
         constant = rule.default
         with reader.at(key):
-            constant = reader.number(raw, rule.low, rule.high)
+            constant = reader.number(raw)
+            if constant or not rule.may_be_zero:
+                reader.number(raw, rule.low, rule.high)
         return constant, constant
 
     def _velocity(self) -> tuple[Value, ...]:
@@ -192,6 +192,15 @@ class _Schema:
             return ()
         self.resolved["velocity"] = entry
         return values
+
+    def _regions(self) -> tuple[Region, ...]:
+        if self.equation.is_flow and self.top.get("regions"):
+            self.reader.error("regions", 'these are built only for equation = "poisson"')
+            return ()
+        regions, entry = read_regions(self.reader, self.top.get("regions", {}), self.misplaced)
+        if regions:
+            self.resolved["regions"] = entry
+        return regions
 
     def _refuse_stray_coefficient(self) -> None:
         """A key typed below [parameters] by mistake would silently leave its default in force."""

@@ -147,7 +147,7 @@ class Reader:
         if isinstance(raw, str):
             node = parser.parse(raw, ndim, self.parameters, self._use)
         elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
-            node = number(float(raw) if abs(raw) < 1e308 else math.inf)  # type: ignore[operator]
+            node = number(_as_float(raw))
         elif isinstance(raw, numbers.Complex) and not isinstance(raw, bool):
             raise InputError(f"complex numbers are not allowed, got {raw}")
         else:
@@ -205,6 +205,15 @@ class Reader:
             node = self.expression(raw, self.ndim)
             return Value(key, node), raw if isinstance(raw, str) else node.value
         return Value(key, number(0)), 0.0
+
+    def is_by_axis(self, raw: object) -> bool:
+        """Whether a coefficient is given as a list, and not as an array on the cells."""
+        return isinstance(raw, list | tuple) or getattr(raw, "shape", None) == (self.ndim,)
+
+    def check_axis_count(self, raw: Any, key: str) -> None:
+        if self.axes and len(raw) != self.ndim:
+            wanted = f"one value, or a list of {self.ndim}, one for each axis"
+            self.error(key, f"expected {wanted}; got {shown(raw)}")
 
     def vector(
         self, raw: Any, key: str, is_source: bool = False
@@ -311,6 +320,13 @@ class Reader:
             if not (inside := axis.holds(coordinates)).all():
                 index = inside.argmin()
                 raise InputError(f"{name}[{index}] = {table[index].tolist()} lies outside the box")
+
+
+def _as_float(raw: numbers.Real) -> float:
+    try:
+        return float(raw)
+    except OverflowError:
+        return math.inf
 
 
 class _TooManyErrors(Exception):

@@ -1,0 +1,155 @@
+"""The table [regions] of a case."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpilr import limits
+from mpilr.case.document.values import Reader, is_list
+from mpilr.case.formulas.expression import Node, combine, number, variable
+from mpilr.case.model import Region, Value
+from mpilr.errors import InputError
+from mpilr.grid.axis import Points, faces_of
+from mpilr.spelling import fold, match, shown
+
+SHAPE_KEYS = ("box", "where", "label")
+MATERIAL_KEYS = ("conductivity", "shift", "dirichlet", "contact")
+SOURCE_KEYS = ("f", "total")
+REGION_KEYS = (*SHAPE_KEYS, *MATERIAL_KEYS, *SOURCE_KEYS)
+# An edge within this share of a cell lies on its centre, so that round-off never decides.
+NUDGE = 1e-7
+# What a region's number may be, by key.
+RANGES = {
+    "conductivity": (0.0, limits.VISCOSITY[1]),
+    "shift": (0.0, limits.DATA_MAGNITUDE[1]),
+    "contact": (0.0, limits.VISCOSITY[1]),
+}
+
+
+def read_regions(
+    reader: Reader, raw: object, misplaced: Mapping[str, str]
+) -> tuple[tuple[Region, ...], dict[str, Any]]:
+    """(the regions in their order, their entry in the resolved case)."""
+    if not isinstance(raw, Mapping) or len(raw) > limits.REGIONS:
+        reader.error(
+            "regions",
+            f"expected at most {limits.REGIONS} named tables, such as [regions.die]; "
+            f"got {shown(raw)}",
+        )
+        return (), {}
+    regions: list[Region] = []
+    resolved: dict[str, Any] = {}
+    for name, table in raw.items():
+        key = f"regions.{name}"[:200]
+        with reader.at(key):
+            _check_name(name, table, resolved, reader.ndim)
+            given = reader.table(table, key, REGION_KEYS, misplaced)
+            region, resolved[name] = _RegionReader(reader, key, given).region(name)
+            regions.append(region)
+    return tuple(regions), resolved
+
+
+def _check_name(name: object, table: object, earlier: Mapping[str, Any], ndim: int) -> None:
+    if not isinstance(table, Mapping):
+        raise InputError(
+            f"expected a table under a name, such as [regions.die]; got {shown(table)}"
+        )
+    if not (isinstance(name, str) and fold(name) and name.isprintable()):
+        raise InputError("a region's name must be printable text, and not blank")
+    if face := match(name, faces_of(ndim)):
+        raise InputError(f"this is the name of the face {face}; give the region another")
+    if twin := match(name, earlier):
+        raise InputError(f"this name differs from {twin!r} only in its spelling")
+
+
+class _RegionReader:
+    def __init__(self, reader: Reader, key: str, given: dict[str, Any]) -> None:
+        self.reader, self.key, self.given = reader, key, given
+        self.resolved: dict[str, Any] = {}
+
+    def region(self, name: str) -> tuple[Region, dict[str, Any]]:
+        region = Region(
+            name=name,
+            shape=self._shape(),
+            label=self._number("label"),
+            conductivity=self._conductivity(),
+            shift=self._value("shift"),
+            held=self._value("dirichlet"),
+            contact=self._value("contact"),
+            f=self._value("f"),
+            total=self._number("total"),
+        )
+        if region.held and (clash := [key for key in SOURCE_KEYS if key in self.given]):
+            raise InputError(f"dirichlet holds u here, so {clash[0]} would do nothing; drop one")
+        return region, self.resolved
+
+    def _shape(self) -> Value:
+        if ("box" in self.given) == ("where" in self.given):
+            raise InputError("expected exactly one shape: box = [[low, high], ...], or where = ...")
+        if where := self._value("where"):
+            return where
+        if "label" in self.given:
+            raise InputError("label picks one value of where, so it does not go with box")
+        with self.reader.at(f"{self.key}.box"):
+            return Value(f"{self.key}.box", self._box(self.given["box"]))
+        return Value(self.key, number(1))
+
+    def _box(self, raw: Any) -> Node:
+        """A test of the coordinates. A centre on its low side is inside, and one on its high not."""
+        reader = self.reader
+        is_pairs = is_list(raw) and all(is_list(ends) and len(ends) == 2 for ends in raw)
+        if not is_pairs or (reader.axes and len(raw) != reader.ndim):
+            raise InputError(
+                f"expected a [low, high] pair for each axis of grid.cells, got {shown(raw)}"
+            )
+        box = self.resolved["box"] = [list(map(reader.number, ends)) for ends in raw]
+        tests = [number(1)]
+        for a, (axis, (low, high)) in enumerate(zip(reader.axes, box, strict=False)):
+            if high <= low:
+                raise InputError(f"[{low:g}, {high:g}] must ascend")
+            tests.append(combine(">=", variable(a), number(_off_centre(low, axis.centres))))
+            tests.append(combine("<", variable(a), number(_off_centre(high, axis.centres))))
+        return combine("and", *tests)
+
+    def _number(self, name: str) -> float | None:
+        if name in self.given:
+            with self.reader.at(f"{self.key}.{name}"):
+                largest = limits.DATA_MAGNITUDE[1]
+                self.resolved[name] = self.reader.number(self.given[name], -largest, largest)
+        return self.resolved.get(name)
+
+    def _value(self, name: str) -> Value | None:
+        if name not in self.given:
+            return None
+        value, self.resolved[name] = self._checked(self.given[name], name, name)
+        return value
+
+    def _checked(self, raw: Any, name: str, last_key: str) -> tuple[Value, Any]:
+        key = f"{self.key}.{last_key}"
+        value, entry = self.reader.value(raw, key, is_source=name == "f")
+        if name in RANGES and isinstance(value.content, Node) and not value.content.axes:
+            with self.reader.at(key):
+                self.reader.number(value.content.value, *RANGES[name])
+        return value, entry
+
+    def _conductivity(self) -> tuple[Value, ...]:
+        raw, ndim = self.given.get("conductivity", 0), self.reader.ndim
+        if not self.reader.is_by_axis(raw):
+            value = self._value("conductivity")
+            return (value,) * ndim if value else ()
+        self.reader.check_axis_count(raw, f"{self.key}.conductivity")
+        pairs = [
+            self._checked(item, "conductivity", f"conductivity[{axis}]")
+            for axis, item in enumerate(raw[:3])
+        ]
+        self.resolved["conductivity"] = [entry for _, entry in pairs]
+        return tuple(value for value, _ in pairs)
+
+
+def _off_centre(edge: float, centres: Points) -> float:
+    """The edge of a box; if it lies on a cell's centre, a little below that."""
+    step = centres.axis.step
+    position = (edge - centres.axis.start) / step - centres.offset
+    is_on_centre = 0 <= position + NUDGE < centres.count and abs(position - round(position)) < NUDGE
+    return edge - 2 * NUDGE * step if is_on_centre else edge
