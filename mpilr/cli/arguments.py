@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn, TypeVar
@@ -76,6 +77,18 @@ def _parser() -> _Parser:
     check.add_argument(
         "--ranks", type=_flag_type(_count(1)), metavar="N", help="estimate for N MPI processes"
     )
+
+    study = command("study", "compare a case's numbers over grids, or over a key's values", "case")
+    study.add_argument(
+        "--vary",
+        type=_flag_type(_variation),
+        action="append",
+        default=[],
+        metavar="KEY=A,B,C",
+        help="solve for each value; default: on several grids, and extrapolate",
+    )
+    study.add_argument("--csv", action="store_true", help="print CSV, at full precision")
+    study.add_argument("--quiet", action="store_true", help="show no progress")
 
     command("example", "list the example cases and job scripts, or print one").add_argument(
         "name", nargs="?", metavar="NAME", help="such as cavity, or solve.sbatch"
@@ -179,6 +192,27 @@ def _file_name(text: str) -> Path:
     if text.endswith("/") or not text:
         raise InputError(f"{text!r} is a folder; name a file to write")
     return Path(text)
+
+
+def _variation(text: str) -> tuple[str, list[str]]:
+    """(the key, its values). A comma in brackets or quotes is part of a value."""
+    key, _, listed = text.partition("=")
+    values, depth = [""], 0
+    for token in re.findall(r""""[^"]*"|'[^']*'|.""", listed, re.DOTALL):
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
+        if token == "," and depth == 0:
+            values.append("")
+        else:
+            values[-1] += token
+    values = [value.strip() for value in values]
+    if depth or not all(map(str.strip, key.split("."))) or not all(values):
+        raise InputError(f"expected KEY=A,B,C, as in grid.cells=[64,64],[96,96]; got {text!r}")
+    if len(set(values)) < len(values):
+        raise InputError(f"{max(values, key=values.count)} is given twice")
+    return key.strip(), values
 
 
 def _point(text: str) -> list[float]:

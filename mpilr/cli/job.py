@@ -13,6 +13,7 @@ from mpilr.cli.check import check
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import explain
 from mpilr.cli.solve import solve
+from mpilr.cli.study.command import study
 from mpilr.errors import InputError, MpilrError
 from mpilr.parallel.background import is_task_abandoned
 from mpilr.parallel.comm import origin_of_shared, raised_on_every_rank
@@ -35,6 +36,8 @@ def run_job(words: Sequence[str], interrupts: Interrupts) -> int:
             options = arguments.parse(words)
             if options.command == "solve":
                 solve(comm, options, interrupts)
+            elif options.command == "study":
+                study(comm, options, interrupts)
             else:
                 check(comm, options)
         return 0

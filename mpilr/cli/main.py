@@ -14,7 +14,7 @@ from mpilr.cli.startup import require_address_space
 from mpilr.cli.streams import guarded_streams
 from mpilr.errors import MpilrError
 
-PARALLEL_COMMANDS = ("solve", "check")
+PARALLEL_COMMANDS = ("solve", "check", "study")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,7 +39,7 @@ def _run(words: list[str]) -> int:
         if words[:1] and words[0] in PARALLEL_COMMANDS:
             require_address_space(uses_mpi=True)
             # Signals are caught before the slow imports, so that an early one stops cleanly too.
-            interrupts = Interrupts(time.monotonic(), listen=words[0] == "solve")
+            interrupts = Interrupts(time.monotonic(), listen=words[0] != "check")
             return import_module("mpilr.cli.job").run_job(words, interrupts)
         options = arguments.parse(words)
         require_address_space(uses_mpi=False)

@@ -88,12 +88,12 @@ class Progress:
     def _status(self) -> str:
         return f"{self._clock()}  {self._phase}{self._detail}"
 
-    def begin(self, phase: str) -> None:
+    def begin(self, phase: str, is_logged: bool = True) -> None:
         if (text := PHASES.get(phase, phase)) != self._phase:
             self._phase, self._detail = text, ""
             if self._live:
                 self._live.refresh()
-            else:
+            elif is_logged:
                 self.say(self._status())
 
     def iteration(self, number: int, step: Iteration) -> None:

@@ -1,0 +1,55 @@
+"""The numbers that a study follows, each with what the solver's tolerance leaves open of it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from mpilr.api.solution import Solution
+from mpilr.case.model import Case
+from mpilr.control.run import PROMISE, ROUND_OFF
+from mpilr.fields.accuracy import accuracy
+from mpilr.grid.axis import COMPONENTS, faces_of
+
+
+class Number(NamedTuple):
+    value: float
+    noise: float  # an estimate of the solver's error in it
+
+
+def numbers_of(solution: Solution, case: Case) -> dict[str, Number]:
+    """By their names in the table. Collective."""
+    found: dict[str, Number] = {}
+    for name in solution:
+        field = solution[name]
+        figures = {"mean": field.mean(), "min": field.min(), "max": field.max()}
+        noise = _field_noise(solution, name, case)
+        found |= {f"{name} {kind}": Number(value, noise) for kind, value in figures.items()}
+    fluxes = {face: solution.flux(face) for face in faces_of(case.ndim)}
+    noise = _flux_noise(solution, max(map(abs, fluxes.values())), case)
+    found |= {f"{face} flux": Number(flux, noise) for face, flux in fluxes.items()}
+    for name, error in solution.errors.items():
+        found[f"{name} error"] = Number(error, PROMISE * case.solver.tolerance)
+    return found
+
+
+def _field_noise(solution: Solution, name: str, case: Case) -> float:
+    low, high = solution[name].min(), solution[name].max()
+    round_off = PROMISE * ROUND_OFF * max(abs(low), abs(high))
+    return max(accuracy(solution, name), case.solver.tolerance * (high - low), round_off)
+
+
+def _flux_noise(solution: Solution, largest: float, case: Case) -> float:
+    """The largest flux is no scale where all cancel, so the field gives one too, if it can."""
+    lengths = [axis.length for axis in case.axes]
+    areas = [math.prod(lengths) / length for length in lengths]
+    if case.equation.is_flow:
+        pairs = zip(COMPONENTS, areas, strict=False)
+        floor = min(_field_noise(solution, name, case) * area for name, area in pairs)
+    elif case.varying or case.regions:
+        floor = 0.0
+    else:
+        triples = zip(case.conductivity, areas, lengths, strict=True)
+        conductance = min(k * area / length for k, area, length in triples)
+        floor = conductance * _field_noise(solution, "u", case)
+    return max(floor, PROMISE * case.solver.tolerance * largest)
