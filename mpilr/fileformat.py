@@ -27,6 +27,8 @@ from mpilr.grid.axis import AXIS_NAMES, Axis, Points
 RESULT, CHECKPOINT = "mpilr", "mpilr-checkpoint"
 VERSIONS = {RESULT: 1, CHECKPOINT: 1}
 NOUNS = {RESULT: "result", CHECKPOINT: "checkpoint"}
+# Compressed masks that are kept unpacked, since a search or a picture reads each many times.
+UNPACKED_DATASETS = 4
 READING_ERRORS: tuple[type[Exception], ...] = (
     OSError,
     LookupError,
@@ -79,9 +81,11 @@ class OwnFile(h5py.File):
         super().__init__(file.id)
         self._raw, self._close_raw = raw, weakref.finalize(self, raw.close)
         self._modified, self._stamp = os.fstat(raw.fileno()).st_mtime_ns, _stamp(file)
+        self._unpacked: dict[str, Array] = {}
 
     def close(self) -> None:
         super().close()
+        self._unpacked = {}
         self._close_raw()
 
     def require_readable(self) -> None:
@@ -103,7 +107,10 @@ class OwnFile(h5py.File):
         """A memory map of a dataset that lies in this file in one piece; else all its values."""
         offset = dataset.id.get_offset()
         if offset is None or dataset.id.fileno != self.id.fileno:
-            return dataset[()]
+            if dataset.name not in self._unpacked:
+                self._unpacked = dict(list(self._unpacked.items())[1 - UNPACKED_DATASETS :])
+                self._unpacked[dataset.name] = dataset[()]
+            return self._unpacked[dataset.name]
         memory = mmap.mmap(self._raw.fileno(), 0, access=mmap.ACCESS_READ)
         return np.ndarray(dataset.shape, dataset.dtype, memory, offset)
 
@@ -218,7 +225,7 @@ class StoredGrid:
             array = self.file.mapped(self.dataset)
         for axis in sorted(range(len(lengths)), key=lambda a: lengths[a] / self.shape[a]):
             array = mapped_axis(array, axis, operator)
-        return _finite(array, self.dataset)
+        return _finite(array.astype(float, copy=False), self.dataset)
 
 
 def mapped_axis(

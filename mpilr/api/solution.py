@@ -22,6 +22,7 @@ from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
 from mpilr.fields.loose import LooseFields
+from mpilr.fields.media import sampled_contacts, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
@@ -47,6 +48,7 @@ class Solution(Collection):
         with numerical_work(comm):
             outcome = solve_case(plan, run, engines)
             self.attrs = summary(comm, case, outcome, run)
+            self._contacts = sampled_contacts(plan)
         self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
         self.residual: float = outcome.residual
         self.iterations: int = len(run.history)
@@ -59,8 +61,11 @@ class Solution(Collection):
         }
         terms = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
         faces = functools.partial(_face, outcome)
+        medium = None
+        if outcome.medium:
+            medium = shared_medium(case.axes, outcome.medium, self._contacts)
         self._catalogue = Catalogue(
-            terms, bool(self.attrs["divergence_free"]), faces, case.conductivity
+            terms, bool(self.attrs["divergence_free"]), faces, case.conductivity, medium
         )
 
     def __repr__(self) -> str:
@@ -76,8 +81,9 @@ class Solution(Collection):
 
     def __getitem__(self, name: str) -> Any:
         name = self._catalogue.name(name, self._label)
-        stored = self._outcome.fields.get(name)
-        return Tucker._solved(name, stored) if stored else self._field(name)
+        if stored := self._outcome.fields.get(name):
+            return Tucker._solved(name, stored, self._catalogue.medium)
+        return self._field(name)
 
     def coordinates(self, name: str) -> tuple[Array, ...]:
         """The coordinates of a field's points along each axis."""
@@ -89,9 +95,8 @@ class Solution(Collection):
 
     def _write(self, path: Path, overwrite: bool) -> None:
         with numerical_work(self._comm):
-            write_result(
-                self._comm, path, self._case, self._outcome, self._run, self.attrs, overwrite
-            )
+            solve = self._case, self._outcome, self._contacts, self._run
+            write_result(self._comm, path, *solve, self.attrs, overwrite)
 
     def _attributes(self, name: str) -> dict[str, Any]:
         return field_attributes(self._outcome.fields[name])

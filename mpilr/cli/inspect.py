@@ -17,7 +17,8 @@ from mpilr.cli.messages import counted
 from mpilr.errors import InputError
 from mpilr.fields.accuracy import bound_text
 from mpilr.fields.collection import shortfall
-from mpilr.grid.axis import AXIS_NAMES, faces_of
+from mpilr.fields.report import reported_numbers
+from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.blas import reserve_buffers
 from mpilr.parallel.launch import launch_command, launcher_place
 from mpilr.parallel.machine import readable_size
@@ -69,7 +70,7 @@ def info(options: argparse.Namespace) -> None:
         return
     with _opened(options.result) as result:
         if options.json:
-            more = {"fields": result.stored, "fluxes": _fluxes(result), "case": result.case}
+            more = {"fields": result.stored, **reported_numbers(result), "case": result.case}
             print(_as_json(result.attrs | more))
         else:
             print(_as_table(_description(result)))
@@ -126,8 +127,34 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
         error = f", error against [exact] {field['error']:.4e}" if "error" in field else ""
         yield f"field {name}", f"{figures}, {bound_text(result, name)}{error}"
     yield "derived", ", ".join(result.derived)
-    fluxes = _fluxes(result)
-    yield "flux out", ", ".join(f"{face} {flux:.9g}" for face, flux in fluxes.items())
+    numbers = reported_numbers(result)
+    yield "flux out", ", ".join(f"{face} {flux:.9g}" for face, flux in numbers["fluxes"].items())
+    if balance := numbers["balance"]:
+        yield "balance", _balance_text(balance)
+    for name, region in numbers["regions"].items():
+        yield "region", f"{name}: {_region_text(region)}"
+
+
+def _balance_text(balance: dict[str, float]) -> str:
+    text = f"sources {balance['source']:.9g}"
+    if balance["supplied"]:
+        text += f", from held regions {balance['supplied']:.9g}"
+    if balance["absorbed"]:
+        text += f", absorbed {balance['absorbed']:.9g}"
+    return f"{text}, out through the faces {balance['out']:.9g}, off by {balance['imbalance']:.1e}"
+
+
+def _region_text(region: dict[str, Any]) -> str:
+    values = "left out, as an insulator or a pore that nothing holds"
+    if region["mean"] is not None:
+        place = ", ".join(f"{x:.6g}" for x in region["argmax"])
+        values = (
+            f"mean {region['mean']:.7g}, peak {region['max']:.7g} at ({place}), "
+            f"minimum {region['min']:.7g}"
+        )
+    if region["held"]:
+        values = f"held, {values}"
+    return f"{values}; flux out {region['flux']:.7g}, source {region['source']:.7g}"
 
 
 def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
@@ -144,11 +171,6 @@ def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
         if name.startswith("seconds_")
     ]
     yield "time", f"{attrs['solve_seconds']:.3g} s ({', '.join(phases)})"
-
-
-def _fluxes(result: Result) -> dict[str, float]:
-    faces = faces_of(len(result.box)) if result._catalogue.has_fluxes else ()
-    return {face: result.flux(face) for face in faces}
 
 
 def probe(options: argparse.Namespace) -> None:

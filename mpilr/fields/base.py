@@ -20,13 +20,18 @@ from mpilr.grid.axis import AXIS_NAMES, Coordinates, Points
 from mpilr.indexing import require_room
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
+from mpilr.spelling import shown
+from mpilr.values.cells import Cells, cells_of
 from mpilr.values.extrema import extremum
-from mpilr.values.terms import Values
+from mpilr.values.in_cells import InCells, Stored
+from mpilr.values.medium import NO_REGIONS, Medium
+from mpilr.values.terms import TermSum, Values
 
 if TYPE_CHECKING:
     from mpilr.fields.tucker import Tucker
 
 Peak = tuple[float, tuple[float, ...]]
+Peaks = dict[tuple[float, str | None], Peak]  # that have been found, by sign and region
 # Whole powers up to this one are repeated products.
 MULTIPLIED_POWERS = 64
 
@@ -36,7 +41,8 @@ class FieldBase(GivenField):
 
     _comm: Comm
     _values: Values
-    _peaks: dict[float, Peak]  # the extrema that have been found, by sign
+    _peaks: Peaks
+    _medium: Medium | None = None  # whose regions and surfaces it knows
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,7 +107,8 @@ class FieldBase(GivenField):
                 f"point: coordinates of the shapes {shapes} do not broadcast; "
                 "on_grid takes a list for each axis"
             ) from None
-        values = self._values.at([x.ravel() for x in coordinates]).reshape(coordinates[0].shape)
+        values = self._interpolant.at([x.ravel() for x in coordinates])
+        values = values.reshape(coordinates[0].shape)
         return self._comm.broadcast(values if values.ndim else float(values))
 
     def on_grid(self, *axes: ArrayLike) -> Array:
@@ -109,7 +116,7 @@ class FieldBase(GivenField):
         coordinates = [x.ravel() for x in self._inside(axes)]
         with self._comm.together():
             require_room([len(x) for x in coordinates], 2 * self._values.columns)
-        return self._comm.broadcast(self._values.on_grid(coordinates))
+        return self._comm.broadcast(self._interpolant.on_grid(coordinates))
 
     def line(
         self, start: Sequence[float], end: Sequence[float], points: int = 101
@@ -124,37 +131,85 @@ class FieldBase(GivenField):
         coordinates = np.linspace(*ends, count)
         return coordinates, self.at(*coordinates.T)
 
-    def integral(self) -> float:
-        """The integral over the box."""
+    def integral(self, region: str | None = None) -> float:
+        """The integral over the box, or over a region's cells."""
+        if region is None and not self._is_masked:
+            return self._box_integral()
+        cells, values = self._cells(region), self._in_cells
+        with numerical_work(self._comm):
+            return self._comm.broadcast(cells.integral(values.in_cells, values.runs))
+
+    def _box_integral(self) -> float:
         return self._comm.broadcast(self._values.integral())
 
-    def mean(self) -> float:
-        """The integral over the volume of the box."""
-        return self.integral() / math.prod(points.axis.length for points in self._values.points)
+    def mean(self, region: str | None = None) -> float:
+        """The integral over the volume, without the cells that are left out."""
+        if region is None and not self._is_masked:
+            return self.integral() / math.prod(p.axis.length for p in self._values.points)
+        return self.integral(region) / self._some_cells(region).volume
 
-    def min(self) -> float:
-        """The least value at the field's own points."""
-        return self._peak(self._entries, -1.0)[0]
+    def min(self, region: str | None = None) -> float:
+        """The least value at the field's own points, or in a region's cells."""
+        return self._peak(self._entries, -1.0, region)[0]
 
-    def max(self) -> float:
-        """The greatest value at the field's own points."""
-        return self._peak(self._entries, 1.0)[0]
+    def max(self, region: str | None = None) -> float:
+        """The greatest value at the field's own points, or in a region's cells."""
+        return self._peak(self._entries, 1.0, region)[0]
 
-    def argmin(self) -> tuple[float, ...]:
-        """The coordinates of `min()`."""
-        return self._peak(self._values, -1.0)[1]
+    def argmin(self, region: str | None = None) -> tuple[float, ...]:
+        """The coordinates of `min(region)`."""
+        return self._peak(self._values, -1.0, region)[1]
 
-    def argmax(self) -> tuple[float, ...]:
-        """The coordinates of `max()`."""
-        return self._peak(self._values, 1.0)[1]
+    def argmax(self, region: str | None = None) -> tuple[float, ...]:
+        """The coordinates of `max(region)`."""
+        return self._peak(self._values, 1.0, region)[1]
 
-    def _peak(self, values: Values, sign: float) -> Peak:
-        if sign not in self._peaks:
+    def _peak(self, values: Values, sign: float, region: str | None) -> Peak:
+        find: Callable[[Comm, Values, float], tuple[float, tuple[int, ...]]] = extremum
+        medium = self._medium
+        if region is not None or self._is_masked:
+            find, values = self._some_cells(region).extremum, self._in_cells.centred
+        elif medium and (medium.regions or isinstance(values, InCells)):
+            find = self._cells(None).extremum  # It looks at the surfaces.
+        if (sign, region) not in self._peaks:
             with numerical_work(self._comm):
-                value, place = extremum(self._comm, values, sign)
+                value, place = find(self._comm, values, sign)
             pairs = zip(values.points, place, strict=True)
-            self._peaks[sign] = value, tuple(float(p.at(np.array(i))) for p, i in pairs)
-        return self._peaks[sign]
+            self._peaks[sign, region] = value, tuple(float(p.at(np.array(i))) for p, i in pairs)
+        return self._peaks[sign, region]
+
+    @property
+    def _in_cells(self) -> InCells:
+        values = self._values
+        if isinstance(values, InCells):
+            return values
+        assert self._medium and isinstance(values, TermSum)
+        return Stored(values, self._medium)
+
+    @property
+    def _interpolant(self) -> Values:
+        return self._in_cells if self._medium and self._medium.is_divided else self._values
+
+    @property
+    def _is_masked(self) -> bool:
+        """Whether some cells are left out of its means and extrema."""
+        return bool(self._medium and self._medium.left_out) and self._in_cells.leaves_out
+
+    def _cells(self, region: str | None) -> Cells:
+        if self._medium is None:
+            raise InputError(f"unknown region {shown(region)}: {NO_REGIONS}")
+        name = None if region is None else self._medium.region_name(region)
+        return cells_of(self._medium, name, self._is_masked)
+
+    def _some_cells(self, region: str | None) -> Cells:
+        cells = self._cells(region)
+        if not cells.count:
+            where = "the box" if region is None else f"region {region!r}"
+            raise InputError(
+                f"{where} has no mean and no extrema: all its cells are insulators, "
+                "or pores that nothing holds"
+            )
+        return cells
 
     def derivative(self, axis: str | int) -> Tucker:
         """The differences of neighbours along "x", "y" or "z", on the points between them."""

@@ -10,7 +10,7 @@ from typing import Any
 from mpilr.arrays import Array
 from mpilr.case.model import GivenFields
 from mpilr.control.run import SolvedField
-from mpilr.fields.base import FieldBase, Peak
+from mpilr.fields.base import FieldBase, Peaks
 from mpilr.fields.field import Field
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.terms import Values
@@ -55,6 +55,12 @@ class Collection(GivenFields):
         """The names of the fields that follow from the stored ones."""
         return list(self._catalogue.derived)
 
+    @property
+    def regions(self) -> list[str]:
+        """Their names, in the order of the case."""
+        medium = self._catalogue.medium
+        return list(medium.regions) if medium else []
+
     def keys(self) -> list[str]:
         return [*self._catalogue.stored, *self.derived]
 
@@ -65,11 +71,11 @@ class Collection(GivenFields):
         return self._field(name)
 
     def flux(self, face: str) -> float:
-        """The total out through a face, such as "xmax": of the fluid, or of a scalar."""
+        """The total out through a face, such as "xmax", or through the surface of a region."""
         return self._catalogue.flux(face)
 
     @functools.cached_property
-    def _known(self) -> dict[str, tuple[Values, dict[float, Peak]]]:
+    def _known(self) -> dict[str, tuple[Values, Peaks]]:
         """Not the `Field`s themselves, which refer back and would delay freeing the memory."""
         return {}
 

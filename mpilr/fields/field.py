@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpilr.fields.base import FieldBase, Peak, described
+from mpilr.fields.base import FieldBase, Peaks, described
 from mpilr.fields.tucker import Tucker
 from mpilr.indexing import require_room, split_key
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
 from mpilr.tensor.slabs import Slabs
 from mpilr.values import shared
-from mpilr.values.terms import TermSum, Values
+from mpilr.values.terms import Magnitude, Values
 
 if TYPE_CHECKING:
     from mpilr.fields.collection import Collection
@@ -26,12 +26,11 @@ class Field(FieldBase):
     Arithmetic, `derivative` and `on` load it, and give a `Tucker`.
     """
 
-    def __init__(
-        self, name: str, values: Values, peaks: dict[float, Peak], owner: Collection
-    ) -> None:
+    def __init__(self, name: str, values: Values, peaks: Peaks, owner: Collection) -> None:
         """Not public: take it from a `Result` or a `Solution`."""
         self.name, self._values, self._comm = name, values, shared.comm_of(values)
         self._peaks, self._owner = peaks, owner
+        self._medium = owner._catalogue.medium
 
     def __repr__(self) -> str:
         return f"<mpilr.Field {self.name!r} on {described(self._values.points)}>"
@@ -58,8 +57,8 @@ class Field(FieldBase):
         values, points = self._values, self._values.points
         shared.require_reach(comm, values)
         with numerical_work(comm):
-            if isinstance(values, TermSum):
-                return Tucker(shared.distributed(comm, values, points), points)
+            if not isinstance(values, Magnitude):
+                return Tucker(shared.distributed(comm, values, points), points)._like(self)
             with comm.together():  # A length has kinks, so it is not of low rank.
                 require_room([math.ceil(self.shape[0] / comm.size), *self.shape[1:]])
             stream = shared.streamed(comm, shared.local_copy(values), points)

@@ -30,6 +30,7 @@ from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.stream import Stream
 from mpilr.tensor.tucker import constant, joined, outer
 from mpilr.values import shared
+from mpilr.values.medium import Medium
 from mpilr.values.terms import TermSum
 
 DEFAULT_TOLERANCE, DEFAULT_MAX_RANK = 1e-12, 512
@@ -57,10 +58,18 @@ class Tucker(FieldBase):
         self._peaks = {}
 
     @classmethod
-    def _solved(cls, name: str, field: SolvedField) -> Tucker:
+    def _solved(cls, name: str, field: SolvedField, medium: Medium | None = None) -> Tucker:
         tucker = cls(field.tensor, field.points)
-        tucker._name, tucker._bound = name, field.bound
+        tucker._name, tucker._bound, tucker._medium = name, field.bound, medium
         return tucker
+
+    def _like(self, *operands: FieldBase) -> Tucker:
+        """A new tensor on the cells' centres takes the regions of the first operand with any."""
+        for medium in (operand._medium for operand in operands):
+            if medium and self._points == tuple(axis.centres for axis in medium.axes):
+                self._medium = medium
+                break
+        return self
 
     @classmethod
     def from_factors(
@@ -114,7 +123,7 @@ class Tucker(FieldBase):
             raise unexpected("terms", "a list of Tuckers", terms)
         with prefixed("terms"):
             tensors = [items[0]._alike(item) for item in items]
-        return cls(_rounded(tensors, tolerance, limits.RANK), _common_points(items))
+        return cls(_rounded(tensors, tolerance, limits.RANK), _common_points(items))._like(*items)
 
     @staticmethod
     def own_rows(length: int, comm: Any = None) -> slice:
@@ -156,7 +165,7 @@ class Tucker(FieldBase):
     def round(self, tolerance: float, max_rank: int = limits.RANK) -> Tucker:
         """A copy of the lowest rank within a relative error in the 2-norm, cut at `max_rank`."""
         building.check_max_rank(max_rank)
-        return Tucker(_rounded([self._tensor], tolerance, max_rank), self._points)
+        return Tucker(_rounded([self._tensor], tolerance, max_rank), self._points)._like(self)
 
     def dot(self, other: Tucker) -> float:
         """The sum of the products of the entries."""
@@ -171,8 +180,7 @@ class Tucker(FieldBase):
             scale = _scale([self._tensor])
             return scale * slabs.norm([self._tensor * (1 / scale)])
 
-    def integral(self) -> float:
-        """The integral over the box."""
+    def _box_integral(self) -> float:
         weights = [p.weights(own_indices(self._comm, p.count)) for p in self._values.points]
         return self.dot(Tucker(outer(self._comm, self.shape, weights)))
 
@@ -220,9 +228,8 @@ class Tucker(FieldBase):
             return self
         with numerical_work(comm):
             shared.require_reach(comm, self._entries)
-            return Tucker(
-                shared.distributed(comm, self._entries, self._entries.points), self._points
-            )
+            tensor = shared.distributed(comm, self._entries, self._entries.points)
+        return Tucker(tensor, self._points)._like(self)
 
     def _differenced(self, axis: int) -> Tucker:
         points = self._values.points
@@ -239,7 +246,7 @@ class Tucker(FieldBase):
             return Tucker(shared.distributed(self._comm, self._values, points), points)
 
     def _ones(self) -> Tucker:
-        return Tucker(constant(self._comm, self.shape, 1.0), self._points)
+        return Tucker(constant(self._comm, self.shape, 1.0), self._points)._like(self)
 
     def _applied(self, operation: Callable[..., Term], *operands: Tucker | float) -> Tucker:
         """An entrywise operation on numbers, and on fields that must lie on this one's points."""
@@ -248,7 +255,7 @@ class Tucker(FieldBase):
         for field in fields:
             self._alike(field)
         with numerical_work(self._comm):
-            return Tucker(operation(*operands), points)
+            return Tucker(operation(*operands), points)._like(*fields)
 
     def _plus(self, other: Tucker | float) -> Tucker:
         if not isinstance(other, Tucker):
@@ -256,7 +263,7 @@ class Tucker(FieldBase):
         points, tensors = _common_points([self, other]), slabs.low_rank(self._pair(other))
         if not tensors or math.prod(np.add(self.ranks, other.ranks)) > EXACT_CORE_ENTRIES:
             return Tucker.sum([self, other])
-        return Tucker(joined(tensors), points)
+        return Tucker(joined(tensors), points)._like(self, other)
 
     def _times(self, other: Tucker | float) -> Tucker:
         if isinstance(other, Tucker):
@@ -265,7 +272,7 @@ class Tucker(FieldBase):
             product = self._tensor * other
         if not math.isfinite(_largest(product)):
             raise InputError(f"arithmetic of this Tucker with {other} leaves the finite numbers")
-        return Tucker(product, self._points)
+        return Tucker(product, self._points)._like(self)
 
     def _entrywise(self, other: Tucker) -> Tucker:
         points, pair = _common_points([self, other]), self._pair(other)
@@ -274,7 +281,7 @@ class Tucker(FieldBase):
             first, second = (term * (1 / scale) for term, scale in zip(pair, scales, strict=True))
             accuracy = Accuracy(PRODUCT_AIM * DEFAULT_TOLERANCE, 0.0, limits.RANK)
             found, noise = multiplied(first, first if other is self else second, accuracy)
-        product = Tucker(found.tensor, points) * scales[0] * scales[1]
+        product = Tucker(found.tensor, points)._like(self, other) * scales[0] * scales[1]
         if not found.error <= max(DEFAULT_TOLERANCE * found.norm, 30 * noise):
             raise NotConverged(
                 f"a product has an error of {found.error:.1e} beside a norm of {found.norm:.1e}; "

@@ -8,8 +8,10 @@ from mpilr.arguments import unexpected
 from mpilr.errors import InputError
 from mpilr.grid.axis import COMPONENTS, faces_of
 from mpilr.spelling import match, suggestion
+from mpilr.values.conduction import medium_fields
 from mpilr.values.derived import flow_fields, scalar_fields
 from mpilr.values.faces import FaceOf, Faces, extrapolated_face
+from mpilr.values.medium import Medium
 from mpilr.values.terms import StoredTerm, TermSum, Values
 
 
@@ -22,7 +24,9 @@ class Catalogue:
         divergence_free: bool,
         face_of: FaceOf = extrapolated_face,
         conductivity: Sequence[float] = (1.0, 1.0, 1.0),
+        medium: Medium | None = None,
     ) -> None:
+        self.medium = medium
         self.stored, first = dict(stored), next(iter(stored.values()))
         self.ndim = ndim = len(first.factors)
         self.is_flow = all(name in stored for name in COMPONENTS[:ndim])
@@ -32,6 +36,7 @@ class Catalogue:
             derived = flow_fields([stored[name] for name in COMPONENTS[:ndim]], divergence_free)
         elif self._faces:
             derived = scalar_fields(self._faces, ndim)
+            derived |= medium_fields(self._faces, medium) if medium else {}
         self.derived = {name: make for name, make in derived.items() if name not in stored}
 
     def name(self, typed: str, owner: object) -> str:
@@ -57,8 +62,12 @@ class Catalogue:
 
     def flux(self, face: str) -> float:
         places = faces_of(self.ndim)
-        if (name := match(face, places)) is None:
-            raise InputError(f"unknown face {face!r}{suggestion(face, places)}")
+        regions = self.medium.regions if self.medium else {}
+        if (name := match(face, [*places, *regions])) is None:
+            kind = "face or region" if regions else "face"
+            raise InputError(f"unknown {kind} {face!r}{suggestion(face, [*places, *regions])}")
+        if name in regions:
+            return regions[name].flux + 0.0
         axis, side = places[name]
         if self._faces:
             return self._faces.flux(axis, side) + 0.0  # Never minus zero.

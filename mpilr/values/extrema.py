@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
@@ -21,6 +22,8 @@ Block = Callable[[Sequence[Indices]], Array]
 # Up to this size, every entry is looked at.
 EXHAUSTIVE_ENTRIES = 2**26
 BLOCK_ENTRIES = 2**22
+# Of a coarse grid, so many are held at a time.
+COARSE_ENTRIES = 2**23
 COARSE_POINTS = {2: 1024, 3: 96}
 STARTS = 16
 ZOOM = np.arange(-8, 9)
@@ -31,13 +34,18 @@ def extremum(comm: Comm, values: Values, sign: float, scanned: int = 0) -> Peak:
 
     A field of up to `scanned` entries, or by default of many more, is looked at in full.
     """
-    value, place = _largest(comm, values, sign, scanned or EXHAUSTIVE_ENTRIES)
+    search = _signed(comm, values, sign)
+    if math.prod(search.shape) <= (scanned or EXHAUSTIVE_ENTRIES) or values.is_dense:
+        value, place = search.scanned()
+    else:
+        value, place = search.climbed(_coarse_grid(comm, values))
     return sign * value, place
 
 
 def extrema_near_zero(comm: Comm, values: Values, within: float) -> list[Place]:
     """Where local minima and maxima lie that come `within` a distance of zero. Collective."""
-    peaks = [peak for sign in (-1, 1) for peak in _summits(comm, values, sign, np.abs)]
+    coarse = _coarse_grid(comm, values)
+    peaks = [p for sign in (-1, 1) for p in _signed(comm, values, sign).summits(coarse, np.abs)]
     return sorted({place for value, place in peaks if abs(value) <= within})
 
 
@@ -45,48 +53,61 @@ def rough_magnitude(comm: Comm, values: Values) -> float:
     """The largest magnitude on a coarse grid that includes each factor's peaks. Collective."""
     if values.is_dense:
         return max(abs(extremum(comm, values, sign)[0]) for sign in (-1, 1))
-    coarse = comm.broadcast([coarse_indices(values, axis) for axis in range(len(values.points))])
-    return comm.broadcast(float(np.abs(values.block(coarse)).max()))
+    return comm.broadcast(float(np.abs(values.block(_coarse_grid(comm, values))).max()))
 
 
-def _largest(comm: Comm, values: Values, sign: float, scanned: int) -> Peak:
-    """A coarse grid that includes each factor's own peaks gives the starts.
+@dataclass(frozen=True)
+class Search:
+    """For the largest entry that `block` gives, alike on all processes; -inf where none counts."""
 
-    From each a shrinking window climbs; the best is then checked against the whole grid lines
-    through it.
-    """
-    shape, block = [points.count for points in values.points], _signed(comm, values, sign)
-    if math.prod(shape) <= scanned or values.is_dense:
-        return _scan(block, [np.arange(count) for count in shape])
-    best = max(_summits(comm, values, sign, np.negative))
-    while True:
-        through = [np.array([index]) for index in best[1]]
-        on_lines = max(
-            _scan(block, replaced(through, a, np.arange(count))) for a, count in enumerate(shape)
-        )
-        if on_lines[0] <= best[0] + 1e-13 * abs(best[0]):
-            return best
-        best = max(on_lines, _climb(block, shape, on_lines[1]))
+    block: Block
+    shape: Sequence[int]
+
+    def scanned(self) -> Peak:
+        return _scan(self.block, [np.arange(count) for count in self.shape])
+
+    def climbed(self, coarse: Sequence[Indices]) -> Peak:
+        """A shrinking window climbs from each of the highest summits on a `coarse` grid.
+
+        The best is then checked against the whole grid lines through it.
+        """
+        best = max(self.summits(coarse, np.negative))
+        while True:
+            through = [np.array([index]) for index in best[1]]
+            on_lines = max(
+                _scan(self.block, replaced(through, axis, np.arange(count)))
+                for axis, count in enumerate(self.shape)
+            )
+            if on_lines[0] <= best[0] + 1e-13 * abs(best[0]):
+                return best
+            best = max(on_lines, _climb(self.block, self.shape, on_lines[1]))
+
+    def summits(self, coarse: Sequence[Indices], order: Callable[[Array], Array]) -> list[Peak]:
+        """Local maxima, climbed from those on a coarse grid whose heights come first in `order`."""
+        step = max(1, COARSE_ENTRIES // math.prod(map(len, coarse[1:])))
+        starts: list[tuple[float, Place]] = []
+        for part in spans(len(coarse[0]), step):
+            indices = replaced(coarse, 0, coarse[0][part])
+            sample = self.block(indices)
+            is_summit = sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest")
+            summits = np.flatnonzero(is_summit & np.isfinite(sample))
+            keys = order(sample.flat[summits])
+            for chosen in np.argsort(keys)[:STARTS]:
+                position = np.unravel_index(summits[chosen], sample.shape)
+                place = tuple(int(own[i]) for own, i in zip(indices, position, strict=True))
+                starts.append((keys[chosen], place))
+        return [_climb(self.block, self.shape, place) for _, place in sorted(starts)[:STARTS]]
 
 
-def _signed(comm: Comm, values: Values, sign: float) -> Block:
-    return lambda indices: comm.broadcast(sign * values.block(indices))  # It steers the search.
-
-
-def _summits(
-    comm: Comm, values: Values, sign: float, order: Callable[[Array], Array]
-) -> list[Peak]:
-    """Local maxima, climbed from those on a coarse grid whose heights come first in `order`."""
-    shape, block = [points.count for points in values.points], _signed(comm, values, sign)
-    coarse = comm.broadcast([coarse_indices(values, axis) for axis in range(len(shape))])
-    sample = block(coarse)
-    summits = np.flatnonzero(sample == scipy.ndimage.maximum_filter(sample, 3, mode="nearest"))
-    first = np.argpartition(order(sample.flat[summits]), min(STARTS, len(summits) - 1))[:STARTS]
-    starts = np.unravel_index(summits[first], sample.shape)
-    places = zip(
-        *(indices[start] for indices, start in zip(coarse, starts, strict=True)), strict=True
+def _signed(comm: Comm, values: Values, sign: float) -> Search:
+    return Search(
+        lambda indices: comm.broadcast(sign * values.block(indices)),  # It steers the search.
+        [points.count for points in values.points],
     )
-    return [_climb(block, shape, place) for place in places]
+
+
+def _coarse_grid(comm: Comm, values: Values) -> list[Indices]:
+    return comm.broadcast([coarse_indices(values, axis) for axis in range(len(values.points))])
 
 
 def _best(block: Block, indices: Sequence[Indices]) -> Peak:
@@ -110,7 +131,13 @@ def _scan(block: Block, indices: Sequence[Indices]) -> Peak:
 def coarse_indices(values: Values, axis: int) -> Indices:
     """Spread over an axis and graded toward its ends, with the peaks of any factors."""
     count = values.points[axis].count
-    found = [graded_strata(count, 1.0, COARSE_POINTS[len(values.points)])[:-1]]
+    even = graded_strata(count, 1.0, COARSE_POINTS[len(values.points)])[:-1]
+    return np.union1d(even, factor_peaks(values, axis))
+
+
+def factor_peaks(values: Values, axis: int) -> Indices:
+    """Where each column is largest."""
+    count, found = values.points[axis].count, [np.empty(0, int)]
     for factor in [] if values.is_dense else values.factors(axis):
         peaks, places = [], []
         for indices in blocks(count):

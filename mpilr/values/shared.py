@@ -13,15 +13,20 @@ from mpilr.arrays import Array, Indices, replaced, spans
 from mpilr.errors import InputError
 from mpilr.fileformat import mapped_axis
 from mpilr.grid.axis import AXIS_NAMES, Points
+from mpilr.indexing import require_room
 from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import map_columns, own_indices, take_rows
 from mpilr.tensor import rounding, slabs
+from mpilr.tensor.piecewise import Piecewise
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.stream import Stream, Tile
 from mpilr.tensor.tucker import Tensor
-from mpilr.values.factors import STREAM_ROWS, Factor, base, rebased
-from mpilr.values.terms import Magnitude, StoredTerm, TermSum, Values
+from mpilr.values.factors import STREAM_ROWS, Factor, base, blocks, rebased
+from mpilr.values.terms import Magnitude, Pointwise, StoredTerm, TermSum, Values
+
+# Entries of a field without factors that are computed at a time.
+EVALUATED_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ def shared_face(term: Term, points: Sequence[Points], axis: int, side: int) -> S
 
 def comm_of(values: Values) -> Comm:
     """The processes that hold the values; `SERIAL` if each can read them alone."""
-    origin = base(values.factors(0)[0])
+    origin = base((values.source if isinstance(values, Pointwise) else values).factors(0)[0])
     return origin.comm if isinstance(origin, SharedFactor) else SERIAL
 
 
@@ -113,8 +118,10 @@ def require_cover(source: Sequence[Points], target: Sequence[Points], name: obje
             raise InputError(f"{name} covers only {letter} from {axis.start:g} to {axis.stop:g}")
 
 
-def distributed(comm: Comm, values: TermSum, points: Sequence[Points]) -> Term:
+def distributed(comm: Comm, values: TermSum | Pointwise, points: Sequence[Points]) -> Term:
     """The values, interpolated to `points`. Collective."""
+    if isinstance(values, Pointwise):
+        return _evaluated(comm, values, points)
     if values.is_dense and not (comm_of(values) is comm and _is_in_memory(values)):
         return Slabs(comm, tuple(p.count for p in points), streamed(comm, values, points).values())
     pairs = zip(values.points, points, strict=True)
@@ -124,6 +131,29 @@ def distributed(comm: Comm, values: TermSum, points: Sequence[Points]) -> Term:
         return terms[0]
     tensors = slabs.low_rank(terms)
     return rounding.rounded(tensors).tensor if tensors else slabs.expanded(terms)
+
+
+def _evaluated(comm: Comm, values: Pointwise, points: Sequence[Points]) -> Term:
+    """In low rank if they have such a form on these points; else on the whole grid."""
+    is_in_place = all(map(Points.matches, values.points, points))
+    if is_in_place and isinstance(values.exact, Piecewise):
+        return values.exact.tensor(comm)
+    if is_in_place and isinstance(values.exact, TermSum):
+        return distributed(comm, values.exact, points)
+    shape = tuple(line.count for line in points)
+    mine = own_indices(comm, shape[0])
+    with comm.together():
+        require_room([len(mine), *shape[1:]])
+    own = np.empty((len(mine), *shape[1:]))
+    # Reading may be collective, so all read every part, and each keeps its own rows.
+    for rows in blocks(shape[0], max(1, EVALUATED_ENTRIES // math.prod(shape[1:]))):
+        indices = [rows, *map(np.arange, shape[1:])]
+        if is_in_place:
+            part = values.block(indices)
+        else:
+            part = values.on_grid([line.at(i) for line, i in zip(points, indices, strict=True)])
+        own[np.isin(mine, rows)] = part[np.isin(rows, mine)]
+    return Slabs(comm, shape, own)
 
 
 def _is_in_memory(values: TermSum) -> bool:

@@ -1,10 +1,11 @@
-"""The values of a field: a sum of Tucker tensors, or the length of a vector."""
+"""The values of a field: a sum of Tucker tensors, the length of a vector, or a formula of such."""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -15,6 +16,7 @@ from mpilr.arrays import Array, Indices, spans
 from mpilr.grid.axis import Points
 from mpilr.parallel.tsqr import local_triangle
 from mpilr.tensor import dense
+from mpilr.tensor.piecewise import Piecewise
 from mpilr.tensor.strata import graded_strata
 from mpilr.values.factors import STREAM_ROWS, Derivative, Factor, blocks, moved, rebased
 
@@ -85,11 +87,11 @@ class TermSum:
 
     def block(self, indices: Sequence[Indices]) -> Array:
         """The entries on a product of indices."""
-        return self._product(lambda factor, axis: factor.rows(indices[axis]), indices)
+        return self.product(lambda factor, axis: factor.rows(indices[axis]), indices)
 
     def on_grid(self, coordinates: Sequence[Array]) -> Array:
         """Interpolated on a product of coordinates."""
-        return self._product(
+        return self.product(
             lambda factor, axis: factor.points.interpolate(factor.rows, coordinates[axis]),
             coordinates,
         )
@@ -136,7 +138,7 @@ class TermSum:
             ]
             return np.sum(parts, axis=0, keepdims=True)
 
-        return self._product(summed, [[0]] * len(self.points)).item()
+        return self.product(summed, [[0]] * len(self.points)).item()
 
     def norm(self) -> float:
         """Through QR factors, which stay accurate where the terms cancel, as in a divergence."""
@@ -166,7 +168,8 @@ class TermSum:
         )
         return dense.norm(functools.reduce(np.add, parts))
 
-    def _product(self, rows: Callable[[Factor, int], Array], wanted: Sequence[Sized]) -> Array:
+    def product(self, rows: Callable[[Factor, int], Array], wanted: Sequence[Sized]) -> Array:
+        """With `rows(factor, axis)` for each factor, as many as `wanted[axis]` has items."""
         parts = (term.product(rows, list(map(len, wanted))) for term in self.terms)
         return functools.reduce(lambda total, part: np.add(total, part, out=total), parts)
 
@@ -222,4 +225,41 @@ class Magnitude:
         return math.hypot(*(component.norm() for component in self._centred))
 
 
-Values = TermSum | Magnitude
+class Pointwise(ABC):
+    """Computed entry by entry from a `source` on the same points, and never factored."""
+
+    source: TermSum
+    exact: TermSum | Piecewise | None = None  # the same entries, if they have such a form
+
+    @property
+    def points(self) -> tuple[Points, ...]:
+        return self.source.points
+
+    @property
+    def columns(self) -> int:
+        return self.source.columns
+
+    def factors(self, axis: int) -> list[Factor]:
+        return self.source.factors(axis)
+
+    @property
+    @abstractmethod
+    def is_dense(self) -> bool: ...
+
+    @abstractmethod
+    def block(self, indices: Sequence[Indices]) -> Array: ...
+
+    @abstractmethod
+    def on_grid(self, coordinates: Sequence[Array]) -> Array: ...
+
+    @abstractmethod
+    def at(self, coordinates: Sequence[Array]) -> Array: ...
+
+    @abstractmethod
+    def integral(self) -> float: ...
+
+    @abstractmethod
+    def norm(self) -> float: ...
+
+
+Values = TermSum | Magnitude | Pointwise

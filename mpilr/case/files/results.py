@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from mpilr import fileformat, limits
@@ -17,13 +18,17 @@ from mpilr.case.document.values import Reader
 from mpilr.case.equations import EQUATIONS
 from mpilr.case.sampling.functions import sample_function
 from mpilr.grid import stencils
-from mpilr.grid.axis import face_name
+from mpilr.grid.axis import AXIS_NAMES, Points, face_name
 from mpilr.parallel.comm import SERIAL
+from mpilr.tensor.piecewise import Piecewise
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.faces import Face
+from mpilr.values.factors import Given
+from mpilr.values.medium import Medium, NamedCells
+from mpilr.values.places import CellMap
 from mpilr.values.shared import shared_term
-from mpilr.values.terms import StoredTerm
+from mpilr.values.terms import StoredTerm, TermSum
 
 FACE_ACCURACY = Accuracy(2e-14, 0.0, limits.RANK)
 
@@ -44,7 +49,57 @@ def read_catalogue(file: fileformat.OwnFile) -> Catalogue:
             bool(file.attrs["divergence_free"]),
             faces,
             np.broadcast_to(file.attrs.get("conductivity", 1.0), len(file.attrs["box"])).tolist(),
+            _read_medium(file, stored["u"]) if "medium" in file else None,
         )
+
+
+def _read_medium(file: fileformat.OwnFile, u: StoredTerm) -> Medium:
+    group, points = file["medium"], [factor.points for factor in u.factors]
+
+    def read(name: str) -> CellMap:
+        return _read_map(file, group[name], points)
+
+    regions = {}
+    for number in range(len(group.get("regions", ()))):
+        attributes, contact = group[f"regions/{number}"].attrs, f"contacts/{number}"
+        regions[str(attributes["name"])] = NamedCells(
+            cells=read(f"regions/{number}"),
+            flux=float(attributes["flux"]),
+            source=float(attributes["source"]),
+            is_held=bool(attributes["held"]),
+            contact=read(contact) if contact in group else None,
+        )
+    if "conductivity" in group:
+        conductivity = (read("conductivity"),) * len(points)
+    else:
+        conductivity = tuple(read(f"conductivity_{letter}") for letter in AXIS_NAMES[: len(points)])
+    return Medium(
+        axes=tuple(line.axis for line in points),
+        regions=regions,
+        conductivity=conductivity,
+        left_out=read("left_out") if "left_out" in group else None,
+        balance={key: float(group.attrs[key]) for key in ("source", "supplied", "absorbed")},
+    )
+
+
+def _read_map(file: fileformat.OwnFile, group: h5py.Group, points: Sequence[Points]) -> CellMap:
+    if "core" in group:
+        core, factors = fileformat.read_tensor(file, group, points)
+        return TermSum([StoredTerm(core, tuple(factors))])
+    values, shape = group["values"], tuple(line.count for line in points)
+    if "cuts_x" not in group:
+        if values.shape != shape:
+            raise ValueError(f"{values.name} has the wrong shape")
+        # A grid's factors stand for identities, whose rows are never read.
+        identities = tuple(Given(np.empty_like, line) for line in points)
+        return TermSum([StoredTerm(fileformat.StoredGrid(file, values), identities)])
+    cuts = tuple(group[f"cuts_{letter}"][()] for letter in AXIS_NAMES[: len(points)])
+    found = Piecewise(cuts, values[()].astype(float))
+    is_sound = all(own[0] == 0 and (np.diff(own) > 0).all() for own in cuts)
+    is_sound &= found.shape == shape and values.shape == tuple(len(own) - 1 for own in cuts)
+    if not (is_sound and np.isfinite(found.values).all()):
+        raise ValueError(f"{group.name} does not fit the grid")
+    return found
 
 
 class _StoredFaces:

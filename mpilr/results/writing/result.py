@@ -22,7 +22,9 @@ from mpilr.grid.axis import AXIS_NAMES, face_name
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import library_name
+from mpilr.results.writing.medium import MediumWriter
 from mpilr.results.writing.tensors import store, write_history
+from mpilr.tensor.piecewise import Map
 
 Fields = Mapping[str, SolvedField]
 
@@ -96,6 +98,7 @@ def write_result(
     path: Path,
     case: Case,
     outcome: Outcome,
+    contacts: Mapping[str, Map],
     run: Run,
     attributes: dict[str, Any],
     overwrite: bool,
@@ -103,7 +106,9 @@ def write_result(
     """Collective."""
     text, faces = solved_case(case, outcome), outcome.faces()
     meanings = case.fields | {"shift": "the drag, as it was given"}
-    _write(comm, path, outcome.fields, attributes, overwrite, text, run.history, faces, meanings)
+    medium = MediumWriter(comm, outcome.medium, contacts) if outcome.medium else None
+    fields, history = outcome.fields, run.history
+    _write(comm, path, fields, attributes, overwrite, text, history, faces, meanings, medium)
 
 
 def write_fields(
@@ -126,6 +131,7 @@ def _write(
     history: Sequence[Iteration],
     solved_faces: Mapping[tuple[int, int], SolvedFace],
     meanings: Mapping[str, str],
+    medium: MediumWriter | None = None,
 ) -> None:
     faces = {f"faces/{face_name(*place)}": face for place, face in solved_faces.items()}
 
@@ -139,9 +145,12 @@ def _write(
         for name, face in faces.items():
             attributes_of_face = {"description": FACE, "weights": face.weights, "flux": face.flux}
             file.require_group(name).attrs.update(attributes_of_face)
+        if medium:
+            medium.describe(file)
 
     tensors = {f"fields/{name}": field.tensor for name, field in fields.items()}
     tensors |= {name: face.data for name, face in faces.items() if face.data}
+    tensors |= medium.tensors if medium else {}
     store(comm, path, tensors, describe, overwrite)
 
 

@@ -1,0 +1,102 @@
+"""The regions and materials in a result file, as docs/results.md lays them out."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from mpilr.control.run import SolvedMedium
+from mpilr.grid.axis import AXIS_NAMES
+from mpilr.parallel.comm import Comm
+from mpilr.tensor.piecewise import Map, Piecewise
+from mpilr.tensor.slabs import Slabs, Term
+
+# Smaller arrays take less room as they are than with an index of chunks.
+COMPRESSED_BYTES = 4096
+DESCRIPTION = (
+    "the heat balance, the conductivity and the regions. A group with cuts_x is constant in boxes: "
+    "`values` has an entry for each, and the cuts are the indices of the cells at which they start"
+)
+
+
+@dataclass(frozen=True)
+class _Planes:
+    """A mask on the whole grid, with each plane across x compressed; only the root has them."""
+
+    shape: tuple[int, ...]
+    compressed: list[bytes]
+
+
+class MediumWriter:
+    """`tensors` go into the file as fields do, and `describe` adds the rest on the root."""
+
+    def __init__(self, comm: Comm, medium: SolvedMedium, contacts: Mapping[str, Map]) -> None:
+        """Collective."""
+        self._medium, first = medium, medium.conductivity[0]
+        materials = {"medium/conductivity": first}
+        if any(part is not first for part in medium.conductivity):
+            pairs = zip(AXIS_NAMES, medium.conductivity, strict=False)
+            materials = {f"medium/conductivity_{letter}": part for letter, part in pairs}
+        masks = {} if medium.left_out is None else {"medium/left_out": medium.left_out}
+        for number, (name, region) in enumerate(medium.regions.items()):
+            masks[f"medium/regions/{number}"] = region.cells
+            if name in contacts:
+                materials[f"medium/contacts/{number}"] = contacts[name]
+        self.tensors = {path: part for path, part in materials.items() if isinstance(part, Term)}
+        self._small: dict[str, Piecewise | _Planes] = {
+            path: part for path, part in materials.items() if isinstance(part, Piecewise)
+        }
+        for path, mask in masks.items():
+            if isinstance(mask, Slabs):
+                self._small[path] = _collected(comm, mask)
+            else:
+                self._small[path] = Piecewise(mask.cuts, (mask.values > 0.5).astype(np.uint8))
+
+    def describe(self, file: h5py.File) -> None:
+        medium, group = self._medium, file.require_group("medium")
+        group.attrs.update(
+            description=DESCRIPTION,
+            source=medium.source,
+            supplied=medium.supplied,
+            absorbed=medium.absorbed,
+        )
+        for path, part in self._small.items():
+            if isinstance(part, Piecewise):
+                _write_boxes(file.create_group(path), part.simplified())
+            else:
+                _write_planes(file.create_group(path), part)
+        # Groups are numbered, since HDF5 sorts their names and takes a "/" for a path.
+        for number, (name, region) in enumerate(medium.regions.items()):
+            group[f"regions/{number}"].attrs.update(
+                name=name, flux=region.flux, source=region.source, held=int(region.is_held)
+            )
+
+
+def _collected(comm: Comm, mask: Slabs) -> _Planes:
+    planes = [zlib.compress((plane > 0.5).tobytes()) for plane in mask.values]
+    if not comm.is_root:
+        comm.send(planes, 0)
+        return _Planes(mask.shape, [])
+    for rank in range(1, comm.size):
+        planes += comm.receive(rank)
+    return _Planes(mask.shape, planes)
+
+
+def _write_boxes(group: h5py.Group, field: Piecewise) -> None:
+    for letter, cuts in zip(AXIS_NAMES, field.cuts, strict=False):
+        group[f"cuts_{letter}"] = cuts.astype(np.int64)
+    compression = "gzip" if field.values.nbytes > COMPRESSED_BYTES else None
+    group.create_dataset("values", data=field.values, compression=compression)
+
+
+def _write_planes(group: h5py.Group, mask: _Planes) -> None:
+    plane = mask.shape[1:]
+    dataset = group.create_dataset(
+        "values", mask.shape, np.uint8, chunks=(1, *plane), compression="gzip"
+    )
+    for index, chunk in enumerate(mask.compressed):
+        dataset.id.write_direct_chunk((index, *[0] * len(plane)), chunk)
