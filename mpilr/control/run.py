@@ -168,6 +168,10 @@ class Run:
     def record(self, residual: float, rank: int) -> None:
         self.history.append(Iteration(residual, rank, self.seconds))
 
+    def is_spent(self, settings: Settings) -> bool:
+        """Whether no further iteration is allowed."""
+        return len(self.history) >= settings.max_iterations
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)

@@ -155,8 +155,7 @@ class Stages:
         return self.model.steps
 
     def _spent(self) -> str:
-        is_spent = len(self.run.history) >= self.settings.max_iterations
-        return self.settings.iteration_failure if is_spent else ""
+        return self.settings.iteration_failure if self.run.is_spent(self.settings) else ""
 
     def _last_stage(self, cause: str) -> Verdict:
         """Make it accurate enough to look at, and to start from."""

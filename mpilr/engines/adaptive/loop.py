@@ -32,7 +32,7 @@ LEAST_WORK = 3e10
 LAST_PASS = 100.0
 # The estimate is this multiple of `ρ / (1 - ρ)`, and at least that share of the correction.
 SAFETY, LEAST_SHARE = 3.0, 0.3
-# The error is taken to be at least this multiple of what the scouts make of the residual.
+# The error is taken to be at least this multiple of what the preconditioner makes of the residual.
 LEAST_GAIN = 0.3
 # The loop has stalled if so many passes together gain less than that factor.
 STALLED_PASSES, STALLED_GAIN = 4, 2.0
@@ -88,51 +88,122 @@ def grow(
 ) -> Verdict:
     """Improve the model until its estimated error is at most `aim`. Collective.
 
-    If the dense path could take over, this gives up after the `dense_work` that it would take.
+    If another engine could take over, this gives up after the `dense_work` that it would take.
     The bases may have `spare` times the columns that the answer is allowed.
     """
-    allowance = max(dense_work, LEAST_WORK) if settings.has_fallback else math.inf
-    count = first = NEW_COLUMNS[len(model.ranks)]
-    most = settings.max_rank if settings.gives_up else spare * settings.max_rank + first
+    columns, work = _Columns(model, settings, spare), _Work(settings, dense_work)
     run.safe_point(model.state)
     with run.phase("residual"):
-        defects, errors = [model.measure(count)], [math.inf]
-    forecast, budget = math.inf, model.budget
-    while defects[-1].residual:
+        progress = _Progress(model.measure(columns.new))
+    while progress.residual:
         with run.phase("subspace"):
-            step = model.improve(allowance)
-            allowance -= step.work
-            if allowance <= 0 and not step.is_solved:
-                raise GaveUp("the whole grid takes less work")
-            if max(model.ranks) > min(budget, most):
-                model.trim(TRIMMED_SHARE * max(min(step.correction, 1.0), aim))
-                budget = max(budget, round(REGROWTH * max(model.ranks)))
+            step = model.improve(work.allowance)
+            work.spend(step)
+            columns.trim(TRIMMED_SHARE * max(min(step.correction, 1.0), aim))
         with run.phase("residual"):
-            defects.append(model.measure(count))
-        share = defects[-1].residual / defects[-2].residual
-        # At the floor that round-off sets the residual, the pass before may know better.
-        confirmed, forecast = forecast + 2 * step.correction, _estimate(step, share, defects[-1])
-        estimate = min(max(forecast, LEAST_SHARE * step.correction), confirmed)
-        errors.append(max(estimate, defects[-1].least_error))
-        run.record(min(errors[-1], 1.0), max(model.ranks))
-        if errors[-1] <= aim:
-            return Verdict(errors[-1])
+            error = progress.add(step, model.measure(columns.new))
+        run.record(min(error, 1.0), max(model.ranks))
+        if error <= aim:
+            return Verdict(error)
         run.safe_point(model.state)
-        if max(model.ranks) > most:
-            if settings.gives_up:
-                raise RankExceeded(errors[-1] / aim)
-            return Verdict(errors[-1], settings.rank_failure)
-        if _has_stalled(defects, errors):
-            if settings.has_fallback:
-                raise GaveUp("the iteration has stalled", excess=errors[-1] / aim)
-            return Verdict(errors[-1], "the iteration has stalled; loosen solver.tolerance")
-        if len(run.history) >= settings.max_iterations:
-            return Verdict(errors[-1], settings.iteration_failure)
-        if errors[-1] < LAST_PASS * aim:
-            allowance = max(allowance, 3 * step.work)
-        budget = round(budget * (REGROWTH if share > HAMPERED else 1))
-        count = round(min(count * (MORE if share > SLOW else 1), MOST * first))
+        if failure := _obstacle(columns, progress, run, settings, error / aim):
+            return Verdict(error, failure)
+        if error < LAST_PASS * aim:
+            work.allow_another(step)
+        columns.adapt(progress.share)
     return Verdict(0.0)
+
+
+class _Columns:
+    """How many columns a pass adds, and how many the bases may keep."""
+
+    def __init__(self, model: Model, settings: Settings, spare: int) -> None:
+        self.model, self.budget = model, model.budget
+        self.new = self._first = NEW_COLUMNS[len(model.ranks)]
+        self.most = settings.max_rank
+        if not settings.gives_up:
+            self.most = spare * settings.max_rank + self._first
+
+    @property
+    def are_too_many(self) -> bool:
+        return max(self.model.ranks) > self.most
+
+    def trim(self, relative: float) -> None:
+        """If they are past the budget. Collective."""
+        if max(self.model.ranks) > min(self.budget, self.most):
+            self.model.trim(relative)
+            self.budget = max(self.budget, round(REGROWTH * max(self.model.ranks)))
+
+    def adapt(self, share: float) -> None:
+        """To a pass that left that share of the residual."""
+        if share > HAMPERED:
+            self.budget = round(REGROWTH * self.budget)
+        if share > SLOW:
+            self.new = round(min(MORE * self.new, MOST * self._first))
+
+
+class _Work:
+    """The operations that are left, before the engine that follows would have been quicker."""
+
+    def __init__(self, settings: Settings, dense_work: float) -> None:
+        self.allowance = max(dense_work, LEAST_WORK) if settings.has_fallback else math.inf
+
+    def spend(self, step: Step) -> None:
+        self.allowance -= step.work
+        if self.allowance <= 0 and not step.is_solved:
+            raise GaveUp("the whole grid takes less work")
+
+    def allow_another(self, step: Step) -> None:
+        self.allowance = max(self.allowance, 3 * step.work)
+
+
+class _Progress:
+    """The residuals and the estimated errors, before the first pass and after each."""
+
+    def __init__(self, defect: Defect) -> None:
+        self._residuals, self._errors = [defect.residual], [math.inf]
+        self._forecast = math.inf
+
+    @property
+    def residual(self) -> float:
+        return self._residuals[-1]
+
+    @property
+    def share(self) -> float:
+        """What the last pass left of the residual."""
+        return self._residuals[-1] / self._residuals[-2]
+
+    def add(self, step: Step, defect: Defect) -> float:
+        """The estimated error after a pass."""
+        self._residuals.append(defect.residual)
+        # At the floor that round-off sets the residual, the pass before may know better.
+        confirmed = self._forecast + 2 * step.correction
+        self._forecast = _estimate(step, self.share, defect)
+        estimate = min(max(self._forecast, LEAST_SHARE * step.correction), confirmed)
+        self._errors.append(max(estimate, defect.least_error))
+        return self._errors[-1]
+
+    @property
+    def has_stalled(self) -> bool:
+        """Far from the solution, the corrections may stay large while the residual falls."""
+        if min(self._errors) < NEAR:
+            return _is_flat(self._errors) or self.residual > DIVERGED * min(self._residuals)
+        return _is_flat(self._errors) and _is_flat(self._residuals)
+
+
+def _obstacle(
+    columns: _Columns, progress: _Progress, run: Run, settings: Settings, excess: float
+) -> str:
+    """Why no further pass is made, if none is. It gives up instead, where the settings let it."""
+    if columns.are_too_many:
+        if settings.gives_up:
+            raise RankExceeded(excess)
+        return settings.rank_failure
+    if progress.has_stalled:
+        if settings.has_fallback:
+            raise GaveUp("the iteration has stalled", excess=excess)
+        return "the iteration has stalled; loosen solver.tolerance"
+    return settings.iteration_failure if run.is_spent(settings) else ""
 
 
 def _estimate(step: Step, share: float, defect: Defect) -> float:
@@ -143,14 +214,6 @@ def _estimate(step: Step, share: float, defect: Defect) -> float:
     return error if share < STALLED_SHARE else max(error, defect.error)
 
 
-def _has_stalled(defects: list[Defect], errors: list[float]) -> bool:
-    """Far from the solution, the corrections may stay large while the residual falls."""
-
-    def is_flat(values: list[float]) -> bool:
-        early, late = values[1:-STALLED_PASSES], values[-STALLED_PASSES:]
-        return bool(early) and STALLED_GAIN * min(late) > min(early)
-
-    residuals = [defect.residual for defect in defects]
-    if min(errors) < NEAR:
-        return is_flat(errors) or residuals[-1] > DIVERGED * min(residuals)
-    return is_flat(errors) and is_flat(residuals)
+def _is_flat(values: list[float]) -> bool:
+    early, late = values[1:-STALLED_PASSES], values[-STALLED_PASSES:]
+    return bool(early) and STALLED_GAIN * min(late) > min(early)
