@@ -56,13 +56,13 @@ class Staggering:
         # From the centres to each node's cell, times its size.
         halves = at_ends(self.openings, self.nodes).T @ at_ends(self.openings, self.cells, 0.5)
         self.to_nodes = Stencil(comm, inner.T @ self.between.matrix + halves)
-        # Momentum along the axis passes through the centres and the pressure faces.
+        # The flux of momentum along the axis lies on the centres and the pressure faces.
         low, high = (at_ends([end] if end in self.openings else [], self.nodes) for end in (0, -1))
-        self.passing = Stencil(comm, sparse.vstack([low, (left + right) / 2, high]))
+        self.to_fluxes = Stencil(comm, sparse.vstack([low, (left + right) / 2, high]))
         blank = [sparse.csr_array((end.shape[0], self.cells)) for end in (low, high)]
         padded = sparse.vstack([blank[0], picking(cells, self.cells), blank[1]])
         self.padded = Stencil(comm, padded) if self.openings else None
-        self.gaining = Stencil(comm, sparse.vstack([low / step, slope, -high / step]))
+        self.flux_difference = Stencil(comm, sparse.vstack([low / step, slope, -high / step]))
 
     def potentials(self, forces: Array) -> Array:
         """Columns on the centres whose gradients are those columns on the nodes. Collective."""

@@ -1,5 +1,5 @@
 """Galerkin solves in bases that grow, for operators that no transform diagonalises.
 
-An equation is a sum of `Form`s. Each pass surveys the true residual on the fine grid, adds the
+An equation is a sum of `Form`s. Each pass sketches the true residual on the fine grid, adds the
 directions that it points to, solves for a correction in the product of the bases, and trims them.
 """

@@ -41,6 +41,13 @@ def extended(comm: Comm, basis: Array, columns: Array, dependent: float = DEPEND
     return np.hstack([basis, new])
 
 
+def novelty(comm: Comm, basis: Array, columns: Array) -> float:
+    """The largest share of any column that lies outside the span of `basis`. Collective."""
+    outside = columns - basis @ comm.sum(basis.T @ columns)
+    parts, wholes = summed(comm, [np.einsum("ij,ij->j", x, x) for x in (outside, columns)])
+    return math.sqrt((parts[wholes > 0] / wholes[wholes > 0]).max(initial=0.0))
+
+
 def graded(comm: Comm, basis: Array, slopes: Array) -> tuple[Array, Array]:
     """(the same span, from smooth to sharp; the rotation that gives it). Collective.
 

@@ -99,8 +99,8 @@ class FlowProblem(FlowData):
         for c, a in itertools.combinations_with_replacement(self.axes, 2):
             one, other = self.lines[c], self.lines[a]
             if c == a:
-                moved = [{c: one.passing}] * 2
-                tests = {c: {c: one.gaining}}
+                moved = [{c: one.to_fluxes}] * 2
+                tests = {c: {c: one.flux_difference}}
             else:
                 moved = [{c: one.inner, a: other.between}, {a: other.inner, c: one.between}]
                 tests = {c: {c: one.inner, a: other.across}, a: {a: other.inner, c: one.across}}

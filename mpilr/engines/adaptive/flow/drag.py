@@ -1,4 +1,4 @@
-"""What a solve needs to know of a drag that varies: its stand-ins, and the zones of each axis."""
+"""What a solve needs to know of a drag that varies: its separable bounds, and subdomains."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from mpilr.tensor.tucker import constant
 
 # A drag below this number, over the longest side squared, is slight beside the viscosity.
 SLIGHT = 30.0
-# Within a zone, a stand-in's drag varies by no more than this factor.
-ZONE_CONTRAST = 1e3
+# Within a subdomain, a bound on the drag varies by no more than this factor.
+SUBDOMAIN_CONTRAST = 1e3
 
 
 class Medium(NamedTuple):
@@ -36,29 +36,31 @@ class Drag:
         comm, cells, longest = drag.term.comm, drag.term.shape, max(axis.length for axis in axes)
         ones = Coefficient("", constant(comm, cells, 1.0), 1.0, 1.0, 0.0)
         found, excess = stand_ins(ones, drag, 1 / longest)
-        self.stand_ins = [stand_in.sinks for stand_in in found]
+        self.bounds = [bound.sinks for bound in found]
         self.is_matched = excess <= BLIND  # If not, as beside a curved solid, iterations are many.
         self._softest = drag.least + SLIGHT / longest**2
         self.is_slight = drag.most * longest**2 <= SLIGHT
-        # Own rows of a mask for each zone of each axis. A basis that holds its columns' parts in
-        # each zone keeps the pressure stable, however high the contrast.
-        self.zones = []
-        for profiles in zip(*self.stand_ins, strict=True):
-            _, zone = np.unique(list(map(self._levels, profiles)), axis=1, return_inverse=True)
-            zone = comm.broadcast(zone.ravel())
-            self.zones.append([zone[own_rows(comm, len(zone))] == k for k in range(zone.max() + 1)])
-        self.media = [medium for own in self.stand_ins for medium in self._media(own)]
-        if len(self.media) > len(self.stand_ins):
+        # Own rows of a mask for each subdomain of each axis. A basis that holds its columns' parts
+        # in each keeps the pressure stable, however high the contrast.
+        self.subdomains = []
+        for profiles in zip(*self.bounds, strict=True):
+            _, labels = np.unique(list(map(self._levels, profiles)), axis=1, return_inverse=True)
+            labels = comm.broadcast(labels.ravel())
+            self.subdomains.append(
+                [labels[own_rows(comm, len(labels))] == k for k in range(labels.max() + 1)]
+            )
+        self.media = [medium for own in self.bounds for medium in self._media(own)]
+        if len(self.media) > len(self.bounds):
             self.media.append(Medium([np.full(n, drag.most / len(cells)) for n in cells]))
-        if len(self.stand_ins) > 1:  # Only this one lets a flow pass on both sides of an obstacle.
+        if len(self.bounds) > 1:  # Only this one lets a flow pass on both sides of an obstacle.
             self.media.append(Medium(envelopes(drag), is_transverse=True))
 
     def _levels(self, profile: Array) -> Array:
         rise = np.maximum(profile - profile.min(), self._softest) / self._softest
-        return np.floor(np.log(rise) / math.log(ZONE_CONTRAST))
+        return np.floor(np.log(rise) / math.log(SUBDOMAIN_CONTRAST))
 
     def _media(self, profiles: Sequence[Array]) -> Iterator[Medium]:
-        """Eigenvectors that reach into stiff zones would overrate the flows in soft ones."""
+        """Eigenvectors that reach into stiff subdomains would overrate the flows in soft ones."""
         yield Medium(profiles)
         rises = np.concatenate([profile - profile.min() for profile in profiles])
         levels = np.concatenate(list(map(self._levels, profiles)))

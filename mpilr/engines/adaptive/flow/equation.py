@@ -26,12 +26,13 @@ class FlowEquation:
         self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
         self.medium = Drag(drag, case.axes)
-        profiles = [] if self.medium.is_slight else list(self.medium.stand_ins)
-        # The last scout knows no drag. It shows what the residual could do to the pressure.
+        profiles = [] if self.medium.is_slight else list(self.medium.bounds)
+        # For each component, those that the residual is sketched with. The last knows no drag,
+        # and shows what the residual could do to the pressure.
         profiles.append(list(map(np.zeros, case.cells)))
-        self.scouts = [[self._scout(c, drags) for drags in profiles] for c in problem.axes]
+        self.inverses = [[self._inverse(c, drags) for drags in profiles] for c in problem.axes]
 
-    def _scout(self, c: int, drags: Sequence[Array]) -> Separable:
+    def _inverse(self, c: int, drags: Sequence[Array]) -> Separable:
         chains = [
             (_on_nodes if a == c else _on_centres)(line, drags[a])
             for a, line in enumerate(self.problem.lines)

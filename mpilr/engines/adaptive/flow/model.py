@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.fft
@@ -17,7 +17,7 @@ from mpilr.engines.adaptive.flow.modes import PairedModes
 from mpilr.engines.adaptive.flow.small import SmallFlow
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
-from mpilr.engines.adaptive.residual import Residual
+from mpilr.engines.adaptive.residual import Residual, Sketch
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.grid.axis import COMPONENTS
 from mpilr.nonlinear.newton import Diverged
@@ -35,8 +35,13 @@ BUDGETS = {2: 420, 3: 130}
 TRIMMED_CELLS = 30
 # A small solve leaves this share of what the pass before left of the residual, within that range.
 SMALL_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.01, (1e-3, 0.02), 2000
+# Nor need it leave less error than this share of the tolerance.
+TOLERANCE_SHARE = 0.1
 # It is only rough if the residual amounts to this share of the tolerance, and so is likely noise.
 NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
+# A new column must add this share of what the best one adds on any axis, times the small solve's
+# accuracy. Others would cost work in every later pass, and gain nothing that the solve resolves.
+NOVELTY_SHARE = 0.1
 # The products in the residual may be in error by this share of what a pass is to leave.
 PRODUCT_SHARE, PASS_GAIN = 0.03, 3e-3
 # The pressure is as sensitive to the residual as a gradient is, so sharp columns are preferred.
@@ -83,11 +88,11 @@ class FlowModel:
     def _spanning(
         self, axis: int, columns: Array, more: Array, sizes: Array, relative: float = DATA_NOISE
     ) -> Array:
-        """Extend the columns, zone by zone, until they hold `more` times their `sizes`."""
+        """Extend the columns, in each subdomain, until they hold `more` times their `sizes`."""
         lengths = np.sqrt(self.comm.sum(np.einsum("ij,ij->j", more, more)))
         more, sizes = more / np.where(lengths, lengths, 1.0), sizes * lengths
-        for zone in self.equation.medium.zones[axis]:
-            part = more * zone[:, None]
+        for inside in self.equation.medium.subdomains[axis]:
+            part = more * inside[:, None]
             new, _ = extension(self.comm, columns, part, sizes, relative * sizes.max())
             columns = np.hstack([columns, new])
         return columns
@@ -157,29 +162,36 @@ class FlowModel:
     def measure(self, count: int) -> Defect:
         self._residuals = {}  # Makes room.
         self._residuals = self._true_residuals()
-        residuals, scouts = self._residuals.values(), self.equation.scouts
-        each = math.ceil(1.2 * count / sum(map(len, scouts)))
-        surveys = [
-            [residual.sketch(scout, each, len(self.run.history), SMOOTHING) for scout in own]
-            for residual, own in zip(residuals, scouts, strict=True)
+        inverses, tolerance = self.equation.inverses, self.problem.case.solver.tolerance
+        each, seed = math.ceil(1.2 * count / sum(map(len, inverses))), len(self.run.history)
+        sketches = [
+            [residual.sketch(inverse, each, seed, SMOOTHING) for inverse in own]
+            for residual, own in zip(self._residuals.values(), inverses, strict=True)
         ]
-        self._new = []
-        for a, line in enumerate(self.problem.lines):
-            blocks = [np.hstack([survey.columns[a] for survey in own]) for own in surveys]
-            forces = surveys[a][-1].columns[a][:, : math.ceil(PRESSURE_SHARE * each)]
-            blocks[a] = line.difference(blocks[a])
-            self._new.append(np.hstack([*blocks, line.potentials(forces)]))
-        by_scout, scales = list(zip(*surveys, strict=True)), self.scales
-        energies = [math.hypot(*(survey.energy for survey in own)) for own in by_scout]
-        moved = [math.hypot(*(survey.correction for survey in own)) for own in by_scout]
-        least = Sizes(LEAST_GAIN * max(moved[:-1] or moved), energies[-1]).relative_to(scales)
-        residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
-        share = energies[-1] / self._residual if self._residual else 0.0
-        self._accuracy = float(np.clip(SMALL_SHARE * share, *SMALL_ACCURACY))
-        if least < NEGLIGIBLE * self.problem.case.solver.tolerance:
-            self._accuracy, self._new = ROUGH_ACCURACY, self._new if self._residual else []
+        self._new = [self._new_columns(a, sketches, each) for a in self.problem.axes]
+        by_inverse = list(zip(*sketches, strict=True))
+        energies = [math.hypot(*(sketch.energy for sketch in own)) for own in by_inverse]
+        moved = [math.hypot(*(sketch.correction for sketch in own)) for own in by_inverse]
+        least = Sizes(LEAST_GAIN * max(moved[:-1] or moved), energies[-1]).relative_to(self.scales)
+        if least < NEGLIGIBLE * tolerance:
+            self._accuracy = ROUGH_ACCURACY
+            if not self._residual:  # The start was the answer.
+                self._new = []
+        else:
+            share = energies[-1] / self._residual if self._residual else 0.0
+            enough = max(SMALL_SHARE * share, TOLERANCE_SHARE * tolerance / least)
+            self._accuracy = float(np.clip(enough, *SMALL_ACCURACY))
         self._residual = energies[-1]
+        residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
         return Defect(residual, least / LEAST_GAIN, least)
+
+    def _new_columns(self, a: int, sketches: Sequence[Sequence[Sketch]], each: int) -> Array:
+        """On the centres of an axis: for every component, and for the pressure."""
+        line = self.problem.lines[a]
+        blocks = [np.hstack([sketch.columns[a] for sketch in own]) for own in sketches]
+        blocks[a] = line.difference(blocks[a])
+        forces = sketches[a][-1].columns[a][:, : math.ceil(PRESSURE_SHARE * each)]
+        return np.hstack([*blocks, line.potentials(forces)])
 
     def _true_residuals(self) -> dict[str, Residual]:
         accuracy, iterate = self._product_accuracy(), self.space.iterate(self.flow, self.inertia)
@@ -210,16 +222,19 @@ class FlowModel:
 
     def _grow(self) -> None:
         comm, modes, transfers = self.comm, [], []
-        for a, (old, new) in enumerate(zip(self.space.modes, self._new, strict=True)):
-            # The scouts know nothing of inertia, which rules the smooth modes, so those are added.
+        pairs = list(zip(self.space.modes, self._new, strict=True))
+        most = max(basis.novelty(comm, old.centres, new) for old, new in pairs)
+        least = comm.broadcast(max(NOVELTY_SHARE * self._accuracy * most, basis.DEPENDENT))
+        for a, (old, new) in enumerate(pairs):
+            # The sketches know nothing of inertia, which rules the smooth modes: add those too.
             axis, speed = old.line.axis, dense.norm(self.flow.velocity[a]) / self.problem.size
             degree = math.sqrt(self.inertia * speed * axis.length)
             degree = comm.broadcast(min(int(degree), old.count))
             smooth = basis.smooth_columns(comm, axis.cells, axis.periodic, degree)
             columns = old.columns
-            for zone in self.equation.medium.zones[a]:
-                count, mask = columns.shape[1], zone[:, None]
-                columns = basis.extended(comm, columns, new * mask)
+            for inside in self.equation.medium.subdomains[a]:
+                count, mask = columns.shape[1], inside[:, None]
+                columns = basis.extended(comm, columns, new * mask, least)
                 if degree:
                     columns = basis.extended(comm, columns, smooth * mask, basis.UNFAMILIAR)
                 columns[:, count:] *= mask

@@ -1,7 +1,7 @@
 """The small problem's preconditioner, whose range is the flows with no divergence.
 
 Such a flow is a sum of plane flows, each from a stream function for one pair of axes, and of flows
-straight through the box. For each kind, and each stand-in for the drag, Stokes's operator is
+straight through the box. For each kind, and each separable bound on the drag, Stokes's operator is
 nearly diagonal in a product of eigenvectors. The preconditioner adds up those inverses.
 """
 
