@@ -38,6 +38,7 @@ class _Solver:
         self._spaces = engine_for(self._case).spaces(self._comm, self._case)
         with numerical_work(self._comm):
             self._plan = plan_within_memory(self._comm, self._case)
+            self._case = self._plan.case
             self._engines = Engines(is_repeated=True)
             self._engines.set_up(self._plan)
 

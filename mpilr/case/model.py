@@ -11,6 +11,7 @@ from mpilr.arrays import Array
 from mpilr.case.equations import Equation
 from mpilr.case.files.stored import StoredArray
 from mpilr.case.formulas.expression import Node, number
+from mpilr.case.medium import Medium
 from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.stream import Stream
@@ -155,6 +156,7 @@ class Case:
     initial: tuple[Value, ...]  # the velocity that a nonlinear solve starts from, if any
     resolved: dict[str, Any]  # the case as a document, with every default filled in
     files: tuple[Path, ...]  # all that its data come from
+    blocks: Medium | None = None  # its medium, once that has proved to be made of blocks
 
     @property
     def ndim(self) -> int:

@@ -180,7 +180,7 @@ def _can_coarsen(case: Case) -> bool:
 
 def _coarsened(case: Case, cells: list[int]) -> Case:
     axes = tuple(replace(axis, cells=n) for axis, n in zip(case.axes, cells, strict=True))
-    return replace(case, axes=axes, exact={})
+    return replace(case, axes=axes, exact={}, blocks=None)
 
 
 def pilot_ranks(case: Case) -> Ranks:

@@ -21,6 +21,7 @@ from mpilr.driver.resources import (
     typical_rank,
     uniform_ranks,
 )
+from mpilr.equations.scalar.materials import block_medium
 from mpilr.errors import GaveUp, InputError
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
@@ -44,6 +45,8 @@ class Plan:
     """
 
     def __init__(self, comm: Comm, case: Case, free: FreeMemory, processes: int = 0) -> None:
+        if not (case.equation.is_flow or case.is_diagonal or case.velocity or case.blocks):
+            case = replace(case, blocks=block_medium(comm, case))
         self.comm, self.case, self.free, self.processes = comm, case, free, processes or comm.size
         given = case.solver
         self.first: Settings = given

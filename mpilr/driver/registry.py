@@ -5,6 +5,7 @@ from __future__ import annotations
 from mpilr.case.model import Case
 from mpilr.engines.adaptive.flow.engine import AdaptiveFlowEngine, CompleteFlowEngine
 from mpilr.engines.adaptive.scalar.engine import AdaptiveScalarEngine
+from mpilr.engines.blocks.engine import BlockEngine
 from mpilr.engines.interface import Engine
 from mpilr.engines.sparse.engines import SparseFlowEngine, SparseScalarEngine
 from mpilr.engines.spectral.engine import SpectralEngine
@@ -19,6 +20,8 @@ ENGINES: tuple[type[Engine], ...] = (
     SparseScalarEngine,
     SparseFlowEngine,
     CompleteFlowEngine,
+    # A scalar in a medium of blocks.
+    BlockEngine,
     # Any other case.
     AdaptiveScalarEngine,
     AdaptiveFlowEngine,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from mpilr.arrays import replaced
 from mpilr.case.model import Case
@@ -26,6 +27,9 @@ def _placed(case: Case, fields: Mapping[str, tuple[Points, ...]]) -> Iterator[Pl
     scalar = fields["p" if case.equation.is_flow else "u"]
     yield from (Placed(value, fields[name]) for name, value in case.sources.items())
     yield from (Placed(value, scalar, is_material=True) for value in case.varying.values())
+    for region in case.regions:
+        yield Placed(replace(region.shape, key=f"regions.{region.name}"), scalar)
+        yield from (Placed(value, scalar, is_material=True) for value in region.inputs[1:])
     for axis, value in enumerate(case.velocity):
         yield Placed(value, replaced(scalar, axis, case.axes[axis].nodes))
     for axis, side in faces_of(case.ndim).values():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpilr.case.model import Case, Settings
 from mpilr.case.sampling.data import Data
@@ -24,11 +24,14 @@ from mpilr.engines.interface import Costs, Engine, Prepared
 from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
-from mpilr.equations.scalar.problem import Transport, transport_space
+from mpilr.equations.scalar.accounts import solved_medium, with_held_walls
+from mpilr.equations.scalar.materials import transport_space
+from mpilr.equations.scalar.problem import Exchange, Transport
+from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
 from mpilr.linear.libraries import GMRES_RESTART, MOST_MULTIGRID_ENTRIES
-from mpilr.operators.system import Load, System
+from mpilr.operators.system import Load
 from mpilr.parallel.comm import Comm
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term, mean
@@ -41,9 +44,10 @@ TRIMMING_SHARE = 0.3
 @dataclass(frozen=True)
 class Iterated:
     u: Term  # less the problem's level
-    untrimmed: Term  # whose fluxes balance
+    untrimmed: Term  # whose sinks balance
     scale: float  # what the verdict's error is relative to
     verdict: Verdict
+    exchange: Exchange
     added: float = 0.0  # the uniform source that balances the data, where nothing holds `u`
 
 
@@ -75,31 +79,33 @@ class ScalarEngine(Engine):
         self.problem, self._warm_start = Transport(case, sampler), WarmStart(is_repeated)
 
     @abstractmethod
-    def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
-        """It starts from `run.resumed`."""
+    def _find(self, sources: Sources, run: Run) -> Iterated:
+        """It may start from `run.resumed`."""
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         for note in self.problem.notes:
             run.note(note)
-        source = sampler.source(case.sources["u"], self.problem.damping)
-        system = self.problem.system(source)
+        sources = Sources(self.problem, case, sampler, run)
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
-            balance.require_balance(self.problem, source)
+            balance.require_balance(self.problem, sources.inside)
         return Prepared(
-            lambda: self._warm_start.solve(run, lambda: self._solve(system, source, run)),
-            [source],
+            lambda: self._warm_start.solve(run, lambda: self._solve(sources, run)),
+            [sources.given],
             lambda: (1,) * case.ndim,
         )
 
-    def _solve(self, system: System, source: Data, run: Run) -> tuple[Outcome, Callable[[], State]]:
-        if system.has_data:
-            found = self._find(system.loads, run)
-        else:
-            zero = constant(self.comm, self.case.cells, 0.0)
-            found = Iterated(zero, zero, 0.0, Verdict(0.0))
+    def _solve(self, sources: Sources, run: Run) -> tuple[Outcome, Callable[[], State]]:
+        found = self._find(sources, run)
         if self.problem.is_singular and not found.verdict.failure:
-            self._report_balance(found.added, source, system.loads, run)
-        return self._judged(found, source, run), lambda: State({"u": found.u})
+            self._report_balance(found.added, sources.given, sources.loads, run)
+        return self._judged(found, sources, run), lambda: State({"u": found.u})
+
+    def _at_rest(self, loads: Sequence[Load]) -> Iterated | None:
+        """The solution, if nothing drives it."""
+        if replace(self.problem.operator, loads=loads).has_data:
+            return None
+        zero = constant(self.comm, self.case.cells, 0.0)
+        return Iterated(zero, zero, 0.0, Verdict(0.0), self.problem.exchange(zero))
 
     def _report_balance(self, added: float, source: Data, loads: Sequence[Load], run: Run) -> None:
         cells = math.prod(self.case.cells)
@@ -120,12 +126,12 @@ class ScalarEngine(Engine):
         sampling = (THRESHOLD + array_allowance(min(self.case.cells))) * gross
         return sampling + balance.wall_flux_doubt(self.problem) / volume
 
-    def _judged(self, found: Iterated, source: Data, run: Run) -> Outcome:
+    def _judged(self, found: Iterated, sources: Sources, run: Run) -> Outcome:
+        source = sources.given
         problem, settings, failure = self.problem, self.settings, found.verdict.failure
         limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
         stored, lost = self._stored(found, settings)
-        if problem.level:
-            stored = slabs.total([stored], problem.level)
+        stored = problem.with_level(stored)
         norm = slabs.norm([stored])
         from_source = source.error * problem.error_gain
         error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
@@ -141,8 +147,10 @@ class ScalarEngine(Engine):
         field = SolvedField(stored, problem.space.points, bound, problem.is_singular)
         excess = from_source / (DATA_SHARE * limit) if source.is_streamed and limit else 0.0
         with run.phase("residual"):
-            faces = problem.faces(found.untrimmed)  # Now, so that the large bases can be freed.
-        return Outcome({"u": field}, found.verdict.error, failure, settings, excess, lambda: faces)
+            faces, supplied = with_held_walls(problem, found.exchange)
+            medium = solved_medium(problem, sources, found.untrimmed, supplied)
+        outcome = Outcome({"u": field}, found.verdict.error, failure, settings, excess)
+        return replace(outcome, faces=lambda: faces, medium=medium)
 
     def _stored(self, found: Iterated, settings: Settings) -> tuple[Term, float]:
         if isinstance(found.u, Slabs):

@@ -145,6 +145,12 @@ class Coordinates(tuple[Array, ...]):
         return (self.points,)
 
 
+def described_place(points: Sequence[Points], indices: Sequence[int]) -> str:
+    """Such as "x = 0.5, y = 0.25"."""
+    places = zip(AXIS_NAMES, points, indices, strict=False)
+    return ", ".join(f"{letter} = {line.at(np.array(i)):.9g}" for letter, line, i in places)
+
+
 def face_name(axis: int, side: int) -> str:
     return AXIS_NAMES[axis] + ("min", "max")[side]
 

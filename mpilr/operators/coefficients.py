@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpilr import limits
-from mpilr.arrays import EPSILON
+from mpilr.arrays import EPSILON, Array
 from mpilr.case.formulas.expression import Node
 from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
@@ -17,7 +17,7 @@ from mpilr.case.sampling.functions import function_stream
 from mpilr.case.sampling.products import unrounded
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
 from mpilr.errors import InputError
-from mpilr.grid.axis import AXIS_NAMES, Points
+from mpilr.grid.axis import Points, described_place
 from mpilr.grid.space import Space
 from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import Function, entrywise, uniform_value
@@ -44,6 +44,7 @@ class Coefficient:
     least: float
     most: float
     error: float  # root mean square
+    noise: float = 0.0  # what its low-rank form may leave in an entry
 
     @property
     def peak(self) -> float:
@@ -51,7 +52,7 @@ class Coefficient:
 
     def __mul__(self, number: float) -> Coefficient:
         """For a positive number."""
-        sizes = (size * number for size in (self.least, self.most, self.error))
+        sizes = (size * number for size in (self.least, self.most, self.error, self.noise))
         return Coefficient(self.key, self.term * number, *sizes)
 
 
@@ -60,10 +61,10 @@ def sampled(
     value: Value,
     points: Sequence[Points],
     space: Space | None,
-    sign: str = "",
+    is_signed: bool = True,
     floor: float = math.inf,
 ) -> Coefficient:
-    """`sign` is what it must be: "positive", "not negative", or any. Collective.
+    """Unless it `is_signed`, it must not be negative. Collective.
 
     The round-off of its largest values may be too much for its least value plus `floor`. It is then
     sampled in a way that avoids that, or else the round-off counts as an error.
@@ -73,21 +74,21 @@ def sampled(
         settings = replace(settings, max_rank=MOST_RANK[len(points)], gives_up=False)
     sampler = Sampler(comm, settings, sampler.note)
     data = sampler.sample(value, points, space)
-    found = checked(data, data.term(comm), sign)
-    if space and sign and not (found.most or value.is_zero):
+    found = checked(data, data.term(comm), is_signed)
+    if space and not (is_signed or found.most or value.is_zero):
         sampler.note(f"{value.key} is zero at every cell's centre; a thinner shape has no effect")
     noise = TYPICAL_ROUND_OFF * found.most if max(found.term.ranks) > 1 else 0.0
     if not isinstance(found.term, Tensor) or noise <= settings.tolerance * (found.least + floor):
         return found
     if isinstance(value.content, Node) and settings.is_whole_grid:
         entries = Value(value.key, function_stream(comm, value, points))
-        return sampled(sampler, entries, points, space, sign)
+        return sampled(sampler, entries, points, space, is_signed)
     if isinstance(value.content, Node) and (exact := unrounded(comm, value.content, points)):
-        found, noise = checked(data, exact[0], sign), TYPICAL_ROUND_OFF * exact[1]
+        found, noise = checked(data, exact[0], is_signed), TYPICAL_ROUND_OFF * exact[1]
     return replace(found, error=found.error + noise)
 
 
-def checked(data: Data, term: Term, sign: str) -> Coefficient:
+def checked(data: Data, term: Term, is_signed: bool) -> Coefficient:
     values, comm = TermSum([shared_term(term, data.points)]), term.comm
     least = most = uniform_value(term)
     place = (0,) * term.ndim
@@ -95,13 +96,12 @@ def checked(data: Data, term: Term, sign: str) -> Coefficient:
         (least, place), (most, _) = (extremum(comm, values, s, SCANNED_ENTRIES) for s in (-1, 1))
     error = data.error / math.sqrt(math.prod(term.shape))
     noise = MOST_ROUND_OFF * abs(most) if isinstance(term, Tensor) else 0.0
-    if (sign == "positive" and least <= noise) or (sign and least < -noise - 100 * error):
-        pairs = zip(AXIS_NAMES, data.points, place, strict=False)
-        where = ", ".join(f"{letter} = {p.at(np.array(i)):.9g}" for letter, p, i in pairs)
-        found = f"{least:.6g}" if abs(least) > noise else f"zero beside its largest, {most:.6g},"
-        demand = "be positive" if sign == "positive" else "not be negative"
-        raise InputError(f"{data.value.key}: must {demand}, but is {found} at {where}")
-    return Coefficient(data.value.key, term, max(least, 0.0) if sign else least, most, error)
+    if not is_signed and least < -noise - 100 * error:
+        where = described_place(data.points, place)
+        raise InputError(f"{data.value.key}: must not be negative, but is {least:.6g} at {where}")
+    return Coefficient(
+        data.value.key, term, least if is_signed else max(least, 0.0), most, error, noise
+    )
 
 
 def derived(function: Function, *operands: Term) -> Term:
@@ -110,6 +110,11 @@ def derived(function: Function, *operands: Term) -> Term:
     if not found.error <= 1e4 * DATA_ACCURACY * found.norm + 100 * EPSILON * _size(operands):
         raise RankExceeded
     return found.tensor
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """Zero where the denominator is."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
 def _size(operands: Sequence[Term]) -> float:

@@ -68,6 +68,11 @@ def applied(stencils: Stencils, term: Term) -> Term:
     return term
 
 
+def applied_transposed(stencils: Stencils, term: Term) -> Term:
+    """Collective."""
+    return applied(tuple(stencil and stencil.transposed for stencil in stencils), term)
+
+
 def neighbours(axis: Axis) -> tuple[sparse.sparray, sparse.sparray]:
     """The matrices that pick the cell below, and the cell above, each face between two cells."""
     above = np.arange(not axis.periodic, axis.cells)

@@ -67,8 +67,9 @@ class Piecewise:
         return Slabs(comm, self.shape, values.astype(float, copy=False))
 
 
-# Any field on the cells.
+# Any field on the cells; and one whose entries are exact, as whole numbers must be.
 Map = Piecewise | Term
+Mask = Piecewise | Slabs
 
 
 def interval_of(cuts: Indices, indices: Indices) -> Indices:

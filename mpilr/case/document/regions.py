@@ -96,7 +96,7 @@ class _RegionReader:
         return Value(self.key, number(1))
 
     def _box(self, raw: Any) -> Node:
-        """A test of the coordinates. A centre on its low side is inside, and one on its high not."""
+        """As a test. A centre on its low side is inside, and one on its high side is not."""
         reader = self.reader
         is_pairs = is_list(raw) and all(is_list(ends) and len(ends) == 2 for ends in raw)
         if not is_pairs or (reader.axes and len(raw) != reader.ndim):

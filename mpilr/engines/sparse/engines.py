@@ -17,6 +17,7 @@ from mpilr.engines.sparse.scalar import Refinement, SparseScalar
 from mpilr.engines.sparse.system import SparseSystem
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.scalar.sources import Sources
 from mpilr.operators.system import Load
 from mpilr.parallel.background import on_root_stoppably
 from mpilr.tensor import slabs
@@ -38,11 +39,18 @@ class SparseScalarEngine(ScalarEngine):
         self._system: SparseSystem | None = None
         self._inverse: SparseScalar | None = None
 
-    def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
+    def _find(self, sources: Sources, run: Run) -> Iterated:
+        if at_rest := self._at_rest(loads := sources.loads):
+            return at_rest
         with run.phase("sparse"):
-            return self._refined(loads, run)
+            u, scale, verdict, added = self._refined(loads, run)
+        exchange = self.problem.exchange(u)
+        if self.problem.has_barriers:
+            u = self.problem.pores.centred(u)
+        return Iterated(u, u, scale, verdict, exchange, added)
 
-    def _refined(self, loads: Sequence[Load], run: Run) -> Iterated:
+    def _refined(self, loads: Sequence[Load], run: Run) -> tuple[Term, float, Verdict, float]:
+        """As `Iterated` has them: (u, scale, verdict, added)."""
         comm, problem, shape = self.comm, self.problem, self.case.cells
         tolerance = self.settings.tolerance
         u: Term = slabs.expanded([run.resumed.fields.get("u") or constant(comm, shape, 0.0)])
@@ -53,7 +61,7 @@ class SparseScalarEngine(ScalarEngine):
 
         def refined() -> Refinement:
             if not self._inverse:
-                self._inverse = SparseScalar(system, not problem.advection, problem.is_singular)
+                self._inverse = SparseScalar(system, not problem.peak_speed, problem.is_singular)
             return self._inverse.refine(vector, added)
 
         for _ in range(REFINEMENTS):
@@ -66,11 +74,11 @@ class SparseScalarEngine(ScalarEngine):
             run.record(error, max(shape))
             run.safe_point(functools.partial(run.state, {"u": u}))
             if error <= tolerance:
-                return Iterated(u, u, scale, Verdict(error), step.added)
+                return u, scale, Verdict(error), step.added
             if not step.change < 0.5 * before:
                 break
             before = step.change
-        return Iterated(u, u, scale, Verdict(error, "the sparse solver has stalled"), step.added)
+        return u, scale, Verdict(error, "the sparse solver has stalled"), step.added
 
 
 class SparseFlowEngine(NewtonFlowEngine):

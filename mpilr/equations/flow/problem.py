@@ -43,7 +43,7 @@ class FlowProblem(FlowData):
         space = pressure_space(sampler.comm, case)
         floor = case.viscosity / max(axis.length for axis in case.axes) ** 2
         self.resistance = sampled(
-            sampler, case.coefficient("shift"), space.points, space, "not negative", floor
+            sampler, case.coefficient("shift"), space.points, space, is_signed=False, floor=floor
         )
         super().__init__(case, sampler, run, self.resistance.most, may_split)
         self.inertia, self.axes = case.density / case.viscosity, range(case.ndim)

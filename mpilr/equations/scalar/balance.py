@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -29,13 +29,14 @@ JUST_INSIDE = 1e-14
 WALL_CHANGE = 0.6
 
 
-def require_balance(problem: Transport, source: Data) -> None:
+def require_balance(problem: Transport, sources: Sequence[Data]) -> None:
     """Judged by the conductivity on the walls, not by that of the cells. Collective."""
-    parts, slack = [(1.0, source)], 0.0
-    for wall in _open_walls(problem):
+    parts, slack = [(1.0, source) for source in sources], 0.0
+    parts += [(1.0, wall.given) for wall in problem.walls if wall.kind == "influx"]
+    for wall in _neumann_walls(problem):
         conductivity = problem.case.coefficient("conductivity", wall.axis)
-        flux = derived(np.multiply, wall.conductivity, wall.given.terms[0])
-        if conductivity.is_function and wall.given.value.is_function:
+        flux = wall.conducted
+        if conductivity.is_function and wall.given.value.is_function and not problem.case.regions:
             value = _flux_function(problem, conductivity, wall)
         else:
             value, slack = Value(wall.given.value.key, flux), slack + _doubt(problem, wall)
@@ -46,10 +47,10 @@ def require_balance(problem: Transport, source: Data) -> None:
 
 def wall_flux_doubt(problem: Transport) -> float:
     """By how much the walls' total flux may differ, as it is taken in their cells. Collective."""
-    return math.fsum(_doubt(problem, wall) for wall in _open_walls(problem))
+    return math.fsum(_doubt(problem, wall) for wall in _neumann_walls(problem))
 
 
-def _open_walls(problem: Transport) -> Iterator[Wall]:
+def _neumann_walls(problem: Transport) -> Iterator[Wall]:
     return (wall for wall in problem.walls if wall.kind == "neumann" and wall.given.terms)
 
 

@@ -6,12 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mpilr.arrays import replaced
 from mpilr.case.sampling.data import Data
 from mpilr.grid.axis import AXIS_NAMES
-from mpilr.operators.coefficients import checked
+from mpilr.operators.coefficients import checked, quotient
 from mpilr.operators.stencil import STABLE_PECLET
 from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import entrywise
@@ -29,14 +27,15 @@ SHARE_OF_TERMS, SHARE_OF_SPEED = 0.01, 1e-4
 def coarse_grid_notes(problem: Transport) -> Iterator[str]:
     case = problem.case
     moving = [axis for axis, part in enumerate(problem.velocity) if part.peak]
-    for axis, form in zip(moving, problem.advection, strict=True):
-        step, links = case.axes[axis].step, problem.diffusion[axis].coefficient
+    for axis in moving:
+        step, (links, speed) = case.axes[axis].step, problem.between_cells[axis]
         conductivity = problem.conductivities[axis]
         peclet = problem.velocity[axis].peak * step / conductivity.least
         if peclet > STABLE_PECLET and conductivity.least < conductivity.most:
-            ratio = entrywise(np.divide, [form.coefficient, links], ROUGHLY).tensor
+            assert speed
+            ratio = entrywise(quotient, [speed, links], ROUGHLY).tensor
             points = replaced(problem.space.points, axis, problem.space.points[axis].between)
-            peclet = step * checked(Data(case.velocity[axis], points), ratio, "").peak
+            peclet = step * checked(Data(case.velocity[axis], points), ratio, is_signed=True).peak
         if peclet > STABLE_PECLET:
             cells = math.ceil(case.cells[axis] * peclet / STABLE_PECLET)
             yield (
@@ -46,15 +45,19 @@ def coarse_grid_notes(problem: Transport) -> Iterator[str]:
             )
 
 
+def divergence_terms(problem: Transport) -> list[slabs.Term]:
+    """Of the velocity."""
+    return [
+        part.term.mapped(a, axis.nodes.differences, axis.cells)
+        for a, (part, axis) in enumerate(zip(problem.velocity, problem.case.axes, strict=False))
+        if part.peak
+    ]
+
+
 def divergence_note(problem: Transport) -> str:
     """Empty if the velocity has none to speak of."""
     case, size = problem.case, math.sqrt(math.prod(problem.case.cells))
-    terms = [
-        part.term.mapped(a, axis.nodes.differences, axis.cells)
-        for a, (part, axis) in enumerate(zip(problem.velocity, case.axes, strict=False))
-        if part.peak
-    ]
-    if not terms:
+    if not (terms := divergence_terms(problem)):
         return ""
     divergence = slabs.norm(terms) / size
     rate = max(

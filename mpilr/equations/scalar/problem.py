@@ -7,24 +7,27 @@ the difference; for a flow with no divergence that conserves `u` exactly.
 
 from __future__ import annotations
 
+import functools
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpilr.arrays import EPSILON, Array, replaced
+from mpilr.arrays import EPSILON, Array, replaced, without
 from mpilr.case.model import Case, Value
-from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
+from mpilr.case.sampling.data import Data, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, SolvedFace
+from mpilr.equations.scalar.held import HeldRegions
+from mpilr.equations.scalar.materials import Materials, conducting_parts, insulates
 from mpilr.equations.scalar.notes import coarse_grid_notes, divergence_note
+from mpilr.equations.scalar.pores import ANCHORED, HELD, Pores
+from mpilr.equations.scalar.surfaces import Surfaces
 from mpilr.equations.scalar.walls import Wall, end_of
-from mpilr.errors import InputError
-from mpilr.grid.axis import faces_of
+from mpilr.errors import GaveUp, InputError
 from mpilr.grid.damping import Damping
-from mpilr.grid.line import End, Line
 from mpilr.grid.space import Space
 from mpilr.operators.coefficients import Coefficient, checked, derived, sampled
 from mpilr.operators.stencil import (
@@ -32,29 +35,27 @@ from mpilr.operators.stencil import (
     Stencils,
     along_axis,
     applied,
+    applied_transposed,
     neighbours,
     picking,
 )
-from mpilr.operators.system import Form, Load, Operand, System
-from mpilr.parallel.comm import Comm
+from mpilr.operators.system import Form, Operand, System
 from mpilr.tensor import slabs
-from mpilr.tensor.skeleton import RankExceeded
+from mpilr.tensor.piecewise import Map, Piecewise
 from mpilr.tensor.slabs import Term, mean
+from mpilr.tensor.tucker import constant
 from mpilr.values.shared import distributed, shared_term
 from mpilr.values.terms import TermSum
 
-ENDS = {"dirichlet": End.DIRICHLET, "periodic": End.PERIODIC}
 # A flow across a wall is round-off below this share of the peak speed.
 ACROSS_WALL = 1e-12
 
 
-def transport_space(comm: Comm, case: Case) -> Space:
-    """Its Laplacian is no stiffer than the equation's: a Robin wall counts as insulated."""
-    lines = (
-        Line(axis, (ENDS.get(low.kind, End.NEUMANN), ENDS.get(high.kind, End.NEUMANN)))
-        for axis, (low, high) in zip(case.axes, case.boundaries, strict=True)
-    )
-    return Space(comm, tuple(lines))
+class Exchange(NamedTuple):
+    """What passes through the walls, and through the surfaces of held regions."""
+
+    faces: dict[tuple[int, int], SolvedFace]
+    supplied: list[Term]  # by the held cells, for each unit of their volume
 
 
 class Transport:
@@ -65,25 +66,35 @@ class Transport:
 
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
-        plain, is_low_rank = transport_space(self.comm, case), not sampler.settings.is_whole_grid
-        floor = math.inf if is_low_rank else 0.0
-        self.conductivities = _conductivities(case, sampler, plain, floor)
-        # The operator is at least this times the Laplacian of `space`.
+        materials = Materials(case, sampler)
+        self.medium, self.maps = case.blocks or materials.medium(), materials.maps
+        self.ones = constant(self.comm, case.cells, 1.0)
+        self.cell_volume = math.prod(axis.step for axis in case.axes)
+        self.shift = materials.coefficient(self.medium.shift, "shift", "shift")
+        given = materials.conductivities(self.medium)
+        # Insulators, contacts or held regions.
+        self.has_barriers = any(map(insulates, given)) or any(
+            r.held or r.contact for r in case.regions
+        )
+        if self.has_barriers and not (case.blocks or self.maps.is_whole_grid):
+            raise GaveUp(
+                "in low rank, insulators, contacts and held regions need a medium that is all "
+                "blocks, with no velocity",
+                "regions" if case.regions else "conductivity",
+            )
+        self.conductivities = conducting_parts(self.medium, given)
+        # With no barriers, the operator is at least this times the Laplacian of `space`.
         self.least_conductivity = max(k.least for k in self.conductivities)
         lines = (
             replace(line, conductivity=k.least / self.least_conductivity)
-            for line, k in zip(plain.lines, self.conductivities, strict=True)
+            for line, k in zip(materials.space.lines, self.conductivities, strict=True)
         )
         self.space = space = Space(self.comm, tuple(lines))
         self.longest = max(line.length for line in space.lines)
-        floor = self.least_conductivity / self.longest**2
-        self.shift = sampled(
-            sampler, case.coefficient("shift"), plain.points, plain, "not negative", floor
-        )
+        self.contrast = max(k.most / k.least for k in self.conductivities)
         # What the low-rank form of the conductivity leaves in its least value.
         self.round_off = max(k.error / k.least for k in self.conductivities)
-        self.contrast = max(k.most / k.least for k in self.conductivities)
-        if self.contrast > 1 and is_low_rank:
+        if self.contrast > 1 and not (case.blocks or self.maps.is_whole_grid):
             self.round_off += EPSILON * self.contrast
         self.velocity = [
             self._component(sampler, a, value) for a, value in enumerate(case.velocity)
@@ -101,19 +112,42 @@ class Transport:
             for side, boundary in enumerate(pair)
             if boundary.kind != "periodic"
         ]
-        held = [wall for wall in self.walls if wall.is_held]
-        self.is_singular = not (held or self.shift.most)
-        refuse_overflow(self._holding_keys, self.softest)
-        means = [mean(wall.given.terms[0]) if wall.given.terms else 0.0 for wall in held] or [0.0]
-        self.level = float(np.clip(0.0, min(means), max(means)))
-        self.differences: list[Stencil] = []
-        self.diffusion: list[Form] = []
-        self.advection: list[Form] = []
-        for axis in range(case.ndim):
-            self._add_forms(axis)
-        self._wall_terms = [wall.terms(self.level) for wall in self.walls]
+        regions = HeldRegions(case, sampler, self.medium, space)
+        means = [*(mean(w.given.term(self.comm)) for w in self.walls if w.is_held), *regions.means]
+        # With barriers, each pore is looked after apart.
+        self.is_singular = not (means or self.shift.most or self.has_barriers)
+        refuse_overflow(self.holding_keys, self.softest)
+        self.level = float(np.clip(0.0, min(means), max(means))) if means else 0.0
+        self.held = regions.less(self.level)
+        self.walls = [replace(wall, level=self.level) for wall in self.walls]
+        if self.has_barriers:
+            self._restrict_walls()
         self._divergence_note = divergence_note(self)
-        self.notes = list(filter(None, [*coarse_grid_notes(self), self._divergence_note]))
+        notes = [*self.medium.notes, *coarse_grid_notes(self), self._divergence_note]
+        self.notes = list(filter(None, notes))
+
+    @functools.cached_property
+    def pores(self) -> Pores:
+        anchors: dict[tuple[int, int], Map] = {}
+        for wall in self.walls:
+            face = wall.axis, wall.side
+            if wall.transfer:
+                anchors[face] = self.medium.transfers.get(face) or wall.transfer.term
+            elif wall.is_held:
+                anchors[face] = Piecewise.uniform(self.case.cells, 1.0)
+        return Pores(self.case, self.medium, anchors, self.maps)
+
+    def _restrict_walls(self) -> None:
+        if not (self.held or self.maps.total(self.pores.free)):
+            raise InputError("conductivity: no cell conducts along a path to a given value")
+        free = self.maps.term(self.pores.free)
+        # The engine for blocks joins them to the other walls by itself.
+        self.walls = [
+            wall.restricted(free)
+            if self.maps.is_whole_grid or (wall.is_open and wall.given.terms)
+            else wall
+            for wall in self.walls
+        ]
 
     def _speed(self, axis: int) -> Term | None:
         return self.velocity[axis].term if self.velocity and self.velocity[axis].peak else None
@@ -130,51 +164,67 @@ class Transport:
                     found = sampled(sampler, value, self.space.points, self.space)
                     values = TermSum([shared_term(found.term, self.space.points)])
                     term = distributed(self.comm, values, space.points)
-                    return replace(checked(Data(value, space.points), term, ""), error=found.error)
+                    return replace(
+                        checked(Data(value, space.points), term, is_signed=True), error=found.error
+                    )
             raise
 
-    def _add_forms(self, axis: int) -> None:
-        comm, line, ndim = self.comm, self.case.axes[axis], self.case.ndim
-        conductivity = self.conductivities[axis]
-        below, above = neighbours(line)
-        self.differences.append(Stencil(comm, (above - below) / line.step))
-        slope = along_axis(self.differences[axis], axis, ndim)
-        sides = [along_axis(Stencil(comm, matrix), axis, ndim) for matrix in (below, above)]
+    def speed_between_cells(self, axis: int) -> Term | None:
+        if not (speed := self._speed(axis)):
+            return None
+        line = self.case.axes[axis]
+        inner = picking(np.arange(not line.periodic, line.cells), speed.shape[axis])
+        return applied(along_axis(Stencil(self.comm, inner), axis, self.case.ndim), speed)
+
+    @functools.cached_property
+    def _surfaces(self) -> Surfaces:
+        return Surfaces(self)
+
+    @functools.cached_property
+    def between_cells(self) -> list[tuple[Term, Term | None]]:
+        """For each axis, on the faces between two cells: (the conductivity, any velocity)."""
+        if self.has_barriers:
+            pairs = enumerate(zip(self._surfaces.links, self._surfaces.speeds, strict=True))
+            return [(links, speed if self._speed(a) else None) for a, (links, speed) in pairs]
+        return [(self._links(a), self.speed_between_cells(a)) for a in range(self.case.ndim)]
+
+    def _links(self, axis: int) -> Term:
+        conductivity, line = self.conductivities[axis], self.case.axes[axis]
+        sides = [along_axis(Stencil(self.comm, m), axis, self.case.ndim) for m in neighbours(line)]
         try:
-            links = derived(harmonic_mean, *(applied(s, conductivity.term) for s in sides))
-        except RankExceeded as excess:
-            excess.key = conductivity.key
+            return derived(harmonic_mean, *(applied(side, conductivity.term) for side in sides))
+        except GaveUp as failure:
+            failure.key = conductivity.key
             raise
-        self.diffusion.append(_form(slope, links, slope, key=conductivity.key))
-        if speed := self._speed(axis):
-            inner = picking(np.arange(not line.periodic, line.cells), speed.shape[axis])
-            halves = along_axis(Stencil(comm, (above + below) / 2), axis, ndim)
-            between = applied(along_axis(Stencil(comm, inner), axis, ndim), speed)
-            self.advection.append(_form(halves, between, slope, key=self.velocity[axis].key))
 
-    @property
+    @functools.cached_property
+    def differences(self) -> list[Stencil]:
+        pairs = ((neighbours(line), line.step) for line in self.case.axes)
+        return [Stencil(self.comm, (above - below) / step) for (below, above), step in pairs]
+
+    @functools.cached_property
     def operator(self) -> System:
-        """The equation without its sources, and without what passes through Neumann walls."""
-        plain, forms = (None,) * self.case.ndim, [*self.diffusion, *self.advection]
+        """The equation without its sources, and without what passes through open walls."""
+        ndim, forms = self.case.ndim, []
+        for axis, (links, speed) in enumerate(self.between_cells):
+            slope = along_axis(self.differences[axis], axis, ndim)
+            forms.append(_form(slope, links, slope, key=self.conductivities[axis].key))
+            if speed:
+                below, above = neighbours(self.case.axes[axis])
+                halves = along_axis(Stencil(self.comm, (above + below) / 2), axis, ndim)
+                forms.append(_form(halves, speed, slope, key=self.velocity[axis].key))
         if self.shift.most:
-            forms.append(_form(plain, self.shift.term, plain, key=self.shift.key))
-        for wall, (pull, load) in zip(self.walls, self._wall_terms, strict=True):
-            if pull and wall.is_held:
+            shift = self.shift.term
+            if self.has_barriers:
+                shift = self.maps.product(self.pores.free, shift)
+            forms.append(_form((None,) * ndim, shift, (None,) * ndim, key=self.shift.key))
+        for wall in self.walls:
+            if wall.is_held and (pull := wall.terms[0]):
                 key = self.conductivities[wall.axis].key
-                forms.append(_form(wall.trace, pull, wall.trace, load=load, key=key))
+                forms.append(_form(wall.trace, pull, wall.trace, load=wall.terms[1], key=key))
+        if self.has_barriers:
+            forms += self._surfaces.forms()
         return System({"u": self.case.cells}, forms)
-
-    def system(self, source: Data) -> System:
-        refuse_extreme_scale([source, *(wall.given for wall in self.walls)])
-        refuse_overflow(self._holding_keys, self.softest, [source])
-        terms = list(source.terms)
-        if self.level and self.shift.most:
-            terms.append(self.shift.term * -self.level)
-        loads = [Load(Operand("u", (None,) * self.case.ndim), term) for term in terms]
-        for wall, (_, load) in zip(self.walls, self._wall_terms, strict=True):
-            if not wall.is_held and load.magnitude():
-                loads.append(Load(Operand("u", wall.trace), load))
-        return replace(self.operator, loads=loads)
 
     @property
     def conserves(self) -> bool:
@@ -190,8 +240,10 @@ class Transport:
 
     @property
     def softest(self) -> float:
-        """About the least eigenvalue of the operator, from below."""
+        """About the least eigenvalue of the operator, from below; with barriers, only its scale."""
         longest, k = self.longest, self.least_conductivity
+        if self.has_barriers:
+            return k / longest**2
         if not self.space.has_constant:
             return k * self.space.smallest_eigenvalue() + self.shift.least
         if self.is_singular:
@@ -202,9 +254,9 @@ class Transport:
         return min(k / longest**2, sink / 2) + self.shift.least
 
     @property
-    def _holding_keys(self) -> str:
+    def holding_keys(self) -> str:
         """Those that set `softest`."""
-        if self.is_singular or not self.space.has_constant:
+        if self.is_singular or self.has_barriers or not self.space.has_constant:
             return "conductivity"
         sinks = [self.shift, *(wall.transfer for wall in self.walls if wall.transfer)]
         return ", ".join(dict.fromkeys(sink.key for sink in sinks if sink.most))
@@ -220,43 +272,47 @@ class Transport:
         squared = 1 / (self.softest * self.least_conductivity)
         return math.sqrt(2 * squared if self.space.has_constant else squared)
 
-    def faces(self, u: Term) -> dict[tuple[int, int], SolvedFace]:
+    def with_level(self, u: Term) -> Term:
+        """The solution itself. Insulators and pores have no level."""
+        if not self.level:
+            return u
+        if not self.has_barriers:
+            return slabs.total([u], self.level)
+        return slabs.total([u, self.maps.term(self.pores.cells_of([ANCHORED, HELD])) * self.level])
+
+    def exchange(self, u: Term) -> Exchange:
         """From the solution less `level`."""
-        volume, found = math.prod(axis.length for axis in self.case.axes), {}
-        for wall, terms in zip(self.walls, self._wall_terms, strict=True):
-            found[wall.axis, wall.side] = wall.solved(u, self.level, terms)
-        for axis, side in faces_of(self.case.ndim).values():
-            if self.case.axes[axis].periodic:
-                found[axis, side] = SolvedFace(
-                    np.empty(0), None, (2 * side - 1) * self._wrapped(u, axis)
-                )
-        return {
-            (axis, side): replace(face, flux=face.flux * volume / self.case.axes[axis].length)
-            for (axis, side), face in found.items()
-        }
+        found = {(wall.axis, wall.side): wall.solved(u) for wall in self.walls}
+        held = self._surfaces.held if self.has_barriers else []
+        absorbed = [(surface, self._surfaces.absorbed(surface, u)) for surface in held]
+        for axis, line in enumerate(self.case.axes):
+            if line.periodic:
+                flux = self._wrapped(u, axis)
+                for surface, term in absorbed:
+                    if surface.axis == axis:
+                        flux += (
+                            surface.outward * line.step * mean(applied(end_of(u, axis, 0), term))
+                        )
+                found[axis, 0] = SolvedFace(np.empty(0), None, -flux)
+                found[axis, 1] = SolvedFace(np.empty(0), None, flux)
+        faces = {place: replace(f, flux=f.flux * self.area(place[0])) for place, f in found.items()}
+        return Exchange(faces, [-applied_transposed(s.held, term) for s, term in absorbed])
+
+    def area(self, axis: int) -> float:
+        """Of a face across that axis."""
+        return math.prod(line.length for line in without(self.case.axes, axis))
 
     def _wrapped(self, u: Term, axis: int) -> float:
         """The flux along a periodic axis through its ends, per area."""
         first, last = (applied(end_of(u, axis, side), u) for side in (0, 1))
         ends, step = end_of(u, axis, 0), self.case.axes[axis].step
-        flux = slabs.dot([last, -first], applied(ends, self.diffusion[axis].coefficient)) / step
-        if speed := self._speed(axis):
+        links, speed = self.between_cells[axis]
+        flux = slabs.dot([last, -first], applied(ends, links)) / step
+        if speed:
             across = applied(ends, speed)
-            flux += slabs.dot([first, last], across) / 2 + self.level * mean(across) * math.prod(
-                first.shape
-            )
+            flux += slabs.dot([first, last], across) / 2
+            flux += self.level * mean(across) * math.prod(first.shape)
         return flux / math.prod(first.shape)
-
-
-def _conductivities(case: Case, sampler: Sampler, space: Space, floor: float) -> list[Coefficient]:
-    """Along each axis. One that serves them all is sampled once."""
-    values = [case.coefficient("conductivity", axis) for axis in range(case.ndim)]
-    found: dict[str, Coefficient] = {}
-    for value in values:
-        if value.key not in found:
-            found[value.key] = sampled(sampler, value, space.points, space, "positive", floor)
-            refuse_overflow(value.key, found[value.key].least)
-    return [found[value.key] for value in values]
 
 
 def _form(test: Stencils, coefficient: Term, trial: Stencils, **more: Any) -> Form:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import SolvedFace
 from mpilr.grid import stencils
 from mpilr.grid.axis import Points
-from mpilr.operators.coefficients import Coefficient, derived, sampled
+from mpilr.operators.coefficients import Coefficient, derived, quotient, sampled
 from mpilr.operators.stencil import Stencils, along_axis, applied, end_stencil
 from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term, mean
@@ -30,8 +31,9 @@ def end_of(term: Term, axis: int, side: int) -> Stencils:
 class Wall:
     """The value on the wall is that of the cell, plus a share of the way to the `given` one.
 
-    That share is one for Dirichlet, and less for Robin. On a Neumann wall, `given` is the slope.
-    All terms have one point along `axis`, and all methods are collective.
+    That share is one for Dirichlet, and less for Robin. On a Neumann wall `given` is the slope,
+    and on an influx wall what enters. All terms have one point along `axis`, and are for `u` less
+    its `level`. All methods are collective.
     """
 
     kind: str
@@ -43,6 +45,8 @@ class Wall:
     outflow: Term  # the outward velocity
     given: Data
     transfer: Coefficient | None
+    level: float = 0.0
+    free: Term | None = None  # one on the cells that are solved for, unless that is all
 
     @classmethod
     def of(
@@ -64,7 +68,7 @@ class Wall:
             outflow = applied(end_of(velocity, *place), velocity) * (2 * side - 1)
         transfer = None
         if boundary.kind == "robin":
-            transfer = sampled(sampler, boundary.values[0], given.points, None, "not negative")
+            transfer = sampled(sampler, boundary.values[0], given.points, None, is_signed=False)
         step = points[axis].axis.step
         return cls(boundary.kind, axis, side, step, trace, near, outflow, given, transfer)
 
@@ -73,43 +77,83 @@ class Wall:
         """Whether it ties `u` to a value."""
         return self.kind == "dirichlet" or bool(self.transfer and self.transfer.most)
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the flux through it is given."""
+        return self.kind in ("neumann", "influx")
+
+    def restricted(self, free: Term) -> Wall:
+        """To those of its cells on which a field is one."""
+        near = applied(self.trace, free)
+        conductivity, outflow = (
+            derived(np.multiply, near, x) for x in (self.conductivity, self.outflow)
+        )
+        return replace(self, conductivity=conductivity, outflow=outflow, free=near)
+
     def _share(self, conductivity: Array, transfer: Array) -> Array:
         if self.kind == "dirichlet":
             return np.ones_like(conductivity)
-        return self.step * transfer / (2 * conductivity + self.step * transfer)
+        return quotient(self.step * transfer, 2 * conductivity + self.step * transfer)
 
     @property
     def _materials(self) -> tuple[Term, Term]:
         return self.conductivity, self.transfer.term if self.transfer else self.conductivity
 
-    def _data(self, level: float) -> Term:
+    @property
+    def data(self) -> Term:
         comm = self.conductivity.comm
-        return self.given.less(comm, level if self.is_held else 0.0).term(comm)
+        return self.given.less(comm, 0.0 if self.is_open else self.level).term(comm)
 
-    def terms(self, level: float) -> tuple[Term | None, Term]:
-        """For `u - level`: (what multiplies the cell's value, what joins the right-hand side)."""
-        h = self.step
-        if self.kind == "neumann":
-            operands = self.conductivity, self.outflow, self._data(0.0)
-            return None, derived(lambda k, v, slope: slope * (k / h - v / 2), *operands)
-        pull = derived(
-            lambda k, t, v: self._share(k, t) * (2 * k / h - v) / h, *self._materials, self.outflow
+    @property
+    def conducted(self) -> Term:
+        """What enters through each unit of an open wall's area."""
+        if self.kind == "influx" or not self.given.terms:
+            return self.data
+        return derived(np.multiply, self.conductivity, self.data)
+
+    @property
+    def slope(self) -> Term | None:
+        """Outward, on an open wall, unless it is zero."""
+        if not self.given.terms:
+            return None
+        return (
+            derived(quotient, self.data, self.conductivity) if self.kind == "influx" else self.data
         )
-        return pull, derived(np.multiply, pull, self._data(level))
 
-    def solved(self, u: Term, level: float, terms: tuple[Term | None, Term]) -> SolvedFace:
-        """From the solution less `level`. The flux is per area of the face."""
-        near, (pull, load), h = applied(self.trace, u), terms, self.step
+    @functools.cached_property
+    def terms(self) -> tuple[Term | None, Term]:
+        """(what multiplies the cell's value, what joins the right-hand side)."""
+        h = self.step
+        if not self.is_open:
+            operands = *self._materials, self.outflow
+            pull = derived(lambda k, t, v: self._share(k, t) * (2 * k / h - v) / h, *operands)
+            return pull, derived(np.multiply, pull, self.data)
+        load = self.conducted * (1 / h)
+        if self.given.terms and self.outflow.magnitude():
+            load = derived(
+                lambda q, k, v: q - quotient(q * v * h, 2 * k),
+                load,
+                self.conductivity,
+                self.outflow,
+            )
+        if self.given.terms and self.free:
+            load = derived(np.multiply, load, self.free)
+        return None, load
+
+    def solved(self, u: Term) -> SolvedFace:
+        """The flux is per area of the face."""
+        near, (pull, load), h = applied(self.trace, u), self.terms, self.step
         count = math.prod(near.shape)
-        flux = slabs.dot([near], self.outflow) / count + level * mean(self.outflow) - h * mean(load)
-        flux += h * slabs.dot([near], pull) / count if pull else 0.0
+        flux = slabs.dot([near], self.outflow) / count + self.level * mean(self.outflow)
+        flux -= h * mean(load)
+        if pull:
+            flux += h * slabs.dot([near], pull) / count
         data = next(iter(self.given.terms), None)
         if self.kind == "dirichlet":
             weights = stencils.dirichlet(self.given.points[self.axis].axis)
             return SolvedFace(weights, data * -weights[0] if data else None, flux)
-        if self.kind == "robin":
-            operands = *self._materials, self._data(level), near
-            data = derived(
-                lambda k, t, far, own: self._share(k, t) * (far - own) * 2 / h, *operands
-            )
-        return SolvedFace(np.empty(0), data, flux)
+        if self.is_open:
+            return SolvedFace(np.empty(0), self.slope, flux)
+        operands = *self._materials, self.data, near
+        slope = derived(lambda k, t, far, own: self._share(k, t) * (far - own) * 2 / h, *operands)
+        return SolvedFace(np.empty(0), slope, flux)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 from mpilr.case.model import Case
@@ -13,8 +12,8 @@ from mpilr.engines.adaptive.loop import grow
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import ScalarModel
 from mpilr.engines.scalar import TRIMMING_SHARE, Iterated, ScalarEngine
+from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import GaveUp
-from mpilr.operators.system import Load
 from mpilr.tensor.slabs import mean
 
 # By the number of axes: the operations that take as long as the whole grid does for one cell.
@@ -32,7 +31,9 @@ class AdaptiveScalarEngine(ScalarEngine):
             raise GaveUp("its low-rank form has too much round-off", "conductivity")
         self._equation = linear_equation(self.problem, self.settings)
 
-    def _find(self, loads: Sequence[Load], run: Run) -> Iterated:
+    def _find(self, sources: Sources, run: Run) -> Iterated:
+        if at_rest := self._at_rest(loads := sources.loads):
+            return at_rest
         equation = replace(self._equation, system=self._equation.system.with_loads(loads))
         tolerance = self.settings.tolerance
         model = ScalarModel(self.comm, equation, run, tolerance)
@@ -42,6 +43,8 @@ class AdaptiveScalarEngine(ScalarEngine):
         if self.problem.is_singular:
             model.core.flat[0] = 0.0
         untrimmed = model.field
+        with run.phase("residual"):
+            exchange = self.problem.exchange(untrimmed)
         with run.phase("subspace"):
             model.trim(TRIMMING_SHARE * tolerance)
-        return Iterated(model.field, untrimmed, model.scale, verdict, added)
+        return Iterated(model.field, untrimmed, model.scale, verdict, exchange, added)

@@ -53,7 +53,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         system=SortedSystem.of(problem.operator, ["u"], settings),
         preconditioners=preconditioners,
         scouts=scouts,
-        smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.advection else 0,
+        smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.peak_speed else 0,
         anchor=math.sqrt(k.least * k.most) / longest**2 if problem.is_singular else 0.0,
         is_delicate=EPSILON * contrast * max(case.cells) > settings.tolerance,
         product_accuracy=Accuracy(max(accuracy, 1e-14), 0.0, limits.RANK),

@@ -1,0 +1,105 @@
+"""A scalar in a medium of blocks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mpilr import limits
+from mpilr.arrays import Array, replaced, without
+from mpilr.case.model import Case
+from mpilr.case.sampling.sampler import Sampler
+from mpilr.control.run import Run, SolvedFace
+from mpilr.engines.blocks.corners import Corners
+from mpilr.engines.blocks.data import BlockData
+from mpilr.engines.blocks.network import Network
+from mpilr.engines.blocks.passes import Pass, Passes
+from mpilr.engines.scalar import Iterated, ScalarEngine
+from mpilr.equations.scalar.problem import Exchange
+from mpilr.equations.scalar.sources import Sources
+from mpilr.equations.scalar.walls import Wall
+from mpilr.operators.coefficients import quotient
+from mpilr.parallel.planes import gathered
+from mpilr.parallel.rows import own_indices
+from mpilr.tensor import cores, dense
+from mpilr.tensor.piecewise import Piecewise
+from mpilr.tensor.slabs import mean
+from mpilr.tensor.tucker import Tensor
+
+# The share of the tolerance that rounding takes. It is small, since users difference the field.
+ROUNDING_SHARE = 0.02
+
+
+class BlockEngine(ScalarEngine):
+    @staticmethod
+    def accepts(case: Case) -> bool:
+        return case.blocks is not None
+
+    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
+        # The bases depend on the source, so there is nothing that a solve could start from.
+        super().__init__(case, sampler, is_repeated=False)
+        self.network = Network(self.problem)
+        self._corners: Corners | None = (
+            None  # The first solve builds it, since a forecast need not.
+        )
+
+    def _find(self, sources: Sources, run: Run) -> Iterated:
+        run.safe_point(lambda: run.state({}))
+        with run.phase("subspace"):
+            self._corners = self._corners or Corners(self.network)
+            data = BlockData(self.problem, sources, self.network)
+            passes = Passes(self._corners, data, self.settings)
+            found, verdict = passes.solve(run)
+            error = ROUNDING_SHARE * self.settings.tolerance * found.scale
+            core, kept, _ = cores.truncate(self.comm, found.core, error, limits.RANK)
+            factors = tuple(self._factor(found, axis, own) for axis, own in enumerate(kept))
+            u = Tensor(self.comm, self.case.cells, core, factors)
+        with run.phase("residual"):
+            exchange = self._exchange(found)
+        return Iterated(u, u, found.scale, verdict, exchange, float(found.data.added.flat[0]))
+
+    def _factor(self, found: Pass, axis: int, coordinates: Array) -> Array:
+        return found.data.bases[axis].factor(found.system.space.modes[axis], coordinates)
+
+    def _exchange(self, found: Pass) -> Exchange:
+        """From the boxes' own outflow, which has digits that differences of `u` would lose."""
+        network, space, volume = self.network, found.system.space, self.problem.cell_volume
+        outflow = found.system.outflow(found.sides, found.data.load)
+        sums, faces = space.side_sums(outflow), {}
+        for wall in self.problem.walls:
+            axis, side = wall.axis, wall.side
+            if wall.is_open:
+                faces[axis, side] = self._open_face(wall)
+                continue
+            is_grounded = network.grounds[axis][side].take(-side, axis) > 0
+            flux = volume * sums[axis][side].take(-side, axis)[is_grounded].sum()
+            k = space.by_mode(network.conductivity[axis], axis)[..., -side]
+            slope = quotient(-wall.step * space.parts(outflow)[axis][..., -side], k)
+            faces[axis, side] = SolvedFace(np.empty(0), self._on_face(found, axis, slope), flux)
+        supplied = np.zeros(network.labels.shape)
+        for axis, (low, high) in enumerate(sums):
+            supplied -= network.next_to(high, axis, -1) + network.next_to(low, axis, 1)
+            if network.axes[axis].periodic:
+                is_free = network.is_free.take(-1, axis)
+                flux = volume * np.where(is_free, high.take(-1, axis), -low.take(0, axis)).sum()
+                faces[axis, 0] = SolvedFace(np.empty(0), None, -flux)
+                faces[axis, 1] = SolvedFace(np.empty(0), None, flux)
+        density = Piecewise(network.cuts, network.is_held * supplied / network.cells)
+        return Exchange(faces, [density.tensor(self.comm)] if self.problem.held else [])
+
+    def _open_face(self, wall: Wall) -> SolvedFace:
+        flux = -wall.step * mean(wall.terms[1]) * self.problem.area(wall.axis)
+        return SolvedFace(np.empty(0), wall.slope, flux)
+
+    def _on_face(self, found: Pass, axis: int, part: Array) -> Tensor:
+        """From own rows of its amplitudes."""
+        others, whole = without(range(self.case.ndim), axis), gathered(self.comm, part)
+        core, kept = np.ones(1), [whole[:, None]]
+        if whole.ndim > 1:
+            error = (
+                ROUNDING_SHARE * self.settings.tolerance * self.comm.broadcast(dense.norm(whole))
+            )
+            core, kept, _ = cores.truncate(self.comm, part, error, limits.RANK)
+        factors = [self._factor(found, a, own) for a, own in zip(others, kept, strict=True)]
+        factors.insert(axis, np.ones((len(own_indices(self.comm, 1)), 1)))
+        shape = replaced(self.case.cells, axis, 1)
+        return Tensor(self.comm, shape, np.expand_dims(core, axis), tuple(factors))

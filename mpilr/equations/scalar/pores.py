@@ -1,0 +1,161 @@
+"""Which cells conduct, which are held, and which lie in pores that nothing holds."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from mpilr.arrays import Array, Indices, replaced
+from mpilr.case.medium import Medium
+from mpilr.case.model import Case
+from mpilr.equations.scalar.maps import Maps
+from mpilr.parallel.planes import collected, scattered
+from mpilr.parallel.rows import own_indices
+from mpilr.tensor import slabs
+from mpilr.tensor.dense import multiply_axes
+from mpilr.tensor.piecewise import Map, Mask, Piecewise, common_cuts, interval_of
+from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.tucker import constant
+
+# The labels of the cells. Each pore has its own, from FIRST_PORE on.
+ANCHORED, HELD, INSULATING, FIRST_PORE = range(4)
+# By the number of axes: the parts of each axis over which the magnitude of a source is summed.
+PARTS = {2: 256, 3: 40}
+
+
+class Totals(NamedTuple):
+    """Sums of a term's entries, for each label."""
+
+    net: Array
+    gross: Array  # of their magnitudes; where they change sign from cell to cell, less
+
+
+class Pores:
+    """The `labels` of the cells. A pore conducts, but no path leads from it to a given value.
+
+    `anchors` has, for each wall that holds `u`, a field that is positive where it does so.
+    All is collective.
+    """
+
+    def __init__(
+        self, case: Case, medium: Medium, anchors: Mapping[tuple[int, int], Map], maps: Maps
+    ) -> None:
+        self.maps, self.comm = maps, maps.comm
+        fields = [medium.held, medium.shift, *medium.conductivity, *anchors.values()]
+        periodic = [axis.periodic for axis in case.axes]
+
+        def labelled(arrays: Sequence[Array]) -> Indices:
+            held, shift, *rest = arrays
+            on_walls = dict(zip(anchors, rest[case.ndim :], strict=True))
+            return _labels(
+                held > 0, shift > 0, [k > 0 for k in rest[: case.ndim]], on_walls, periodic
+            )
+
+        self.labels: Mask
+        pieces = [field for field in fields if isinstance(field, Piecewise)]
+        if len(pieces) == len(fields):
+            cuts = common_cuts(pieces)
+            labels = labelled([field.on(cuts) for field in pieces])
+            self.labels, most = Piecewise(cuts, labels).simplified(), int(labels.max())
+        else:
+            terms = (slabs.expanded([maps.term(field)], overwrite=True) for field in fields)
+            arrays = [collected(self.comm, term.values, term.shape) for term in terms]
+            with self.comm.together():
+                labels = labelled(arrays).astype(float) if self.comm.is_root else np.zeros(1)
+            self.labels = Slabs(self.comm, case.cells, scattered(self.comm, labels, case.cells))
+            most = self.comm.broadcast(int(labels.max()))
+        self.count = max(most + 1, FIRST_PORE)  # of the labels
+        self.free = self.cells_of([ANCHORED, *range(FIRST_PORE, self.count)])
+
+    def cells_of(self, labels: Sequence[int] | Indices) -> Mask:
+        return self.maps.mask(lambda values: np.isin(values, labels), self.labels)
+
+    def spread(self, by_label: Array) -> Map:
+        """The field that has one of those values for each label."""
+        return self.maps.apply(lambda labels: by_label[labels.astype(int)], self.labels)
+
+    @functools.cached_property
+    def sizes(self) -> Array:
+        """The cells of each label, and at least one."""
+        return np.maximum(self.totals(constant(self.comm, self.labels.shape, 1.0)).net, 1)
+
+    def centred(self, u: Term) -> Term:
+        """With a mean of zero in each pore."""
+        if self.count == FIRST_PORE:
+            return u
+        means = self.totals(u).net / self.sizes
+        means[:FIRST_PORE] = 0.0
+        return slabs.total([u, self.maps.term(self.spread(-means))])
+
+    def totals(self, term: Term) -> Totals:
+        if isinstance(self.labels, Slabs) or isinstance(term, Slabs):
+            labels = slabs.expanded([self.maps.term(self.labels)], overwrite=True).values
+            values = slabs.expanded([term], overwrite=True).values
+            return Totals(*map(self.comm.sum, self._by_label(labels, values)))
+        parts = (np.linspace(0, n, PARTS[term.ndim] + 1).astype(int) for n in term.shape)
+        cuts = tuple(map(np.union1d, self.labels.cuts, parts))
+        sums = []
+        for own, factor in zip(cuts, term.factors, strict=True):
+            rows = np.zeros((len(own) - 1, factor.shape[1]))
+            np.add.at(rows, interval_of(own, own_indices(self.comm, int(own[-1]))), factor)
+            sums.append(self.comm.sum(rows))
+        labels = self.labels.on(cuts)
+        return self.comm.on_root(lambda: self._by_label(labels, multiply_axes(term.core, sums)))
+
+    def _by_label(self, labels: Array, values: Array) -> Totals:
+        flat = labels.astype(int).ravel()
+        return Totals(*(np.bincount(flat, x.ravel(), self.count) for x in (values, np.abs(values))))
+
+    def first_cell(self, label: int) -> tuple[int, ...]:
+        if isinstance(self.labels, Piecewise):
+            box = np.argwhere(self.labels.values == label)[0]
+            return tuple(int(cuts[i]) for cuts, i in zip(self.labels.cuts, box, strict=True))
+        rows = own_indices(self.comm, self.labels.shape[0])
+        mine = [(rows[i], *rest) for i, *rest in np.argwhere(self.labels.values == label)[:1]]
+        return next(tuple(map(int, found[0])) for found in self.comm.allgather(mine) if found)
+
+
+def _labels(
+    is_held: Array,
+    absorbs: Array,
+    conducts: Sequence[Array],
+    anchors: Mapping[tuple[int, int], Array],
+    periodic: Sequence[bool],
+) -> Indices:
+    """For an array of boxes, or of cells."""
+    is_free = np.any(conducts, axis=0) & ~is_held
+    numbers = np.arange(is_free.size).reshape(is_free.shape)
+    is_anchored, starts, ends = absorbs & is_free, [], []
+    for axis, is_periodic in enumerate(periodic):
+        passes = conducts[axis] & is_free
+        for shift in (-1, 1):
+            is_anchored |= passes & next_to(is_held, axis, shift, is_periodic)
+        is_linked = passes & next_to(passes, axis, 1, is_periodic)
+        starts.append(numbers[is_linked])
+        ends.append(np.roll(numbers, -1, axis)[is_linked])
+    for (axis, side), anchor in anchors.items():
+        wall = replaced([slice(None)] * is_free.ndim, axis, -side)
+        is_anchored[wall] |= conducts[axis][wall] & is_free[wall] & (anchor[wall] > 0)
+    links = np.concatenate(starts), np.concatenate(ends)
+    graph = sparse.coo_array((np.ones(len(links[0]), bool), links), (is_free.size,) * 2)
+    bodies = csgraph.connected_components(graph, directed=False)[1].reshape(is_free.shape)
+    floats = is_free & ~np.isin(bodies, bodies[is_anchored])
+    # A body that does not conduct along every axis falls apart in countless pores.
+    is_split = np.isin(bodies, bodies[floats & ~np.all(conducts, axis=0)])
+    labels = np.select([is_held, ~is_free | is_split], [HELD, INSULATING], ANCHORED)
+    floats &= ~is_split
+    labels[floats] = FIRST_PORE + np.unique(bodies[floats], return_inverse=True)[1].ravel()
+    return labels
+
+
+def next_to(values: Array, axis: int, step: int, is_periodic: bool) -> Array:
+    """The neighbour's value, one `step` of 1 or -1 along the axis; zero beyond a wall."""
+    moved = np.roll(values, -step, axis)
+    if not is_periodic:
+        np.moveaxis(moved, axis, 0)[-1 if step > 0 else 0] = 0
+    return moved

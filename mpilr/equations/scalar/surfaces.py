@@ -1,0 +1,125 @@
+"""The forms of a medium with insulators, contacts or held regions, on the whole grid.
+
+Two cells are joined by their half-cell resistances in series, with any contacts between them. A
+held cell has no resistance, so its surface acts as a wall does. Cells that are not solved for keep
+an equation of their own, which sets them to their values.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.equations.scalar.pores import FIRST_PORE
+from mpilr.operators.stencil import Stencil, Stencils, along_axis, applied, neighbours
+from mpilr.operators.system import Form, Operand
+from mpilr.tensor import slabs
+from mpilr.tensor.piecewise import Map
+from mpilr.tensor.slabs import Slabs, Term
+
+if TYPE_CHECKING:
+    from mpilr.equations.scalar.problem import Transport
+
+
+class HeldSurface(NamedTuple):
+    """Faces across an axis that have a free cell on one side, and a held one on the other."""
+
+    axis: int
+    outward: int  # the sign of the direction from the free cell
+    form: Form  # of the free cell
+    held: Stencils  # picks the other
+    outflow: Array  # the velocity out of the free cell
+
+
+def contact_between(owners: tuple[Array, Array], contacts: tuple[Array, Array]) -> Array:
+    """The resistance that two neighbours' regions add."""
+    return np.where(owners[0] == owners[1], 0.0, contacts[0] + contacts[1])
+
+
+class Surfaces:
+    """All is collective."""
+
+    def __init__(self, problem: Transport) -> None:
+        self.problem, self.comm = problem, problem.comm
+        # For each axis, on the faces between two cells. They are zero unless both are free.
+        self.links: list[Slabs] = []
+        self.speeds: list[Slabs] = []
+        self.held: list[HeldSurface] = []
+        for axis in range(problem.case.ndim):
+            self._add_faces(axis)
+
+    def _whole(self, field: Map) -> Slabs:
+        return slabs.expanded([self.problem.maps.term(field)], overwrite=True)
+
+    def _add_faces(self, axis: int) -> None:
+        problem, medium, line = self.problem, self.problem.medium, self.problem.case.axes[axis]
+        sides = [
+            along_axis(Stencil(self.comm, matrix), axis, problem.case.ndim)
+            for matrix in neighbours(line)
+        ]
+
+        def beside(field: Map) -> tuple[Array, Array]:
+            below, above = (self._whole(applied(side, self._whole(field))) for side in sides)
+            return below.values, above.values
+
+        on_faces = functools.partial(Slabs, self.comm, applied(sides[0], problem.ones).shape)
+        k, step = beside(medium.conductivity[axis]), line.step
+        is_free = [
+            (free > 0) & (own > 0) for free, own in zip(beside(problem.pores.free), k, strict=True)
+        ]
+        halves = [
+            step / 2 / np.where(free, own, np.inf) for free, own in zip(is_free, k, strict=True)
+        ]
+        resistance = sum(halves) + contact_between(beside(medium.owner), beside(medium.contact))
+        speed = problem.speed_between_cells(axis)
+        velocity = self._whole(speed).values if speed else np.zeros(1)
+        is_linked = is_free[0] & is_free[1]
+        self.links.append(on_faces(step / np.where(is_linked, resistance, np.inf)))
+        self.speeds.append(on_faces(np.where(is_linked, velocity, 0.0)))
+        for side, other, outward in [(0, 1, 1), (1, 0, -1)] if problem.held else []:
+            is_surface = is_free[side] & (beside(medium.held)[other] > 0)
+            conductance = 1 / np.where(is_surface, resistance, np.inf)
+            outflow = np.where(is_surface, outward * velocity, 0.0)
+            pull = conductance * (1 - halves[side] * outflow) / step
+            given = np.zeros(pull.shape)
+            for held in problem.held:
+                given += beside(held.weights)[other] * beside(held.on_sides[axis, side])[other]
+            cell = Operand("u", sides[side])
+            form = Form(cell, on_faces(pull), cell, load=on_faces(pull * given), key="regions")
+            self.held.append(HeldSurface(axis, outward, form, sides[other], outflow))
+
+    def forms(self) -> Iterator[Form]:
+        """Besides diffusion, advection and the shift."""
+        yield from (surface.form for surface in self.held)
+        problem, plain = self.problem, Operand("u", (None,) * self.problem.case.ndim)
+        pairs = list(zip(problem.medium.conductivity, problem.case.axes, strict=True))
+        stiffness = sum(self._whole(k).values / axis.step**2 for k, axis in pairs)
+        is_free, given = self._whole(problem.pores.free).values > 0, np.zeros(1)
+        for held in problem.held:
+            given = given + self._whole(held.weights).values * self._whole(held.inside).values
+        pins = np.where(is_free, 0.0, problem.least_conductivity / problem.case.axes[0].step ** 2)
+        # The data of a pore balance, so nothing flows through a tie at one of its cells.
+        pins = np.where(self._first_cells_of_pores(), stiffness, pins)
+        on_cells = functools.partial(Slabs, self.comm, problem.case.cells)
+        yield Form(plain, on_cells(pins), plain, load=on_cells(pins * given), key="regions")
+
+    def _first_cells_of_pores(self) -> Array:
+        labels = self._whole(self.problem.pores.labels).values
+        found, places = np.unique(labels, return_index=True)
+        earlier = np.concatenate([np.empty(0), *self.comm.allgather(found)[: self.comm.rank]])
+        is_first = np.zeros(labels.shape, bool)
+        is_first.flat[places[(found >= FIRST_PORE) & ~np.isin(found, earlier)]] = True
+        return is_first
+
+    def absorbed(self, surface: HeldSurface, u: Term) -> Slabs:
+        """What each face passes to its held cell, per volume. `u` is less its level."""
+        form, step = surface.form, self.problem.case.axes[surface.axis].step
+        assert form.load
+        near = self._whole(applied(form.trial.stencils, u))
+        values = self._whole(form.coefficient).values * near.values - self._whole(form.load).values
+        values += surface.outflow * (near.values + self.problem.level) / step
+        return Slabs(self.comm, near.shape, values)
