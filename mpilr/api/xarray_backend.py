@@ -64,12 +64,31 @@ class MpilrBackend(BackendEntrypoint):
                 coordinates[dimensions[-1]] = points.coordinates()
             values = indexing.LazilyIndexedArray(_LazyField(manager, name, result[name].shape))
             variables[name] = xarray.Variable(dimensions, values, stored.get(name))
+        if result.regions:
+            coordinates["region"] = np.array(result.regions)
+        variables |= _masks(manager)
         # netCDF has no attribute of two dimensions, so the box is given as low, high, low, ...
         attributes = result.attrs | {"box": np.ravel(result.box).tolist(), "case": result.case}
         dataset = xarray.Dataset(variables, coordinates, attributes)
         dataset = dataset.drop_vars(dropped, errors="ignore")
         dataset.set_close(manager.close)
         return dataset
+
+
+def _masks(manager: CachingFileManager) -> dict[str, xarray.Variable]:
+    """Which cells each region has, and which are left out."""
+    result, masks = manager.acquire(), {}
+    if not (medium := result._catalogue.medium):
+        return {}
+    shape = tuple(axis.cells for axis in medium.axes)
+    axes = list("xyz"[: len(shape)])
+    if medium.regions:
+        cells = _LazyMask(manager, "regions", (len(medium.regions), *shape))
+        masks["regions"] = xarray.Variable(["region", *axes], indexing.LazilyIndexedArray(cells))
+    if medium.left_out is not None:
+        cells = _LazyMask(manager, "left_out", shape)
+        masks["left_out"] = xarray.Variable(axes, indexing.LazilyIndexedArray(cells))
+    return masks
 
 
 def _names(given: Any) -> list[str]:
@@ -102,8 +121,10 @@ def _opened(path: str, identity: tuple[int, ...], mode: str) -> mpilr.Result:
 
 
 class _LazyField(BackendArray):
+    kind: type = float
+
     def __init__(self, manager: CachingFileManager, name: str, shape: tuple[int, ...]) -> None:
-        self.manager, self.name, self.shape, self.dtype = manager, name, shape, np.dtype(float)
+        self.manager, self.name, self.shape, self.dtype = manager, name, shape, np.dtype(self.kind)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.OUTER
@@ -111,5 +132,23 @@ class _LazyField(BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> Any:
         chosen = [np.arange(length)[item] for length, item in zip(self.shape, key, strict=True)]
-        block = self.manager.acquire()[self.name][np.ix_(*map(np.atleast_1d, chosen))]
+        block = self._block(list(map(np.atleast_1d, chosen)))
         return block.reshape([len(indices) for indices in chosen if indices.ndim])
+
+    def _block(self, indices: list[Any]) -> Any:
+        return self.manager.acquire()[self.name][np.ix_(*indices)]
+
+
+class _LazyMask(_LazyField):
+    kind = bool
+
+    def _block(self, indices: list[Any]) -> Any:
+        from mpilr.indexing import require_room
+        from mpilr.values.places import Places
+
+        require_room(list(map(len, indices)))
+        medium = self.manager.acquire()._catalogue.medium
+        if self.name == "left_out":
+            return Places(tuple(indices)).inside(medium.left_out)
+        places, regions = Places(tuple(indices[1:])), list(medium.regions.values())
+        return np.array([places.inside(regions[number].cells) for number in indices[0]], bool)

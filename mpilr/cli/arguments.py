@@ -77,6 +77,21 @@ def _parser() -> _Parser:
     check.add_argument(
         "--ranks", type=_flag_type(_count(1)), metavar="N", help="estimate for N MPI processes"
     )
+    check.add_argument(
+        "--plot",
+        type=_flag_type(_file_name),
+        metavar="PICTURE.png",
+        help="draw the regions and the conductivity",
+    )
+    check.add_argument(
+        "--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1[,Z0:Z1]", help="zoom that in"
+    )
+    check.add_argument(
+        "--slice",
+        type=_flag_type(_slice),
+        metavar="z=0.5",
+        help="the plane to draw in 3D; default: one across each axis",
+    )
 
     study = command("study", "compare a case's numbers over grids, or over a key's values", "case")
     study.add_argument(

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import argparse
 
+from mpilr.api.pictures import load_figures
 from mpilr.case.document.load import load_case
+from mpilr.case.model import Case
 from mpilr.cli.messages import counted
 from mpilr.cli.solve import describe
 from mpilr.control.run import Run
@@ -12,14 +14,20 @@ from mpilr.driver.forecast import Forecast, forecast, pilot_ranks
 from mpilr.driver.planning import Plan
 from mpilr.driver.registry import engine_for
 from mpilr.driver.resources import low_rank_estimate
+from mpilr.errors import InputError
+from mpilr.fields.media import unsolved_medium
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import free_memory, readable_size
+from mpilr.results.atomic import check_target
+from mpilr.results.viewing.plane import plane_of
 
 
 def check(comm: Comm, options: argparse.Namespace) -> None:
     """Collective."""
     case = load_case(comm, options.case, options.set)
+    with comm.together():
+        _check_picture_flags(case, options)
     processes, run = options.ranks or comm.size, Run()
     free = free_memory(comm)
     with numerical_work(comm):
@@ -29,6 +37,8 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         found = Forecast(low_rank_estimate(case, processes, ranks))
         if can_sample:
             found = forecast(Plan(comm, case, free, processes), run, ranks)
+        if options.plot:
+            _draw(Plan(comm, case, free), options)
     expected, job = found.estimate, counted(processes, "MPI process")
     print(f"{options.case} is valid: {describe(case)}")
     if not can_sample:
@@ -55,3 +65,28 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
     if processes == comm.size and expected.bytes_per_rank > room:
         print(f"note: that is more than the {readable_size(room)} free on this machine")
     print(f"file size: about {readable_size(expected.file_bytes)}")
+    if options.plot:
+        print(f"wrote {options.plot}")
+
+
+def _check_picture_flags(case: Case, options: argparse.Namespace) -> None:
+    if not options.plot:
+        if options.slice or options.window:
+            raise InputError("--slice and --window choose what --plot FILE draws; add that")
+        return
+    if case.equation.is_flow:
+        raise InputError("--plot: only a Poisson case has regions and a conductivity to draw")
+    load_figures().picture_format(options.plot)
+    plane_of([[axis.start, axis.stop] for axis in case.axes], options.window, options.slice, "--")
+    if options.plot.is_file() and any(map(options.plot.samefile, case.files)):
+        raise InputError(f"--plot: {options.plot} is the case's data; choose another name")
+
+
+def _draw(plan: Plan, options: argparse.Namespace) -> None:
+    """Collective."""
+    from mpilr.results.viewing import figures, geometry  # They need Matplotlib.
+
+    plan.comm.on_root(check_target, options.plot, True)
+    title = f"{options.case.stem}: {' × '.join(f'{n:,}' for n in plan.case.cells)} cells"
+    figure = geometry.geometry(unsolved_medium(plan), title, options.window, options.slice)
+    plan.comm.on_root(figures.save, figure, options.plot)

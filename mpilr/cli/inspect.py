@@ -147,13 +147,11 @@ def _balance_text(balance: dict[str, float]) -> str:
 def _region_text(region: dict[str, Any]) -> str:
     values = "left out, as an insulator or a pore that nothing holds"
     if region["mean"] is not None:
+        mean, most, least = (f"{region[key]:.7g}" for key in ("mean", "max", "min"))
         place = ", ".join(f"{x:.6g}" for x in region["argmax"])
-        values = (
-            f"mean {region['mean']:.7g}, peak {region['max']:.7g} at ({place}), "
-            f"minimum {region['min']:.7g}"
-        )
-    if region["held"]:
-        values = f"held, {values}"
+        values = f"mean {mean}, peak {most} at ({place}), minimum {least}"
+        if region["held"]:
+            values = f"held at {mean}" if most == least else f"held, {values}"
     return f"{values}; flux out {region['flux']:.7g}, source {region['source']:.7g}"
 
 

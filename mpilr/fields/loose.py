@@ -20,6 +20,7 @@ from mpilr.grid.listed import Listed
 from mpilr.parallel.launch import numerical_work
 from mpilr.spelling import shown
 from mpilr.values.catalogue import Catalogue
+from mpilr.values.medium import Medium
 from mpilr.values.shared import shared_term
 
 # A flow has a stream function if its divergence is below this share of its vorticity.
@@ -42,7 +43,11 @@ class LooseFields(Collection):
         self._label, self._catalogue = label, Catalogue(terms, False)
         with numerical_work(comm):
             is_free = self._catalogue.is_flow and self._is_divergence_free()
-        self._catalogue = Catalogue(terms, is_free)
+        self._catalogue = Catalogue(terms, is_free, medium=self._common_medium(tuckers))
+        # Any field may be given, so no conductivity makes a heat flux of it.
+        for name in self.derived:
+            if name.startswith(("heat_flux", "conductivity")):
+                del self._catalogue.derived[name]
         self.history = {name: np.empty(0) for name in ("residual", "rank", "seconds")}
         self.attrs = {
             "equation": "none",
@@ -58,6 +63,12 @@ class LooseFields(Collection):
 
     def _attributes(self, name: str) -> dict[str, Any]:
         return field_attributes(self.fields[name])
+
+    def _common_medium(self, tuckers: Mapping[str, Tucker]) -> Medium | None:
+        """For pictures: that which all the fields have, if they are no flow."""
+        first, *others = (tucker._medium for tucker in tuckers.values())
+        is_common = all(other is first for other in others)
+        return first if is_common and not self._catalogue.is_flow else None
 
     def _is_divergence_free(self) -> bool:
         if not {"divergence", "vorticity"} <= set(self.derived):

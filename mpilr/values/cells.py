@@ -52,6 +52,11 @@ class Cells:
         return self._survey[0]
 
     @property
+    def extent(self) -> list[tuple[int, int]]:
+        """For each axis, the first index among them and the one past the last."""
+        return self._survey[1]
+
+    @property
     def volume(self) -> float:
         return self.count * math.prod(axis.step for axis in self.medium.axes)
 
@@ -88,7 +93,7 @@ class Cells:
 
     def _within(self, *all_cuts: Cuts) -> Runs:
         """The masks' cuts and those given, as far as the cells reach."""
-        by_axis = zip(self._survey[1], self._cuts, *all_cuts, strict=True)
+        by_axis = zip(self.extent, self._cuts, *all_cuts, strict=True)
         return [np.unique(np.clip(np.concatenate(cuts), *ends)) for ends, *cuts in by_axis]
 
     def integral(self, read: Callable[[Places], Array], runs: Callable[[Cells], Runs]) -> float:
@@ -104,14 +109,14 @@ class Cells:
 
     def surface_runs(self) -> Runs:
         """For what is linear in a stored field and its neighbours, where a medium is uniform."""
-        if not all(isinstance(part, Piecewise) for part in self.medium.materials):
+        if not self.medium.is_blocks:
             return self.graded_runs()
         beside = tuple(np.concatenate([own - 1, own, own + 1]) for own in self.medium.cuts)
         return self._within(beside)
 
     def graded_runs(self) -> Runs:
         """For all else: single cells if they are few, or else runs that widen from each surface."""
-        ends = self._survey[1]
+        ends = self.extent
         is_dense = any(not isinstance(m, Piecewise) and m.is_dense for m in self.medium.materials)
         if is_dense or math.prod(stop - start for start, stop in ends) <= QUADRATURE_ENTRIES:
             return [np.arange(start, stop + 1) for start, stop in ends]
@@ -127,7 +132,7 @@ class Cells:
 
         `values` may lie on nodes only if all cells count.
         """
-        ends = self._survey[1]
+        ends = self.extent
         if self.inside is None and self.outside is None:
             ends = [(0, points.count) for points in values.points]
         first = [start for start, _ in ends]

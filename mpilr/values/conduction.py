@@ -15,7 +15,7 @@ from mpilr.arrays import Array, Indices
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.values.cells import Cells, Runs
 from mpilr.values.faces import Faces
-from mpilr.values.in_cells import InCells, Material, interpolated
+from mpilr.values.in_cells import InCells, Material, interpolated, on_product
 from mpilr.values.medium import Medium, numbered
 from mpilr.values.places import Corner, Corners, Places
 from mpilr.values.terms import TermSum, Values
@@ -113,6 +113,10 @@ class _Component(InCells):
         """What the cells between two links have at each."""
         raise NotImplementedError
 
+    def _per_slope(self, cells: Places) -> Array:
+        """What multiplies the plain difference, where the medium is uniform."""
+        raise NotImplementedError
+
     def _link(self, nodes: Places) -> _Link:
         return _Link(self.medium, self.source, self._axis, nodes)
 
@@ -135,6 +139,15 @@ class _Component(InCells):
         return _Centred(self)
 
     def between(self, coordinates: Sequence[Array], is_list: bool) -> Array:
+        if is_list:
+            return self._among_faces(coordinates, True)
+        return on_product(self.medium, coordinates, self._among_faces, self._inside_blocks)
+
+    def _inside_blocks(self, coordinates: Sequence[Array]) -> Array:
+        cells = Places.holding(self.medium.axes, coordinates)
+        return self._per_slope(cells) * self.source.on_grid(coordinates) + 0.0
+
+    def _among_faces(self, coordinates: Sequence[Array], is_list: bool = False) -> Array:
         corners, axis = Corners(self.medium.axes, coordinates, is_list), self._axis
         low, high = self._ends(corners.places)
 
@@ -148,6 +161,10 @@ class _Component(InCells):
 class _HeatFlux(_Component):
     def _on_faces(self, link: _Link) -> Array:
         return link.flux
+
+    def _per_slope(self, cells: Places) -> Array:
+        conductivity = cells.read(self.medium.conductivity[self._axis])
+        return np.where(self.medium.is_solved(cells), -conductivity, 0.0)
 
     def _from_inside(self, low: _Link, high: _Link) -> tuple[Array, Array]:
         is_held = low.holder[1] > 0  # The equation says nothing of the paths inside.
@@ -164,6 +181,9 @@ class _Gradient(_Component):
         """The mean of the two sides; on a held surface, the free one."""
         total = link.own_slope(0) + link.own_slope(1)
         return np.where((link.holder[0] > 0) != (link.holder[1] > 0), total, total / 2)
+
+    def _per_slope(self, cells: Places) -> Array:
+        return np.where(cells.inside(self.medium.left_out), 0.0, 1.0)
 
     def _from_inside(self, low: _Link, high: _Link) -> tuple[Array, Array]:
         below, above, is_held = low.own_slope(1), high.own_slope(0), low.holder[1] > 0

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mpilr.arrays import Array, Indices
+from mpilr.arrays import Array, Indices, replaced, spans
 from mpilr.values.cells import Cells, Runs
 from mpilr.values.factors import Factor
 from mpilr.values.medium import Medium, numbered
@@ -17,6 +17,8 @@ from mpilr.values.terms import Pointwise, TermSum
 
 # Neighbours whose conductivities differ by more than this factor are different materials.
 JUMP = 1.5
+# Points that are interpolated at a time; each has up to eight corners.
+INTERPOLATED_POINTS = 2**16
 
 
 class InCells(Pointwise):
@@ -79,9 +81,14 @@ class Stored(InCells):
         medium = self.medium
         if medium.left_out is None and not medium.coated:
             return self.source.at(coordinates) if is_list else self.source.on_grid(coordinates)
-        corners = Corners(medium.axes, coordinates, is_list)
+        if is_list:
+            return self._among_centres(coordinates, True)
+        return on_product(medium, coordinates, self._among_centres, self.source.on_grid)
+
+    def _among_centres(self, coordinates: Sequence[Array], is_list: bool = False) -> Array:
+        corners = Corners(self.medium.axes, coordinates, is_list)
         values = self.in_cells(corners.places)
-        return interpolated(medium, corners, lambda corner: values[corner.key])
+        return interpolated(self.medium, corners, lambda corner: values[corner.key])
 
 
 class Material(InCells):
@@ -109,6 +116,33 @@ class Material(InCells):
 
     def between(self, coordinates: Sequence[Array], is_list: bool) -> Array:
         return self.in_cells(Places.holding(self.medium.axes, coordinates, is_list))
+
+
+def on_product(
+    medium: Medium,
+    coordinates: Sequence[Array],
+    anywhere: Callable[[Sequence[Array]], Array],
+    inside: Callable[[Sequence[Array]], Array],
+) -> Array:
+    """Values on a product of coordinates. `inside` is quick, but right only away from surfaces."""
+    chosen = [np.arange(len(x)) for x in coordinates]
+    if not medium.is_blocks:
+        result, slabs = np.empty([len(x) for x in coordinates]), [chosen]
+    else:
+        result, slabs = inside(coordinates), []
+        for axis, cells in enumerate(Places.holding(medium.axes, coordinates).indices):
+            is_near = np.isin(cells, medium.cuts[axis][:, None] + np.arange(-2, 2))
+            slabs.append([*replaced(chosen, axis, np.flatnonzero(is_near))])
+            chosen[axis] = np.flatnonzero(~is_near)
+    for slab in slabs:
+        if not (count := math.prod(map(len, slab))):
+            continue
+        longest = int(np.argmax(list(map(len, slab))))
+        step = max(1, INTERPOLATED_POINTS * len(slab[longest]) // count)
+        for rows in spans(len(slab[longest]), step):
+            part = replaced(slab, longest, slab[longest][rows])
+            result[np.ix_(*part)] = anywhere([x[i] for x, i in zip(coordinates, part, strict=True)])
+    return result
 
 
 def interpolated(

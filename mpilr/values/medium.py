@@ -90,6 +90,10 @@ class Medium:
         maps = [*self.conductivity, *masks, *(region.contact for region in self.coated)]
         return [part for part in maps if part is not None]
 
+    @property
+    def is_blocks(self) -> bool:
+        return all(isinstance(part, Piecewise) for part in self.materials)
+
     @functools.cached_property
     def cuts(self) -> Cuts:
         """Where any map that is made of blocks changes."""

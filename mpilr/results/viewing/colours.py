@@ -38,7 +38,9 @@ def colour_limits(result: Collection, plane: Plane, name: str, image: Array) -> 
     """The whole range of the image, less the tail of a peak that the grid does not resolve."""
     bulk = np.percentile(np.ma.compressed(image), [CLIPPED_PERCENT, 100 - CLIPPED_PERCENT])
     limits, spread = [float(image.min()), float(image.max())], np.ptp(bulk)
-    for end, sign in enumerate((-1, 1)):
+    # Among regions a value's steep drop is a surface, and its peak is what the user is after.
+    is_whole = bool(result.regions) and name in result.stored
+    for end, sign in enumerate(() if is_whole else (-1, 1)):
         # A narrow peak on a flat ground is the subject, and no tail.
         has_tail = 0.5 * spread < abs(limits[end] - bulk[end]) < 1e4 * spread
         if has_tail and _is_singular(result, plane, name, image, sign):
@@ -62,4 +64,4 @@ def _is_singular(result: Collection, plane: Plane, name: str, image: Array, sign
         at = [np.clip(x[i] + step * ZOOM, low, high) for x, i, step, (low, high) in around]
         values, steps = sign * plane.sample(result, name, at), steps / 4
         if is_last:
-            return bool(np.ptp(values) > SINGULAR_DROP * (values.max() - ground))
+            return bool(values.max() - values.min() > SINGULAR_DROP * (values.max() - ground))

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from mpilr.arrays import spans
+from mpilr.arrays import Array, spans
 from mpilr.errors import InputError
 from mpilr.fileformat import open_hdf5
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import replacing
 from mpilr.results.result import Result
+from mpilr.values.medium import Medium, numbered
+from mpilr.values.places import Places
 
 DEFAULT_POINTS = {2: 1025, 3: 129}
 BLOCK_ENTRIES = 2**21
@@ -57,7 +60,9 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
         image.attrs["Origin"] = [x[0] for x in axes] + [0.0] * missing
         image.attrs["Spacing"] = [(x[-1] - x[0]) / (len(x) - 1) for x in axes] + [1.0] * missing
         image.attrs["Direction"] = np.eye(3).ravel()
-        image.create_group("CellData")
+        cells = image.create_group("CellData")
+        if medium := result._catalogue.medium:
+            _write_cells(cells, medium, axes, pending.check)
         data = image.create_group("PointData")
         for name, components in arrays.items():
             # VTK's x varies fastest, and a scalar has no axis of components.
@@ -71,6 +76,39 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
                 dataset[part] = block.reshape(-1, *shape[1:])
                 pending.check()
     return counts
+
+
+def _write_cells(
+    group: h5py.Group, medium: Medium, nodes: Sequence[Array], check: Callable[[], None]
+) -> None:
+    """Each cell of the export has the material at its centre, so that none is smeared."""
+    middles = [(x[:-1] + x[1:]) / 2 for x in nodes]
+    counts = [len(x) for x in middles]
+    step = min(max(1, BLOCK_ENTRIES // math.prod(counts[:-1])), counts[-1])
+    for name, (kind, read) in _cell_arrays(medium).items():
+        dataset = group.create_dataset(
+            name, counts[::-1], kind, chunks=(step, *counts[-2::-1]), compression="gzip"
+        )
+        for part in spans(counts[-1], step):
+            dataset[part] = read(Places.holding(medium.axes, [*middles[:-1], middles[-1][part]])).T
+            check()
+
+
+def _cell_arrays(medium: Medium) -> dict[str, tuple[type, Callable[[Places], Array]]]:
+    arrays: dict[str, tuple[type, Callable[[Places], Array]]] = {}
+    if not medium.is_uniform:
+        arrays["conductivity"] = float, medium.mean_conductivity
+    if not (medium.is_uniform or medium.is_isotropic):
+        for letter, part in zip(AXIS_NAMES, medium.conductivity, strict=False):
+            arrays[f"conductivity_{letter}"] = float, functools.partial(Places.read, source=part)
+    if medium.left_out is not None:
+        arrays["left_out"] = np.uint8, functools.partial(Places.inside, mask=medium.left_out)
+    if regions := list(medium.regions.values()):
+        arrays["region"] = np.int32, functools.partial(numbered, regions=regions)
+    for name, region in medium.regions.items():
+        escaped = name.replace("%", "%25").replace("/", "%2F")  # HDF5 takes a "/" for a path.
+        arrays[f"region_{escaped}"] = np.uint8, functools.partial(Places.inside, mask=region.cells)
+    return arrays
 
 
 def _is_export(path: Path) -> bool:
@@ -99,10 +137,11 @@ def _arrays(result: Result) -> dict[str, list[str]]:
         return [name * (name in names) for name in components]
 
     if "speed" not in result.derived:
-        gradient = vector([f"gradient_{letter}" for letter in AXIS_NAMES])
-        return {name: [name] for name in result.stored} | (
-            {"gradient": gradient} if any(gradient) else {}
-        )
+        arrays = {name: [name] for name in result.stored}
+        for name in ("gradient", "heat_flux"):
+            if any(components := vector([f"{name}_{letter}" for letter in AXIS_NAMES])):
+                arrays[name] = components
+        return arrays
     velocity = list(COMPONENTS[: len(result.box)])
     return {
         "velocity": [*velocity, ""][:3],

@@ -47,7 +47,7 @@ def picture(
 def _overview(result: Collection, plane: Plane) -> list[str]:
     stored, derived = list(result.stored), result.derived
     if "speed" not in derived:
-        return stored + ["gradient"] * ("gradient" in derived)
+        return stored + [name for name in ("heat_flux", "gradient") if name in derived][:1]
     scalars = [name for name in stored if name not in (*COMPONENTS[: len(result.box)], "shift")]
     return [
         "speed",
@@ -104,9 +104,14 @@ def remarks(figure: Figure) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def save(figure: Figure, path: Path) -> None:
+def picture_format(path: Path) -> str:
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise InputError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg")
+    return kind
+
+
+def save(figure: Figure, path: Path) -> None:
+    kind = picture_format(path)
     with replacing(path) as file:
         figure.savefig(file, format=kind, dpi=DOTS_PER_INCH)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,9 @@ from matplotlib.axes import Axes
 from mpilr.arrays import Array
 from mpilr.fields.accuracy import accuracy
 from mpilr.fields.collection import Collection
+from mpilr.grid.axis import AXIS_NAMES
 from mpilr.results.viewing.plane import PIXELS, Plane
+from mpilr.values.places import Places
 
 MOST_ARROWS = 60
 
@@ -22,11 +25,29 @@ def resolved_vector(
 
     To drop a small component alone would turn the vector along the other axis.
     """
-    vector = [plane.sample(result, name) for name in names]
+    vector = [np.ma.getdata(plane.sample(result, name)) for name in names]
     length = np.hypot(*vector)
     is_all_noise = np.sqrt(np.mean(length**2)) <= noise
     hidden = (length <= noise) | solid | is_all_noise
     return [np.ma.masked_array(component, hidden) for component in vector]
+
+
+def heat_flux(result: Collection, plane: Plane, noise: float) -> tuple[list[Array], Array]:
+    """(its two components in the plane, masked as above; where all of it may be an error).
+
+    `noise` is that of the gradient, so a good conductor magnifies it.
+    """
+    medium = result._catalogue.medium
+    assert medium
+    is_solved = plane.of_cells(medium, medium.is_solved)
+    parts, slopes = [], []
+    for letter, material in zip(AXIS_NAMES, medium.conductivity, strict=False):
+        parts.append(np.ma.getdata(plane.sample(result, f"heat_flux_{letter}")))
+        conductivity = plane.of_cells(medium, functools.partial(Places.read, source=material))
+        slopes.append(parts[-1] / np.where(conductivity > 0, conductivity, np.inf))
+    hidden = ~is_solved | (np.hypot(*(slopes[axis] for axis in plane.axes)) <= noise)
+    is_doubtful = is_solved & (np.linalg.norm(slopes, axis=0) <= noise)
+    return [np.ma.masked_array(parts[axis], hidden) for axis in plane.axes], is_doubtful
 
 
 def draw_lines_along(panel: Axes, plane: Plane, vector: Sequence[Array], colour: str) -> None:

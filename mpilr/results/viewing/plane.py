@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ from mpilr.arrays import Array, without
 from mpilr.errors import InputError
 from mpilr.fields.collection import Collection
 from mpilr.grid.axis import AXIS_NAMES, Axis
+from mpilr.values.medium import Medium
+from mpilr.values.places import Places
 
 PIXELS = 700
 # Boxes that are longer than this are stretched to it.
@@ -54,11 +56,28 @@ class Plane:
         return [float(np.ptp(result.box[a])) / result.attrs["cells"][a] for a in self.axes]
 
     def sample(self, result: Collection, name: str, at: Sequence[Array] = ()) -> Array:
-        """An image, with a row for each point of the second axis; by default at the pixels."""
+        """An image, with a row for each point of the second axis; by default at the pixels.
+
+        It is masked where the field has no value.
+        """
+        field = result._field(name)
+        image, medium = self._image(lambda axes: field.on_grid(*axes), at), field._medium
+        if medium and field._is_masked:
+            is_left_out = self.of_cells(medium, lambda places: places.inside(medium.left_out), at)
+            return np.ma.masked_array(image, is_left_out)
+        return image
+
+    def of_cells(
+        self, medium: Medium, read: Callable[[Places], Array], at: Sequence[Array] = ()
+    ) -> Array:
+        """The same, of what the cell at each point has."""
+        return self._image(lambda axes: read(Places.holding(medium.axes, axes)), at)
+
+    def _image(self, on_grid: Callable[[Sequence[Array]], Array], at: Sequence[Array]) -> Array:
         first, second = coordinates = list(at or self.coordinates)
         if self.cut:
             coordinates.insert(self.cut[0], np.array([self.cut[1]]))
-        return result._field(name).on_grid(*coordinates).reshape(len(first), len(second)).T
+        return on_grid(coordinates).reshape(len(first), len(second)).T
 
 
 def plane_of(

@@ -15,11 +15,19 @@ GREY = (0.6, 0.6, 0.6, 1.0)
 PERMEABLE = 0.01
 
 
+def cover(panel: Axes, plane: Plane, pixels: Array) -> None:
+    """In grey."""
+    if pixels.any():
+        x, y = plane.window
+        image, extent = np.where(pixels[..., None], GREY, 0.0), (x[0], x[1], y[0], y[1])
+        panel.imshow(image, origin="lower", extent=extent, aspect="auto", zorder=4)
+
+
 def mark_drag(panel: Axes, result: Collection, plane: Plane) -> Array:
     """Cover what is solid, and outline what is porous. Returns a mask of the solid pixels."""
     if (threshold := result.attrs.get("solid_shift")) is None:
         return np.array(False)
-    drag, (x, y) = plane.sample(result, "shift"), plane.window
+    drag = plane.sample(result, "shift")
     regions, count = scipy.ndimage.label(drag >= threshold)
     solid = regions > 0
     if count:
@@ -27,11 +35,7 @@ def mark_drag(panel: Axes, result: Collection, plane: Plane) -> Array:
         slow = PERMEABLE * result._field("speed").on_grid(*axes).max()
         speeds = scipy.ndimage.median(plane.sample(result, "speed"), regions, range(1, count + 1))
         solid &= np.append(0.0, speeds)[regions] <= slow
-    if solid.any():
-        cover = np.where(solid[..., None], GREY, 0.0)
-        panel.imshow(
-            cover, origin="lower", extent=(x[0], x[1], y[0], y[1]), aspect="auto", zorder=4
-        )
+    cover(panel, plane, solid)
     porous = np.ma.masked_where(scipy.ndimage.binary_dilation(solid), drag)
     if porous.count() and np.ptp(porous.compressed()) > max(0.1 * porous.max(), 1e-5 * threshold):
         middle = [(porous.min() + porous.max()) / 2]
