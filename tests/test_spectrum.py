@@ -11,6 +11,7 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.engines.uzawa.full import full_schur
 from mpilr.engines.uzawa.problem import StokesProblem
+from mpilr.equations.flow.data import FlowFaces
 from mpilr.equations.flow.spectrum import LEAST_EIGENVALUE, REGULARITY
 from mpilr.parallel.comm import SERIAL
 
@@ -57,7 +58,8 @@ def test_the_bounds_behind_the_error_estimate(seed):
         random, cells, kinds, "semi-staggered" if is_semi else "staggered", box, shift
     )
     case = load_case(SERIAL, document)
-    problem = StokesProblem(case, Sampler(SERIAL, case.solver, print), Run())
+    sampler = Sampler(SERIAL, case.solver, print)
+    problem = StokesProblem(case, FlowFaces(case, sampler), sampler, Run(), may_split=True)
     system, schur = full_schur(problem), assembled_schur(document)
     np.testing.assert_allclose(matrix_of(system.apply, cells), schur, atol=1e-8)
 

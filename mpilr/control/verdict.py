@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from mpilr import limits
 from mpilr.arrays import EPSILON
 from mpilr.case.model import Settings
-from mpilr.control.run import PROMISE
+from mpilr.control.run import PROMISE, ErrorBound, SolvedField
 from mpilr.errors import GaveUp
+from mpilr.grid.space import Space
+from mpilr.tensor.slabs import Term
 
 # This multiple of an iteration's estimated error is reported as its bound.
 ESTIMATE_MARGIN = 4.0
@@ -17,6 +19,8 @@ ESTIMATE_MARGIN = 4.0
 DATA_SHARE = 0.4
 # A variation below this share of the field is lost in round-off.
 LOST_VARIATION = 30 * EPSILON
+
+IMPRECISE_DATA = "round-off or compression in the data prevents it"
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,14 @@ def error_scale(norm: float, variation: float, tolerance: float) -> float:
     return min(max(variation, LOST_VARIATION / tolerance * norm), norm)
 
 
+def solved_field(
+    term: Term, space: Space, norm: float, error: float, up_to_constant: bool
+) -> SolvedField:
+    """For an error of which nothing but its size is known, so that it may be the steepest mode."""
+    bound = ErrorBound(error, error * space.steepest, norm)
+    return SolvedField(term, space.points, bound, up_to_constant)
+
+
 def data_failure(settings: Settings, lost: float, limit: float, is_from_streaming: bool) -> str:
     """For a solve that converged, but whose whole error exceeds the `limit`.
 
@@ -38,18 +50,22 @@ def data_failure(settings: Settings, lost: float, limit: float, is_from_streamin
     """
     if lost > limit / 2:
         return settings.rank_failure
-    cause = "round-off or compression in the data prevents it"
     if settings.has_fallback and not is_from_streaming:
-        raise GaveUp(cause)
-    return cause
+        raise GaveUp(IMPRECISE_DATA)
+    return IMPRECISE_DATA
 
 
-def reachable_tolerance(relative_error: float) -> str:
-    """The end of a message, if any tolerance allows that error."""
-    if not 2 * relative_error <= PROMISE * limits.TOLERANCE[1]:
+def direct_failure(settings: Settings, residual: float, error: float) -> str:
+    """For a solve with no iteration, whose rank sufficed. Both figures are relative."""
+    if not residual <= settings.tolerance:
+        return "round-off prevents it"
+    if error <= PROMISE * settings.tolerance:
         return ""
-    tolerance = 10.0 ** math.ceil(math.log10(2 * relative_error / PROMISE))
-    return f"; solver.tolerance = {tolerance:.0e} would be met"
+    failure = "the solve magnifies round-off or compression in the data too much"
+    if 2 * error <= PROMISE * limits.TOLERANCE[1]:
+        tolerance = 10.0 ** math.ceil(math.log10(2 * error / PROMISE))
+        failure += f"; solver.tolerance = {tolerance:.0e} would be met"
+    return failure
 
 
 def offset_note(offset: float, variation: float, error: float, count: int) -> str:

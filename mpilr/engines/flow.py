@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import Outcome, Run
+from mpilr.control.run import Outcome, Run, SolvedField
+from mpilr.control.verdict import Verdict, solved_field
 from mpilr.engines.interface import Engine, Prepared
-from mpilr.equations.flow.data import FlowData
+from mpilr.equations.flow.data import FlowData, FlowFaces
 from mpilr.equations.flow.spaces import pressure_space, velocity_space
+from mpilr.equations.flow.weak import vanishing_note, weak_component_notes
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
+from mpilr.tensor.tucker import Approximation
 
 
 class FlowEngine(Engine):
@@ -25,8 +29,7 @@ class FlowEngine(Engine):
         return {**velocity, "p": pressure_space(comm, case)}
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
-        FlowData.sample_faces(case, sampler)
-        self._faces = sampler.faces
+        self._faces = FlowFaces(case, sampler)
 
     @abstractmethod
     def _prepare(
@@ -35,7 +38,6 @@ class FlowEngine(Engine):
         """`may_split` says whether a hydrostatic part may be taken out of the flow."""
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
-        sampler.faces = self._faces
         flow, prepared = self._prepare(case, sampler, run, may_split=True)
         if not (hydrostatic := flow.hydrostatic):
             return prepared
@@ -50,3 +52,24 @@ class FlowEngine(Engine):
             return whole.solve()
 
         return replace(prepared, solve=solve)
+
+
+def flow_outcome(
+    flow: FlowData,
+    run: Run,
+    velocity: dict[str, SolvedField],
+    pressure: Approximation,
+    verdict: Verdict,
+    vanishing: Sequence[str],
+    data_excess: float,
+) -> Outcome:
+    """With notes on the fields that are `vanishing`, and on weak components."""
+    settings, space = flow.case.solver, flow.pressure_space
+    for name in vanishing:
+        run.note(vanishing_note(name))
+    if not verdict.failure and "velocity" not in vanishing:
+        for note in weak_component_notes(velocity, settings.tolerance):
+            run.note(note)
+    field = solved_field(pressure.tensor, space, pressure.norm, pressure.error, space.has_constant)
+    excess = data_excess if flow.is_streamed else 0.0
+    return Outcome(velocity | {"p": field}, verdict.error, verdict.failure, settings, excess)

@@ -12,7 +12,7 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
 from mpilr.control.verdict import DATA_SHARE, ESTIMATE_MARGIN, Verdict, data_failure
-from mpilr.engines.flow import FlowEngine
+from mpilr.engines.flow import FlowEngine, flow_outcome
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Prepared
 from mpilr.engines.stages import Stage, Stages
@@ -21,7 +21,7 @@ from mpilr.equations.flow.data import FlowData
 from mpilr.equations.flow.notes import SOLID, coarse_grid_note, leak_note
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes, error_scales
-from mpilr.equations.flow.weak import vanishing_note, weak_component_notes
+from mpilr.equations.flow.weak import vanishing_note
 from mpilr.grid.axis import COMPONENTS
 from mpilr.linear.libraries import MOST_FACTORISED_ENTRIES
 from mpilr.parallel.rows import own_rows
@@ -77,7 +77,7 @@ class NewtonFlowEngine(FlowEngine):
     def _prepare(
         self, case: Case, sampler: Sampler, run: Run, may_split: bool
     ) -> tuple[FlowData, Prepared]:
-        problem = FlowProblem(case, sampler, run, may_split)
+        problem = FlowProblem(case, self._faces, sampler, run, may_split)
         solver, new_model = FlowSolver(problem, run), self._model(problem, run)
 
         def solve() -> tuple[Outcome, Callable[[], State]]:
@@ -177,23 +177,24 @@ class FlowSolver:
             term = self._with_walls(part.tensor, c)
             fields[COMPONENTS[c]] = SolvedField(term, space.points, bound, problem.is_singular[c])
 
-        failure, excess = verdict.failure, from_data.relative_to(scales) / (PROMISE * tolerance)
-        is_streamed = any(data.is_streamed for data in problem.sources)
-        if not failure and errors.relative_to(scales) > PROMISE * tolerance:
-            limit = PROMISE * tolerance
-            failure = data_failure(settings, lost.relative_to(scales), limit, is_streamed)
+        failure, limit = verdict.failure, PROMISE * tolerance
+        if not failure and errors.relative_to(scales) > limit:
+            failure = data_failure(settings, lost.relative_to(scales), limit, problem.is_streamed)
         enough = AMPLE_DRAG * self.case.viscosity / min(axis.step for axis in self.case.axes) ** 2
         if failure and problem.resistance.most > 10 * enough > 10 * problem.resistance.least:
             failure += f". A large shift magnifies round-off, and {enough:.0e} makes a solid here"
-        for name, norm, scale in zip(Sizes._fields, norms, scales, strict=True):
-            if norm < scale and (name == "velocity" or not problem.openings.level):
-                self.run.note(vanishing_note(name))
-        if not failure and norms.velocity == scales.velocity:
-            for note in weak_component_notes(fields, tolerance):
-                self.run.note(note)
-        fields["p"] = self._pressure(pressure.tensor, errors.pressure)
-        data_excess = excess / DATA_SHARE if is_streamed else 0.0
-        return Outcome(fields, verdict.error, failure, settings, data_excess)
+        vanishing = ["velocity"] if norms.velocity < scales.velocity else []
+        if norms.pressure < scales.pressure and not problem.openings.level:
+            vanishing.append("pressure")
+        return flow_outcome(
+            problem,
+            self.run,
+            fields,
+            self._pressure(pressure.tensor, errors.pressure),
+            Verdict(verdict.error, failure),
+            vanishing,
+            from_data.relative_to(scales) / (DATA_SHARE * limit),
+        )
 
     def _stored(self, term: Term, error: float) -> Approximation:
         settings = self.settings
@@ -209,13 +210,11 @@ class FlowSolver:
         inside = term.scaled([is_free if a == c else None for a in self.problem.axes])
         return slabs.total([inside, *walls])
 
-    def _pressure(self, term: Term, error: float) -> SolvedField:
-        space, level = self.problem.pressure_space, self.problem.openings.level
-        term = slabs.total([term * self.case.viscosity], level)
+    def _pressure(self, term: Term, error: float) -> Approximation:
+        """In the case's units, and with its level."""
+        term = slabs.total([term * self.case.viscosity], self.problem.openings.level)
         norm = slabs.norm([term])
-        error = error * self.case.viscosity + ROUND_OFF * norm
-        bound = ErrorBound(error, error * space.steepest, norm)
-        return SolvedField(term, space.points, bound, space.has_constant)
+        return Approximation(term, norm, error * self.case.viscosity + ROUND_OFF * norm)
 
     def _from_data(self, model: Stage, speed: float) -> Sizes:
         """What the errors in the data do to the fields, to first order."""

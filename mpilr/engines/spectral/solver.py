@@ -15,16 +15,8 @@ from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import (
-    CHECK_MARGIN,
-    PROMISE,
-    ROUND_OFF,
-    ErrorBound,
-    Outcome,
-    Run,
-    SolvedField,
-)
-from mpilr.control.verdict import offset_note, reachable_tolerance
+from mpilr.control.run import CHECK_MARGIN, PROMISE, ROUND_OFF, Outcome, Run
+from mpilr.control.verdict import direct_failure, offset_note, solved_field
 from mpilr.engines.finishing import finished
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.spectral.expsum import divide_by_sum
@@ -215,28 +207,18 @@ class Poisson:
     def _judged(self, found: Found, source: Data, run: Run) -> Outcome:
         settings, variation, round_off = self.case.solver, found.variation, found.round_off
         limit, truncation = PROMISE * settings.tolerance, found.error + found.lost
-        error, residual, failure = (
-            truncation + source.error + round_off,
-            found.error / found.size,
-            "",
-        )
-        if max(found.values.ranks) >= settings.max_rank and (
-            residual > settings.tolerance or truncation > max(limit * variation, round_off)
-        ):
+        error, residual = truncation + source.error + round_off, found.error / found.size
+        failure = direct_failure(settings, residual, error / found.size)
+        is_cut = residual > settings.tolerance or truncation > max(limit * variation, round_off)
+        if is_cut and max(found.values.ranks) >= settings.max_rank:
             failure = settings.rank_failure
-        elif not residual <= settings.tolerance:
-            failure = "round-off prevents it"
-        elif not error <= limit * found.size:
-            failure = "the solve magnifies round-off or compression in the data too much"
-            failure += reachable_tolerance(error / found.size)
-        elif found.level and error > limit * variation:
+        if not failure and found.level and error > limit * variation:
             run.note(offset_note(found.level, variation, error, self._unknowns))
         allowed = max(DATA_SHARE * limit * min(variation, found.size), round_off)
         excess = source.error / allowed if source.is_streamed else 0.0
 
         error += (CHECK_MARGIN - 1) * found.error + ROUND_OFF * found.norm
-        bound = ErrorBound(error, error * self.space.steepest, found.norm)
-        field = SolvedField(found.values, self.space.points, bound, self.is_singular)
+        field = solved_field(found.values, self.space, found.norm, error, self.is_singular)
         outcome = Outcome({"u": field}, residual, failure, settings, excess)
         if self.case.layout != "cell":
             return outcome

@@ -9,15 +9,15 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.engines.flow import FlowEngine
 from mpilr.engines.interface import Costs, Prepared
+from mpilr.engines.uzawa.error_control import ErrorControl
 from mpilr.engines.uzawa.full import FullGridStage
 from mpilr.engines.uzawa.galerkin.inputs import Unsuited
 from mpilr.engines.uzawa.galerkin.stage import GalerkinStage, Reusable
-from mpilr.engines.uzawa.iterations import IterationCount
 from mpilr.engines.uzawa.lowrank import GrowingStage
 from mpilr.engines.uzawa.problem import StokesProblem
-from mpilr.engines.uzawa.solver import PressureStage, StokesLoop
+from mpilr.engines.uzawa.solver import StokesLoop
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.equations.flow.data import FlowData
-from mpilr.tensor.tucker import Tensor
 
 
 class UzawaEngine(FlowEngine):
@@ -43,22 +43,19 @@ class UzawaEngine(FlowEngine):
     def _prepare(
         self, case: Case, sampler: Sampler, run: Run, may_split: bool
     ) -> tuple[FlowData, Prepared]:
-        problem = StokesProblem(case, sampler, run, may_split)
+        problem = StokesProblem(case, self._faces, sampler, run, may_split)
         return problem, Prepared(
             lambda: StokesLoop(problem, run, self._first_stage).solve(),
             problem.sources,
             problem.driven_ranks,
         )
 
-    def _first_stage(
-        self, problem: StokesProblem, run: Run, iterations: IterationCount
-    ) -> PressureStage:
+    def _first_stage(self, control: ErrorControl, run: Run) -> PressureStage:
         resumed = run.resumed.fields.get("p")
-        if problem.case.solver.method == "subspace" and resumed is None:
+        if control.problem.case.solver.method == "subspace" and resumed is None:
             with suppress(Unsuited), run.phase("subspace"):
-                return GalerkinStage(problem, run, iterations, self._reusable)
-        pressure = resumed if isinstance(resumed, Tensor) else None
-        return GrowingStage(problem, run, iterations, pressure)
+                return GalerkinStage(control, run, self._reusable)
+        return GrowingStage(control, run, resumed)
 
 
 class WholeGridUzawaEngine(UzawaEngine):
@@ -66,8 +63,6 @@ class WholeGridUzawaEngine(UzawaEngine):
     def accepts(case: Case) -> bool:
         return UzawaEngine.accepts(case) and case.solver.is_whole_grid
 
-    def _first_stage(
-        self, problem: StokesProblem, run: Run, iterations: IterationCount
-    ) -> PressureStage:
+    def _first_stage(self, control: ErrorControl, run: Run) -> PressureStage:
         with run.phase("residual"):
-            return FullGridStage(problem, run, iterations)
+            return FullGridStage(control, run)

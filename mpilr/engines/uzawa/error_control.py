@@ -66,7 +66,7 @@ class ErrorControl:
     """Collective on construction only. `sizes` starts as a guess, for the solver to update."""
 
     def __init__(self, problem: StokesProblem) -> None:
-        case, components = problem.case, problem.components
+        self.problem, case, components = problem, problem.case, problem.components
         self.tolerance, self.must_move = case.solver.tolerance, problem.must_move
         self.safety_factor = 1.0  # The solver lowers this, to aim further below what is allowed.
         self.least = problem.least
@@ -132,6 +132,13 @@ class ErrorControl:
         velocity = energy / (math.sqrt(self.least) * self.frequency) + velocity_error
         return SchurSizes(norm + uncertainty, preconditioned / self.least, velocity)
 
+    def is_coarse(self, residual: SchurResidual) -> bool:
+        """Whether it was measured too roughly for the present aim."""
+        return residual.uncertainty > 0.3 * self.tolerances().residual
+
+    def is_noise(self, residual: SchurResidual) -> bool:
+        return residual.norm <= max(2 * residual.uncertainty, self.floor)
+
     def holds(self, errors: SchurSizes) -> bool:
         return all(map(operator.le, astuple(errors), astuple(self._allowed())))
 
@@ -164,7 +171,8 @@ class ErrorControl:
             whole = limit * getattr(self.sizes, name)
             left = max(whole - getattr(errors, name), (1 - SOLVER_SHARE) * whole / 2)
             floor = FINEST_AIM * getattr(self.scales, name)
-            excess = max(excess, getattr(self.from_data, name) / max(left, floor))
+            if allowed := max(left, floor):  # Else there are no data.
+                excess = max(excess, getattr(self.from_data, name) / allowed)
         return excess
 
     def kept(self, relative: SchurSizes) -> bool:

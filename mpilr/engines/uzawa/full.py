@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.control.run import Run, State
+from mpilr.control.run import Run
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.uzawa.dense import DenseAxis, DenseSchur, Modes
-from mpilr.engines.uzawa.error_control import SchurResidual, Tolerances
-from mpilr.engines.uzawa.iterations import IterationCount
+from mpilr.engines.uzawa.error_control import ErrorControl, SchurResidual, Tolerances
 from mpilr.engines.uzawa.problem import StokesProblem
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.grid.line import Line
-from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import map_fibres
 from mpilr.tensor.slabs import Slabs, expanded, filtered
@@ -56,19 +55,17 @@ def _along(
     return map_fibres(comm, part, axis, (cells, cells), transform, overwrite)
 
 
-class FullGridStage:
+class FullGridStage(PressureStage):
     """Holds own rows of the pressure so far, at the cell centres. All methods are collective."""
 
-    is_last_resort = True
-
-    def __init__(self, problem: StokesProblem, run: Run, iterations: IterationCount) -> None:
-        self.problem, self.run, self.iterations = problem, run, iterations
+    def __init__(self, control: ErrorControl, run: Run) -> None:
+        super().__init__(control, run)
+        problem, self.is_last_resort = self.problem, True
         self.space, self.system = problem.pressure_space, full_schur(problem)
-        resumed = run.resumed.fields.get("p")
-        self.is_zero = resumed is None
         self.pressure, rhs = np.zeros(self.system.own_shape), np.zeros(self.system.own_shape)
-        if resumed:
+        if resumed := run.resumed.fields.get("p"):
             self.pressure += self.space.inverse(expanded([resumed])).values
+            self.is_zero, self.norm = False, self.system.norm(self.pressure)
         if problem.divergence:
             rhs += self.space.inverse(expanded(problem.divergence)).values
         for component in problem.components:
@@ -77,14 +74,6 @@ class FullGridStage:
                 rhs -= component.flux_space.inverse(flux).values
         self.rhs = self._residual = self.system.without_kernel(rhs)
 
-    @property
-    def norm(self) -> float:
-        return self.system.norm(self.pressure)
-
-    def state(self) -> State:
-        spectrum = None if self.is_zero else self.spectrum(0.0).tensor
-        return self.run.state({"p": spectrum}, self.iterations.control.sizes.rhs)
-
     def measure(self, tolerances: Tolerances) -> SchurResidual:
         self._residual = (
             self.rhs.copy()
@@ -92,9 +81,7 @@ class FullGridStage:
             else self.system.without_kernel(self.rhs - self.system.apply(self.pressure))
         )
         norm, preconditioned = self.system.measured(self._residual)
-        return SchurResidual(
-            norm, self.system.norm(preconditioned), self.iterations.control.floor / 4
-        )
+        return SchurResidual(norm, self.system.norm(preconditioned), self.control.floor / 4)
 
     def correct(self, tolerances: Tolerances) -> None:
         self.is_zero = False
@@ -102,27 +89,24 @@ class FullGridStage:
             norms = self.system.iterate(self.pressure, self._residual)
             aim = max(tolerances.iteration(next(norms)), 0.7 * tolerances.residual)
             for norm in norms:
-                if not self.iterations.record(norm, max(self.system.shape)) or norm <= aim:
+                if not self.record(norm, max(self.system.shape)) or norm <= aim:
                     break
                 self.run.safe_point(self.state)
             del norms
         self.pressure = self.system.without_kernel(self.pressure)
-
-    def velocity_space(self, axis: int) -> Space:
-        return self.problem.components[axis].space
+        self.norm = self.system.norm(self.pressure)
 
     def velocity(self, axis: int, error: float) -> Approximation:
         component = self.problem.components[axis]
         pushed = component.flux_space.forward(self._slabs()).scaled(component.gradient)
         spectrum = filtered([pushed, *component.velocity_terms()], component.laplacian, True)
-        return kept(spectrum, self.problem.case.solver, absolute=error)
+        return kept(spectrum, self.settings, absolute=error)
 
     def spectrum(self, error: float) -> Approximation:
-        control = self.iterations.control
-        error = error or 0.05 * control.tolerance * min(
-            control.sizes.rhs / control.stiffness, self.norm
-        )
-        return kept(self.space.forward(self._slabs()), self.problem.case.solver, absolute=error)
+        if not error:  # A stop asks in the middle of a correction, so the norm is taken afresh.
+            size = min(self.control.sizes.rhs / self.control.stiffness, self._slabs().norm())
+            error = 0.05 * self.settings.tolerance * size
+        return kept(self.space.forward(self._slabs()), self.settings, absolute=error)
 
     def _slabs(self) -> Slabs:
-        return Slabs(self.problem.comm, self.system.shape, self.pressure)
+        return Slabs(self.comm, self.system.shape, self.pressure)

@@ -8,16 +8,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mpilr.control.run import Run, State
-from mpilr.engines.uzawa.error_control import SchurResidual, Tolerances
+from mpilr.engines.uzawa.error_control import ErrorControl, SchurResidual, Tolerances
 from mpilr.engines.uzawa.gmres import gmres
-from mpilr.engines.uzawa.iterations import IterationCount
-from mpilr.engines.uzawa.problem import StokesProblem
 from mpilr.engines.uzawa.schur import Schur
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.engines.uzawa.subspace import Subspace
-from mpilr.grid.space import Space
 from mpilr.tensor import dense, rounding
 from mpilr.tensor.rounding import Sum, rounded
 from mpilr.tensor.skeleton import Accuracy, RankExceeded
+from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import Approximation, Tensor, constant, dots
 
 SUBSPACE_PASSES = 8
@@ -25,38 +24,28 @@ SUBSPACE_PASSES = 8
 SUBSPACE_GAIN = 4
 
 
-class GrowingStage:
-    """Holds the pressure so far. All methods are collective."""
-
-    def __init__(
-        self, problem: StokesProblem, run: Run, iterations: IterationCount, pressure: Tensor | None
-    ) -> None:
-        self.problem, self.run, self.iterations = problem, run, iterations
-        self.schur = Schur(problem)
-        self.passes_left = SUBSPACE_PASSES if problem.case.solver.method == "subspace" else 0
+class GrowingStage(PressureStage):
+    def __init__(self, control: ErrorControl, run: Run, pressure: Term | None) -> None:
+        """A `pressure` that is not of low rank is ignored."""
+        super().__init__(control, run)
+        self.schur = Schur(self.problem)
+        self.passes_left = SUBSPACE_PASSES if self.settings.method == "subspace" else 0
         self.subspace: Subspace | None = None
-        self.is_last_resort = False
         self._expected = float("inf")  # of the residual, after a subspace pass
         self._residual: Sum | None = None
         self._measured = SchurResidual(math.inf, math.inf, math.inf)
         self._views: list[Tensor] = []
         self.pressure: Tensor | None = None
-        self.norm = 0.0
-        self._set(pressure)
+        if isinstance(pressure, Tensor):
+            self._set(pressure, rounding.norm([pressure]))
 
-    def _set(self, pressure: Tensor | None, norm: float | None = None) -> None:
-        if pressure and self.schur.insists and max(pressure.ranks) >= self.iterations.max_rank:
+    def _set(self, pressure: Tensor, norm: float) -> None:
+        if self.settings.gives_up and max(pressure.ranks) >= self.settings.max_rank:
             raise RankExceeded
-        self.pressure = pressure
-        self.norm = norm if norm is not None else rounding.norm([pressure] if pressure else [])
-        self._views = []
+        self.pressure, self.norm, self.is_zero, self._views = pressure, norm, False, []
 
-    @property
-    def is_zero(self) -> bool:
-        return self.pressure is None
-
-    def state(self) -> State:
-        return self.run.state({"p": self.pressure}, self.iterations.control.sizes.rhs)
+    def spectrum_so_far(self) -> Tensor | None:
+        return self.pressure
 
     def measure(self, tolerances: Tolerances) -> SchurResidual:
         self._residual = None
@@ -80,7 +69,6 @@ class GrowingStage:
         return self._measured
 
     def correct(self, tolerances: Tolerances) -> None:
-        """Improve the pressure, from the residual that was measured last."""
         if self._residual is None:
             self.measure(tolerances)
         assert self._residual is not None
@@ -88,7 +76,7 @@ class GrowingStage:
         self._residual, self._views, norm = None, [], self._measured.norm
         if norm > self._expected:
             self.passes_left = 0
-        truncation = tolerances.truncation * self.iterations.control.stiffness
+        truncation = tolerances.truncation * self.control.stiffness
         self._expected = max(norm / SUBSPACE_GAIN, 3 * tolerances.residual, 3 * truncation)
         self.is_last_resort = not (self.passes_left and self._subspace_pass(residual, tolerances))
         if self.is_last_resort and residual.norm:
@@ -103,14 +91,14 @@ class GrowingStage:
                 size = self._measured.preconditioned if self.schur.inverse.shift else residual.norm
                 accuracy = min(tolerances.truncation / (size or 1.0), 1e-3)
                 self.subspace = Subspace(self.schur, max(accuracy, 1e-15))
-            change = self.subspace.correction(residual.tensor, tolerances, self.iterations)
+            change = self.subspace.correction(residual.tensor, tolerances, self)
             # A plain basis is large, rarely needed again, and soon rebuilt.
             if not self.subspace.is_enriched:
                 self.subspace = None
             if change is None:
                 return False
             if self.pressure is None and not self.schur.alternating:
-                self._set(change, self.schur.comm.broadcast(dense.norm(change.core)))
+                self._set(change, self.comm.broadcast(dense.norm(change.core)))
             else:
                 found = self._plus([change], tolerances)
                 self._set(found.tensor, found.norm)
@@ -120,7 +108,7 @@ class GrowingStage:
         for estimate, rank, terms in gmres(
             self.schur, residual, tolerances.iteration(self._measured.norm)
         ):
-            if not self.iterations.record(estimate, rank):
+            if not self.record(estimate, rank):
                 break
             self.run.safe_point(functools.partial(self._state_with, terms, tolerances))
         found = self._plus(terms(), tolerances)
@@ -128,16 +116,11 @@ class GrowingStage:
         self.run.safe_point(self.state)  # The cycle's own state would add its terms again.
 
     def _state_with(self, terms: Callable[[], list[Tensor]], tolerances: Tolerances) -> State:
-        return self.run.state(
-            {"p": self._plus(terms(), tolerances).tensor}, self.iterations.control.sizes.rhs
-        )
+        return self.run.state({"p": self._plus(terms(), tolerances).tensor}, self.control.sizes.rhs)
 
     def _plus(self, terms: list[Tensor], tolerances: Tolerances) -> Approximation:
         terms = self.schur.without_kernel([self.pressure, *terms] if self.pressure else terms)
-        return rounded(terms, 0.0, tolerances.truncation, self.iterations.max_rank)
-
-    def velocity_space(self, axis: int) -> Space:
-        return self.problem.components[axis].space
+        return rounded(terms, 0.0, tolerances.truncation, self.settings.max_rank)
 
     def velocity(self, axis: int, error: float) -> Approximation:
         # Most solves end here, so make room; the few that go on need both afresh, at a finer aim.
@@ -145,12 +128,11 @@ class GrowingStage:
         return self.schur.velocity(self._views, axis, error)
 
     def spectrum(self, error: float) -> Approximation:
-        """The final pressure; `error` is what it may lose, if it has much to gain by that."""
         self._views = []
         if self.pressure is None:
-            return Approximation(constant(self.schur.comm, self.schur.space.modes, 0.0), 0.0, 0.0)
-        if error or max(self.pressure.ranks) > self.iterations.max_rank:
-            return rounded([self.pressure], 0.0, error, self.iterations.max_rank)
+            return Approximation(constant(self.comm, self.schur.space.modes, 0.0), 0.0, 0.0)
+        if error or max(self.pressure.ranks) > self.settings.max_rank:
+            return rounded([self.pressure], 0.0, error, self.settings.max_rank)
         # A copy, since the caller overwrites it, and a stop would still save the pressure.
         factors = tuple(factor.copy(order="F") for factor in self.pressure.factors)
         return Approximation(replace(self.pressure, factors=factors), self.norm, 0.0)

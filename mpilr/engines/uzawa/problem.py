@@ -20,7 +20,7 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
-from mpilr.equations.flow.data import FaceData, FlowData
+from mpilr.equations.flow.data import FaceData, FlowData, FlowFaces
 from mpilr.equations.flow.spectrum import preconditioner
 from mpilr.equations.nodal import checkerboard
 from mpilr.equations.nodal import walls as node_walls
@@ -67,8 +67,10 @@ class Component:
 class StokesProblem(FlowData):
     """The spectra of a case's data. Collective."""
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool = True) -> None:
-        super().__init__(case, sampler, run, case.shift, may_split)
+    def __init__(
+        self, case: Case, faces: FlowFaces, sampler: Sampler, run: Run, may_split: bool
+    ) -> None:
+        super().__init__(case, faces, sampler, run, case.shift, may_split)
         self.preconditioner = preconditioner(self.pressure_space, self.wall_space, self.shift)
         self.components = list(map(self._component, range(case.ndim)))
         divergence = self.balanced_divergence(run)

@@ -14,7 +14,7 @@ from mpilr.arrays import Array
 from mpilr.control.run import Iteration
 from mpilr.engines.uzawa.dense import DenseAxis, DenseSchur, Modes
 from mpilr.engines.uzawa.error_control import Tolerances
-from mpilr.engines.uzawa.iterations import IterationCount
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.equations.flow.spectrum import Preconditioner
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import map_across
@@ -130,7 +130,7 @@ def improve(
     pressure: Array,
     residual: Array,
     tolerances: Tolerances,
-    iterations: IterationCount,
+    stage: PressureStage,
 ) -> tuple[Array, list[Array], list[Iteration]]:
     """Iterate from `pressure`. Returns its truncated core and bases, and the run's history.
 
@@ -139,11 +139,11 @@ def improve(
     norms = system.iterate(pressure, residual)
     aim = tolerances.iteration(next(norms))
     for norm in norms:
-        if not iterations.record(norm, max(system.shape)) or norm <= aim:
+        if not stage.record(norm, max(system.shape)) or norm <= aim:
             break
     del norms
     pressure = system.without_kernel(pressure)
     core, kept, _ = cores.truncate(
-        system.comm, pressure, tolerances.truncation, iterations.max_rank
+        system.comm, pressure, tolerances.truncation, stage.settings.max_rank
     )
-    return core, kept, iterations.run.history
+    return core, kept, stage.run.history

@@ -5,18 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 from mpilr.arrays import EPSILON
 from mpilr.control.run import CHECK_MARGIN, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
+from mpilr.control.verdict import IMPRECISE_DATA, Verdict
 from mpilr.engines.finishing import finished
+from mpilr.engines.flow import flow_outcome
 from mpilr.engines.uzawa.error_control import ErrorControl, SchurResidual, SchurSizes
-from mpilr.engines.uzawa.full import FullGridStage
 from mpilr.engines.uzawa.galerkin.stage import GalerkinStage
-from mpilr.engines.uzawa.iterations import IterationCount
 from mpilr.engines.uzawa.lowrank import GrowingStage
 from mpilr.engines.uzawa.problem import StokesProblem
-from mpilr.equations.flow.weak import vanishing_note, weak_component_notes
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.grid.axis import COMPONENTS
 from mpilr.tensor import slabs
 from mpilr.tensor.rounding import rounded
@@ -26,72 +25,87 @@ from mpilr.tensor.tucker import Approximation, Tensor, constant
 # A cycle that does not cut the residual to this fraction has met round-off or max_rank.
 STAGNATION = 0.7
 
-PressureStage = FullGridStage | GalerkinStage | GrowingStage
-FirstStage = Callable[[StokesProblem, Run, IterationCount], PressureStage]
-
 
 class StokesLoop:
     """All methods are collective."""
 
-    def __init__(self, problem: StokesProblem, run: Run, first_stage: FirstStage) -> None:
+    def __init__(
+        self,
+        problem: StokesProblem,
+        run: Run,
+        first_stage: Callable[[ErrorControl, Run], PressureStage],
+    ) -> None:
         self.problem, self.run, self.settings = problem, run, problem.case.solver
-        self._first_stage = first_stage
         # The stages hold the pressure less this offset, whose 2-norm is `_level`.
         self._offset = problem.openings.level / problem.case.viscosity
         self._level = abs(self._offset) * math.sqrt(math.prod(problem.case.cells))
         with run.phase("residual"):
             self.control = ErrorControl(problem)
-        self.iterations = IterationCount(run, self.control, self.settings)
-        self.stage = self._first_stage(self.problem, self.run, self.iterations)
+        self._first_stage, self.stage = first_stage, first_stage(self.control, run)
         if not self.stage.is_zero:
             self._learn(rhs=run.resumed.rhs_norm, pressure=self._pressure_norm())
-        self.velocity: list[Approximation] = []
+        self.velocity: list[Approximation] = []  # that the present pressure drives, once needed
 
     def solve(self) -> Outcome:
-        control = self.control
-        before = math.inf
-        while True:
-            stage = self.stage
-            self.run.safe_point(stage.state)
-            used = control.tolerances()
-            with self.run.phase("residual"):
-                residual = stage.measure(used)
-            if stage.is_zero:
-                self._learn(
-                    rhs=residual.norm, pressure=math.hypot(residual.preconditioned, self._level)
-                )
-            if self._is_done(residual):
+        while isinstance(self.stage, GalerkinStage):
+            if residual := self._iterate_in_small_spaces(self.stage):
                 return self._outcome(residual)
+        return self._outcome(self._iterate())
 
-            tolerances = control.tolerances()
-            is_coarse = residual.uncertainty > 0.3 * tolerances.residual
-            is_noise = residual.norm <= max(2 * residual.uncertainty, control.floor)
-            has_stalled = residual.norm > STAGNATION * before
-            if isinstance(stage, GalerkinStage) and (is_coarse or is_noise or has_stalled):
-                before, self.velocity = math.inf, []
-                if stage.is_reused:  # The data have moved on, so choose the bases afresh.
-                    stage.discard()
-                    self.stage = self._first_stage(self.problem, self.run, self.iterations)
-                    continue
-                # Its bases cannot grow, so go on from its pressure with a stage whose bases can.
-                is_known = stage.norm > 10 * residual.uncertainty
-                pressure = stage.state().fields.get("p") if is_known else None
-                self.stage = GrowingStage(
-                    self.problem, self.run, self.iterations, cast(Tensor, pressure)
-                )
-                continue
-            if is_coarse and tolerances.residual < 0.8 * used.residual:
+    def _iterate(self) -> SchurResidual:
+        """Until the errors are small enough, or can be made no smaller."""
+        control, before = self.control, math.inf
+        while True:
+            aim = control.tolerances().residual
+            residual = self._measure()
+            if self._is_done(residual):
+                return residual
+            if control.is_coarse(residual) and control.tolerances().residual < 0.8 * aim:
                 continue  # The sizes were guessed too large, so measure again, more finely.
-            if has_stalled and control.safety_factor == 1:
-                # Perhaps the shares of the tolerance just added up.
-                control.safety_factor, has_stalled = 0.25, False
-                tolerances = control.tolerances()
-            if is_noise or (has_stalled and stage.is_last_resort) or self.iterations.is_at_limit:
-                return self._outcome(residual)
-            before, self.velocity = residual.norm, []
-            stage.correct(tolerances)
-            self._learn(pressure=self._pressure_norm())
-            self.run.safe_point(stage.state)
+            if residual.norm > STAGNATION * before:
+                if control.safety_factor == 1:  # Perhaps the tolerance's shares just added up.
+                    control.safety_factor = 0.25
+                elif self.stage.is_last_resort:
+                    return residual
+            if control.is_noise(residual) or self.run.is_spent(self.settings):
+                return residual
+            before = residual.norm
+            self._correct()
+
+    def _iterate_in_small_spaces(self, stage: GalerkinStage) -> SchurResidual | None:
+        """These cannot grow. If they fall short, it returns None, and another stage goes on."""
+        control, before = self.control, math.inf
+        while not self._is_done(residual := self._measure()):
+            has_stalled = residual.norm > STAGNATION * before
+            if has_stalled or control.is_coarse(residual) or control.is_noise(residual):
+                self.stage, self.velocity = self._successor(stage, residual), []
+                return None
+            if self.run.is_spent(self.settings):
+                break
+            before = residual.norm
+            self._correct()
+        return residual
+
+    def _successor(self, stage: GalerkinStage, residual: SchurResidual) -> PressureStage:
+        if stage.is_reused:  # The data have moved on, so choose the spaces afresh.
+            stage.discard()
+            return self._first_stage(self.control, self.run)
+        is_known = stage.norm > 10 * residual.uncertainty
+        return GrowingStage(self.control, self.run, stage.spectrum_so_far() if is_known else None)
+
+    def _measure(self) -> SchurResidual:
+        self.run.safe_point(self.stage.state)
+        with self.run.phase("residual"):
+            residual = self.stage.measure(self.control.tolerances())
+        if self.stage.is_zero:
+            pressure = math.hypot(residual.preconditioned, self._level)
+            self._learn(rhs=residual.norm, pressure=pressure)
+        return residual
+
+    def _correct(self) -> None:
+        self.velocity = []
+        self.stage.correct(self.control.tolerances())
+        self._learn(pressure=self._pressure_norm())
 
     def _learn(self, **sizes: float) -> None:
         self.control.sizes = replace(self.control.sizes, **sizes)
@@ -101,7 +115,7 @@ class StokesLoop:
         norm = self.stage.norm
         if not self._level / 3 < norm < 3 * self._level:
             return abs(norm - self._level)
-        return self._norm_with_offset(self.stage.state().fields.get("p"), norm)
+        return self._norm_with_offset(self.stage.spectrum_so_far(), norm)
 
     def _norm_with_offset(self, spectrum: Term | None, norm: float) -> float:
         if not (spectrum and self._offset):
@@ -145,58 +159,55 @@ class StokesLoop:
                     self.velocity[axis] = self.stage.velocity(axis, error)
 
     def _outcome(self, residual: SchurResidual) -> Outcome:
-        control, problem = self.control, self.problem
+        control, space = self.control, self.problem.pressure_space
         self._learn(pressure=self._pressure_norm())
         errors = self._errors(residual)
         references = control.references(errors)
-        # What the pressure's error does to the velocity: any component may have it all.
-        inherited = control.errors(residual).velocity
+        vanishing = [
+            name
+            for name in ("pressure", "velocity")
+            if getattr(references, name) > getattr(control.sizes, name)
+        ]
         with self.run.phase("transforms"):
-            spectrum = self._final_pressure(errors, references)
-            space, norm = (
-                problem.pressure_space,
-                self._norm_with_offset(spectrum.tensor, spectrum.norm),
-            )
+            spare = errors.pressure if "pressure" in vanishing else self._spare(references)
+            spectrum = self.stage.spectrum(spare)
+            norm = self._norm_with_offset(spectrum.tensor, spectrum.norm)
             pressure, lost = finished(
                 spectrum, space, [], self.settings.max_rank, space.has_constant, self._offset
             )
             lost += spectrum.error
-            vanishes = references.velocity > control.sizes.velocity
-            fields, velocity_lost = self._final_velocity(errors.velocity * vanishes, inherited)
+            velocity, velocity_lost = self._final_velocity(
+                noise=errors.velocity if "velocity" in vanishing else 0.0,
+                inherited=control.errors(residual).velocity,
+            )
         errors = SchurSizes(
             errors.rhs + lost * control.stiffness,
             errors.pressure + lost,
             errors.velocity + velocity_lost,
         )
-        relative = control.relative(errors, references)
-        failure = (
-            ""
-            if control.kept(relative)
-            else self._failure([pressure, *(f.tensor for f in fields.values())])
-        )
-        for name in ("pressure", "velocity"):
-            if getattr(references, name) > getattr(control.sizes, name):
-                self.run.note(vanishing_note(name))
-        if not (vanishes or failure):
-            for note in weak_component_notes(fields, self.settings.tolerance):
-                self.run.note(note)
-
-        viscosity = problem.case.viscosity
+        relative, failure = control.relative(errors, references), ""
+        if not control.kept(relative):
+            failure = self._failure([pressure, *(field.tensor for field in velocity.values())])
         error = errors.pressure + control.from_data.pressure + ROUND_OFF * spectrum.norm
         error += 4 * EPSILON * self._level
-        bound = ErrorBound(error, error * space.steepest, norm) * viscosity
-        fields["p"] = SolvedField(pressure * viscosity, space.points, bound, space.has_constant)
-        excess = (
-            control.data_excess(errors)
-            if any(data.is_streamed for data in problem.sources)
-            else 0.0
+        viscosity = self.problem.case.viscosity
+        return flow_outcome(
+            self.problem,
+            self.run,
+            velocity,
+            Approximation(pressure * viscosity, norm * viscosity, error * viscosity),
+            Verdict(relative.rhs, failure),
+            vanishing,
+            control.data_excess(errors),
         )
-        return Outcome(fields, relative.rhs, failure, self.settings, excess)
 
     def _final_velocity(
         self, noise: float, inherited: float
     ) -> tuple[dict[str, SolvedField], float]:
-        """(the components, less any `noise`; the error that this adds)."""
+        """(the components, less any `noise`; the error that this adds).
+
+        `inherited` is what the pressure's error does to them: any one may have it all.
+        """
         control, fields, lost = self.control, {}, 0.0
         for component in self.problem.components:
             spectrum, space = self.velocity.pop(0), self.stage.velocity_space(component.axis)
@@ -223,24 +234,17 @@ class StokesLoop:
             )
         return fields, lost
 
-    def _final_pressure(self, errors: SchurSizes, references: SchurSizes) -> Approximation:
-        """The pressure, less what only the velocity needed, and less noise if it vanishes."""
-        sizes = self.control.sizes
-        if references.pressure > sizes.pressure:
-            return self.stage.spectrum(errors.pressure)
-        spare = (
-            0.05
-            * self.settings.tolerance
-            * min(references.rhs / self.control.stiffness, sizes.pressure)
-        )
-        return self.stage.spectrum(
-            spare if spare > 10 * self.control.tolerances().truncation else 0.0
-        )
+    def _spare(self, references: SchurSizes) -> float:
+        """What the pressure may lose, since only the velocity needed it; zero if that is little."""
+        control = self.control
+        size = min(references.rhs / control.stiffness, control.sizes.pressure)
+        spare = 0.05 * self.settings.tolerance * size
+        return spare if spare > 10 * control.tolerances().truncation else 0.0
 
     def _failure(self, fields: list[Term]) -> str:
         settings = self.settings
-        if self.iterations.is_at_limit:
+        if self.run.is_spent(settings):
             return settings.iteration_failure
         if any(max(field.ranks) >= settings.max_rank for field in fields):
             return settings.rank_failure
-        return "round-off or compression in the data prevents it; loosen solver.tolerance"
+        return f"{IMPRECISE_DATA}; loosen solver.tolerance"

@@ -18,9 +18,9 @@ import scipy.linalg
 from mpilr.arrays import Array, Indices
 from mpilr.control.run import Iteration
 from mpilr.engines.uzawa.error_control import Tolerances
-from mpilr.engines.uzawa.iterations import IterationCount
 from mpilr.engines.uzawa.schur import Schur
 from mpilr.engines.uzawa.small import MAX_ENTRIES, SmallAxis, SmallSchur, eigenpairs, improve
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.equations.flow.spectrum import no_slip_sides
 from mpilr.grid.line import Line
 from mpilr.parallel.comm import Comm
@@ -79,7 +79,7 @@ class Subspace:
         self.is_enriched = False
 
     def correction(
-        self, residual: Tensor, tolerances: Tolerances, iterations: IterationCount
+        self, residual: Tensor, tolerances: Tolerances, stage: PressureStage
     ) -> Tensor | None:
         """The pressure that `residual` drives, or None if the subspace has grown too large."""
         negligible, axes = BASIS_SHARE * tolerances.truncation, range(residual.ndim)
@@ -116,9 +116,9 @@ class Subspace:
             system = SmallSchur(team.comm, axes, self.schur.inverse)
             matrices = [r.T @ part for r, part in zip(rotations, coordinates, strict=True)]
             rhs = system.without_kernel(cores.expand(team.comm, residual.core, matrices))
-            return improve(system, np.zeros(system.own_shape), rhs, tolerances, iterations)
+            return improve(system, np.zeros(system.own_shape), rhs, tolerances, stage)
 
-        core, kept, iterations.run.history = team.run(solve)
+        core, kept, stage.run.history = team.run(solve)
         weights = [rotation @ part for rotation, part in zip(rotations, kept, strict=True)]
         factors = tuple(
             mix([basis.columns], matrix) for basis, matrix in zip(self.bases, weights, strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 from mpilr.case.model import Case
@@ -15,7 +16,6 @@ from mpilr.equations.flow.spaces import pressure_space, velocity_space, wall_spa
 from mpilr.equations.flow.spectrum import least_eigenvalue
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.damping import Damping
-from mpilr.grid.space import Space
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import constant
 
@@ -26,6 +26,14 @@ SOURCE_SHARE = 4.5
 FaceData = dict[tuple[int, int], Data]  # by (axis, side)
 
 
+class FlowFaces:
+    """The boundary data, which serve every solve. Collective."""
+
+    def __init__(self, case: Case, sampler: Sampler) -> None:
+        self.openings = Openings(case, sampler, pressure_space(sampler.comm, case))
+        self.velocities = [_wall_velocities(case, sampler, axis) for axis in range(case.ndim)]
+
+
 class FlowData:
     """The lists have an entry for each component of the velocity. All is collective.
 
@@ -34,7 +42,7 @@ class FlowData:
     """
 
     def __init__(
-        self, case: Case, sampler: Sampler, run: Run, drag: float, may_split: bool
+        self, case: Case, given: FlowFaces, sampler: Sampler, run: Run, drag: float, may_split: bool
     ) -> None:
         self.case, self.comm = case, sampler.comm
         self.pressure_space = pressure_space(self.comm, case)
@@ -45,16 +53,14 @@ class FlowData:
         self.shift = case.shift / case.viscosity
         # The pressure magnifies an error in the force by the inverse root of this, at most.
         self.least = least_eigenvalue(self.pressure_space, self.wall_space)
-        self.faces: list[FaceData] = []
+        self.faces, self.openings = given.velocities, given.openings
         self.force: list[Data] = []
         for axis, space in enumerate(self.spaces):
-            self.faces.append(_wall_velocities(case, sampler, space, axis))
             damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift)
             self.force.append(sampler.source(case.sources[COMPONENTS[axis]], damping))
         self.source = sampler.source(
             case.sources["p"], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
         )
-        self.openings = Openings(case, sampler, self.pressure_space)
         faces = [data for faces in self.faces for data in faces.values()]
         refuse_extreme_scale([*self.sources, *faces, *self.openings.given.values()])
 
@@ -71,18 +77,16 @@ class FlowData:
         self.hydrostatic = hydrostatic_part(self) if may_split else None
         if self.hydrostatic:
             self.force = self.hydrostatic.forces
+            self.openings = copy.copy(self.openings)
             self.openings.faces, self.openings.level = self.hydrostatic.faces, 0.0
-
-    @staticmethod
-    def sample_faces(case: Case, sampler: Sampler) -> None:
-        """Have `sampler` find fault with all boundary data, and keep them."""
-        Openings(case, sampler, pressure_space(sampler.comm, case))
-        for axis in range(case.ndim):
-            _wall_velocities(case, sampler, velocity_space(sampler.comm, case, axis), axis)
 
     @property
     def sources(self) -> list[Data]:
         return [self.source, *self.force]
+
+    @property
+    def is_streamed(self) -> bool:
+        return any(data.is_streamed for data in self.sources)
 
     @property
     def driven_speed(self) -> float:
@@ -146,9 +150,10 @@ class FlowData:
         return [*self.source.terms, constant(self.comm, self.case.cells, mean)]
 
 
-def _wall_velocities(case: Case, sampler: Sampler, space: Space, component: int) -> FaceData:
+def _wall_velocities(case: Case, sampler: Sampler, component: int) -> FaceData:
+    points = velocity_space(sampler.comm, case, component).points
     return {
-        (axis, side): sampler.face(boundary.values[component], space.points, axis, side)
+        (axis, side): sampler.face(boundary.values[component], points, axis, side)
         for axis, pair in enumerate(case.boundaries)
         for side, boundary in enumerate(pair)
         if boundary.kind == "velocity"

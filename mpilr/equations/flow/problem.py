@@ -15,7 +15,7 @@ from mpilr.arrays import replaced, without
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
 from mpilr.control.run import Run
-from mpilr.equations.flow.data import FlowData
+from mpilr.equations.flow.data import FlowData, FlowFaces
 from mpilr.equations.flow.spaces import pressure_space
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import on_wall
@@ -39,13 +39,15 @@ class FlowProblem(FlowData):
     All is collective.
     """
 
-    def __init__(self, case: Case, sampler: Sampler, run: Run, may_split: bool) -> None:
+    def __init__(
+        self, case: Case, faces: FlowFaces, sampler: Sampler, run: Run, may_split: bool
+    ) -> None:
         space = pressure_space(sampler.comm, case)
         floor = case.viscosity / max(axis.length for axis in case.axes) ** 2
         self.resistance = sampled(
             sampler, case.coefficient("shift"), space.points, space, is_signed=False, floor=floor
         )
-        super().__init__(case, sampler, run, self.resistance.most, may_split)
+        super().__init__(case, faces, sampler, run, self.resistance.most, may_split)
         self.inertia, self.axes = case.density / case.viscosity, range(case.ndim)
         self.lines = [
             Staggering(self.comm, self.spaces[a].lines[a], self.wall_space.lines[a])

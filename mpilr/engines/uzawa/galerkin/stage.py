@@ -11,14 +11,13 @@ import numpy as np
 
 from mpilr.arrays import EPSILON, Array, replaced
 from mpilr.case.equations import SEMI_STAGGERED
-from mpilr.control.run import Iteration, Run, State
-from mpilr.engines.uzawa.error_control import SchurResidual, Tolerances
+from mpilr.control.run import Iteration, Run
+from mpilr.engines.uzawa.error_control import ErrorControl, SchurResidual, Tolerances
 from mpilr.engines.uzawa.galerkin.check import Check
 from mpilr.engines.uzawa.galerkin.inputs import Input, Seeds, Unsuited, cosine_space, inputs, seeds
 from mpilr.engines.uzawa.galerkin.space import AxisSpace, axis_spaces
-from mpilr.engines.uzawa.iterations import IterationCount
-from mpilr.engines.uzawa.problem import StokesProblem
 from mpilr.engines.uzawa.small import SmallAxis, SmallSchur, improve
+from mpilr.engines.uzawa.stage import PressureStage
 from mpilr.grid.space import Space
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, dense
@@ -46,21 +45,18 @@ class Reusable:
     pressure: tuple[Array, list[Array]] | None = None  # a core, and its bases in those spaces
 
 
-class GalerkinStage:
+class GalerkinStage(PressureStage):
     """Holds the pressure so far, and the velocity that it drives. All methods are collective.
 
     Raises `Unsuited` on construction if the problem is not for it.
     """
 
-    is_last_resort = False
-
-    def __init__(
-        self, problem: StokesProblem, run: Run, iterations: IterationCount, kept: Reusable | None
-    ) -> None:
-        self.problem, self.run, self.iterations, self.comm = problem, run, iterations, problem.comm
+    def __init__(self, control: ErrorControl, run: Run, kept: Reusable | None) -> None:
+        super().__init__(control, run)
+        problem = self.problem
         columns = sum(max(term.ranks) for data in problem.sources for term in data.terms)
-        size, most = iterations.control.sizes.rhs, MOST_REUSED_SEEDS if kept else MOST_SEEDS
-        is_too_fine = problem.case.solver.tolerance < FINEST_CHECK * max(problem.case.cells)
+        size, most = control.sizes.rhs, MOST_REUSED_SEEDS if kept else MOST_SEEDS
+        is_too_fine = self.settings.tolerance < FINEST_CHECK * max(problem.case.cells)
         if problem.case.layout == SEMI_STAGGERED or columns > most or is_too_fine or not size:
             raise Unsuited
         self.inputs, self._kept = list(inputs(problem)), kept or Reusable()
@@ -70,13 +66,12 @@ class GalerkinStage:
         self.team = cores.Team(self.comm, self.shape)
         self._rows = [self._coordinates(given) for given in self.inputs]
         self._pressure = np.zeros((1,) * len(self.shape)), [np.zeros((m, 1)) for m in self.shape]
-        self.is_zero, self.norm = True, 0.0
         # These are the team's.
         self._velocity: list[Array] = []
         self._residual = np.empty(0)
 
     def _chosen_spaces(self) -> list[AxisSpace]:
-        problem, control = self.problem, self.iterations.control
+        problem, control = self.problem, self.control
         by_axis: list[list[Seeds]] = [[] for _ in problem.components]
         for given in self.inputs:
             for axis, found in seeds(problem, given).items():
@@ -168,13 +163,13 @@ class GalerkinStage:
         def solve() -> tuple[Array, list[Array], list[Iteration]]:
             if self.is_zero and self._kept.pressure:
                 zero, self._pressure = self._pressure, self._kept.pressure
-                if self._flow()[0] > self.iterations.control.sizes.rhs:
+                if self._flow()[0] > self.control.sizes.rhs:
                     self._pressure = zero
                     self._flow()
             self._velocity = []
             pressure = cores.expand(self.team.comm, *self._pressure)
             residual = self._system.without_kernel(self._residual)
-            return improve(self._system, pressure, residual, tolerances, self.iterations)
+            return improve(self._system, pressure, residual, tolerances, self)
 
         with self.run.phase("subspace"):
             core, kept, self.run.history = self.team.run(solve)
@@ -182,17 +177,13 @@ class GalerkinStage:
         self._pressure = self._kept.pressure = core, kept
         self.is_zero, self.norm = False, self.comm.broadcast(dense.norm(core))
 
-    def state(self) -> State:
-        pressure = None if self.is_zero else self.spectrum(0.0).tensor
-        return self.run.state({"p": pressure}, self.iterations.control.sizes.rhs)
-
     def velocity_space(self, axis: int) -> Space:
         return cosine_space(self.problem, axis)
 
     def velocity(self, axis: int, error: float) -> Approximation:
         def truncated() -> tuple[Array, list[Array], float]:
             return cores.truncate(
-                self.team.comm, self._velocity[axis], error, self.iterations.max_rank
+                self.team.comm, self._velocity[axis], error, self.settings.max_rank
             )
 
         core, kept, lost = self.team.run(truncated)
@@ -204,7 +195,6 @@ class GalerkinStage:
         return Approximation(self._tensor(core, bases, kept, axis), norm, lost)
 
     def spectrum(self, error: float) -> Approximation:
-        """The final pressure; `error` is what it may lose."""
         core, kept = self._pressure
         if self.norm <= error:
             return Approximation(self._zero(), 0.0, self.norm)
@@ -212,14 +202,14 @@ class GalerkinStage:
         if error:
             team, part = self.team.comm, core[own_rows(self.team.comm, len(core))]
             core, fewer, lost = self.team.run(
-                lambda: cores.truncate(team, part, error, self.iterations.max_rank)
+                lambda: cores.truncate(team, part, error, self.settings.max_rank)
             )
             kept = [old @ new for old, new in zip(kept, fewer, strict=True)]
         bases = [space.bases.sliding for space in self.spaces]
         return Approximation(self._tensor(core, bases, kept, None), self.norm, lost)
 
     def _require_rank(self, core: Array) -> None:
-        if self.problem.case.solver.gives_up and max(core.shape) >= self.iterations.max_rank:
+        if self.settings.gives_up and max(core.shape) >= self.settings.max_rank:
             raise RankExceeded
 
     def _zero(self) -> Tensor:
