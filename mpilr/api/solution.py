@@ -22,7 +22,7 @@ from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
 from mpilr.fields.loose import LooseFields
-from mpilr.fields.media import sampled_contacts, shared_medium
+from mpilr.fields.media import sampled_surfaces, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import communicator, numerical_work
@@ -48,7 +48,7 @@ class Solution(Collection):
         with numerical_work(comm):
             outcome = solve_case(plan, run, engines)
             self.attrs = summary(comm, case, outcome, run)
-            self._contacts = sampled_contacts(plan)
+            self._surfaces = sampled_surfaces(plan)
         self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
         self.residual: float = outcome.residual
         self.iterations: int = len(run.history)
@@ -63,7 +63,7 @@ class Solution(Collection):
         faces = functools.partial(_face, outcome)
         medium = None
         if outcome.medium:
-            medium = shared_medium(case.axes, outcome.medium, self._contacts)
+            medium = shared_medium(case.axes, outcome.medium, self._surfaces)
         self._catalogue = Catalogue(
             terms, bool(self.attrs["divergence_free"]), faces, case.conductivity, medium
         )
@@ -95,7 +95,7 @@ class Solution(Collection):
 
     def _write(self, path: Path, overwrite: bool) -> None:
         with numerical_work(self._comm):
-            solve = self._case, self._outcome, self._contacts, self._run
+            solve = self._case, self._outcome, self._surfaces, self._run
             write_result(self._comm, path, *solve, self.attrs, overwrite)
 
     def _attributes(self, name: str) -> dict[str, Any]:

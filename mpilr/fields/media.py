@@ -2,38 +2,57 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from mpilr.case.formulas.expression import Node
+from mpilr import limits
+from mpilr.arrays import replaced
+from mpilr.case.model import Region, Value
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import SolvedMedium
 from mpilr.driver.planning import Plan
-from mpilr.driver.registry import engine_for
-from mpilr.equations.scalar.materials import sample_medium
+from mpilr.equations.scalar.materials import constant_of, sample_medium, transport_space
 from mpilr.errors import GaveUp
-from mpilr.grid.axis import Axis
+from mpilr.grid.axis import Axis, Points, faces_of
+from mpilr.tensor import slabs
 from mpilr.tensor.piecewise import Map, Piecewise
+from mpilr.tensor.slabs import Term
 from mpilr.values.medium import Medium, NamedCells
 from mpilr.values.places import CellMap
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
 
 
-def sampled_contacts(plan: Plan) -> dict[str, Map]:
-    """By region. The gradient and the heat flux on its surface depend on them. Collective."""
-    case = plan.case
-    contacts: dict[str, Map] = {}
-    for region in case.regions:
-        if region.contact is None or region.contact.is_zero:
-            continue
-        content = region.contact.content
-        if isinstance(content, Node) and not content.axes:
-            contacts[region.name] = Piecewise.uniform(case.cells, content.value)
-        else:
-            space = engine_for(case).spaces(plan.comm, case)["u"]
-            data = plan.sampled(region.contact, space, lambda _: None)
-            contacts[region.name] = data.term(plan.comm)
-    return contacts
+def sampled_surfaces(plan: Plan) -> dict[str, dict[str, Map]]:
+    """Each region's `NamedCells.surface`, which the gradient and the flux need. Collective."""
+    return {region.name: _surface(plan, region) for region in plan.case.regions}
+
+
+def _surface(plan: Plan, region: Region) -> dict[str, Map]:
+    case, space = plan.case, transport_space(plan.comm, plan.case)
+
+    def sampled(value: Value, points: Sequence[Points]) -> Term:
+        # In low rank if it can be, even beside a solution on the whole grid: it goes in the file.
+        settings = replace(plan.first, method=case.equation.methods[0], gives_up=True)
+        try:
+            data = Sampler(plan.comm, settings, lambda _: None).sample(value, points, space)
+        except GaveUp:
+            settings = replace(case.solver, method="full", max_rank=limits.RANK)
+            data = Sampler(plan.comm, settings, lambda _: None).sample(value, points, space)
+        return data.term(plan.comm)
+
+    surface: dict[str, Map] = {}
+    if region.contact and math.isnan(constant_of(region.contact)):
+        surface["contact"] = sampled(region.contact, space.points)
+    elif region.contact and not region.contact.is_zero:
+        surface["contact"] = Piecewise.uniform(case.cells, constant_of(region.contact))
+    if region.held and region.held.is_function and math.isnan(constant_of(region.held)):
+        inside = sampled(region.held, space.points)
+        for face, (axis, side) in faces_of(case.ndim).items():
+            points = replaced(space.points, axis, replace(space.points[axis], offset=float(side)))
+            surface[face] = slabs.total([sampled(region.held, points), -inside])
+    return surface
 
 
 def _cell_map(part: Map, axes: tuple[Axis, ...]) -> CellMap:
@@ -65,7 +84,7 @@ def unsolved_medium(plan: Plan) -> Medium:
 
 
 def shared_medium(
-    axes: tuple[Axis, ...], solved: SolvedMedium, contacts: Mapping[str, Map]
+    axes: tuple[Axis, ...], solved: SolvedMedium, surfaces: Mapping[str, Mapping[str, Map]]
 ) -> Medium:
     regions = {
         name: NamedCells(
@@ -73,7 +92,7 @@ def shared_medium(
             flux=float(region.flux),
             source=float(region.source),
             is_held=bool(region.is_held),
-            contact=_cell_map(contacts[name], axes) if name in contacts else None,
+            surface={key: _cell_map(part, axes) for key, part in surfaces[name].items()},
         )
         for name, region in solved.regions.items()
     }

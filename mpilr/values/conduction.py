@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpilr.arrays import Array, Indices
-from mpilr.grid.axis import AXIS_NAMES
+from mpilr.grid.axis import AXIS_NAMES, face_name
 from mpilr.values.cells import Cells, Runs
 from mpilr.values.faces import Faces
 from mpilr.values.in_cells import InCells, Material, interpolated, on_product
@@ -69,11 +69,15 @@ class _Link:
             conductivity = np.where(is_out, 0.0, side.read(medium.conductivity[axis]))
             half = _quotient(line.step / 2, conductivity, np.inf)
             self.halves.append(np.where(holder > 0, 0.0, half))
+        for number, region in enumerate(medium.held, 1):
+            for own, sign in ((0, -1), (1, 1)):
+                if rise := region.surface.get(face_name(axis, 1 - own)):
+                    is_surface = (self.holder[own] == number) & ~self.is_inside_held
+                    self.slope += np.where(is_surface, sign * sides[own].read(rise) / line.step, 0)
         self.resistance = self.halves[0] + self.halves[1]
         for region in medium.coated:
-            assert region.contact is not None
             below, above = (side.inside(region.cells) for side in sides)
-            contact = np.where(below, *(side.read(region.contact) for side in sides))
+            contact = np.where(below, *(side.read(region.surface["contact"]) for side in sides))
             self.resistance += np.where(below != above, contact, 0.0)
 
     @property

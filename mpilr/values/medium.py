@@ -33,7 +33,9 @@ class NamedCells:
     flux: float = 0.0  # the total out through their surface
     source: float = 0.0
     is_held: bool = False
-    contact: CellMap | None = None
+    # Its "contact" resistance, if any. If it is held at a function, also by the name of a face:
+    # what that function gains from each cell's centre to this side of the cell.
+    surface: Mapping[str, CellMap] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +83,13 @@ class Medium:
     @functools.cached_property
     def coated(self) -> list[NamedCells]:
         """The regions that have a contact resistance."""
-        return [region for region in self.regions.values() if region.contact is not None]
+        return [region for region in self.regions.values() if "contact" in region.surface]
 
     @property
     def materials(self) -> list[CellMap]:
         """All the maps that decide how two cells are joined."""
         masks = [self.left_out, *(region.cells for region in (*self.held, *self.coated))]
-        maps = [*self.conductivity, *masks, *(region.contact for region in self.coated)]
+        maps = [*self.conductivity, *masks, *(region.surface["contact"] for region in self.coated)]
         return [part for part in maps if part is not None]
 
     @property

@@ -136,6 +136,22 @@ def test_each_side_of_a_surface_has_its_own_values(monkeypatch):
     assert (2 * solution["conductivity"]).max("foam") == pytest.approx(0.5)
 
 
+def test_heat_balances_beside_a_region_held_at_a_formula(solved):
+    regions = {
+        "coated": {"box": [[0, 0.3], [0.2, 0.6]], "conductivity": 5, "contact": "0.1 + y"},
+        "held": {"box": [[0.8, 1], [0.4, 0.9]], "dirichlet": "x^2 + 2*y"},
+    }
+    case = {"equation": "poisson", "grid": {"cells": [10, 10]}, "regions": regions}
+    ends = {"xmin": "periodic", "xmax": "periodic"}
+    result = solved(case | {"boundary": ends, "solver": {"tolerance": 1e-10}})
+    across, up = result["heat_flux_x"].to_array(), result["heat_flux_y"].to_array()
+    leaving = (np.roll(across, -1, axis=0) - across + np.diff(up, axis=1)) / 10
+    assert leaving[8:, 4:9].sum() == pytest.approx(result.flux("held"))
+    leaving[8:, 4:9] = 0
+    np.testing.assert_allclose(leaving, 0, atol=1e-7)
+    assert result["gradient_y"].mean("held") == pytest.approx(2)
+
+
 @pytest.mark.parametrize("name", ["u", "gradient_x", "heat_flux_y", "heat_flux"])
 def test_a_grid_of_points_gets_what_a_list_does(random, name):
     case = assembly(2, False)

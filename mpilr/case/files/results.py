@@ -18,7 +18,7 @@ from mpilr.case.document.values import Reader
 from mpilr.case.equations import EQUATIONS
 from mpilr.case.sampling.functions import sample_function
 from mpilr.grid import stencils
-from mpilr.grid.axis import AXIS_NAMES, Points, face_name
+from mpilr.grid.axis import AXIS_NAMES, Points, face_name, faces_of
 from mpilr.parallel.comm import SERIAL
 from mpilr.tensor.piecewise import Piecewise
 from mpilr.tensor.skeleton import Accuracy
@@ -61,13 +61,15 @@ def _read_medium(file: fileformat.OwnFile, u: StoredTerm) -> Medium:
 
     regions = {}
     for number in range(len(group.get("regions", ()))):
-        attributes, contact = group[f"regions/{number}"].attrs, f"contacts/{number}"
+        path = f"regions/{number}"
+        attributes = group[path].attrs
+        keys = [key for key in ("contact", *faces_of(len(points))) if key in group[path]]
         regions[str(attributes["name"])] = NamedCells(
-            cells=read(f"regions/{number}"),
+            cells=read(path),
             flux=float(attributes["flux"]),
             source=float(attributes["source"]),
             is_held=bool(attributes["held"]),
-            contact=read(contact) if contact in group else None,
+            surface={key: read(f"{path}/{key}") for key in keys},
         )
     if "conductivity" in group:
         conductivity = (read("conductivity"),) * len(points)

@@ -34,7 +34,9 @@ class _Planes:
 class MediumWriter:
     """`tensors` go into the file as fields do, and `describe` adds the rest on the root."""
 
-    def __init__(self, comm: Comm, medium: SolvedMedium, contacts: Mapping[str, Map]) -> None:
+    def __init__(
+        self, comm: Comm, medium: SolvedMedium, surfaces: Mapping[str, Mapping[str, Map]]
+    ) -> None:
         """Collective."""
         self._medium, first = medium, medium.conductivity[0]
         materials = {"medium/conductivity": first}
@@ -44,8 +46,8 @@ class MediumWriter:
         masks = {} if medium.left_out is None else {"medium/left_out": medium.left_out}
         for number, (name, region) in enumerate(medium.regions.items()):
             masks[f"medium/regions/{number}"] = region.cells
-            if name in contacts:
-                materials[f"medium/contacts/{number}"] = contacts[name]
+            for key, part in surfaces[name].items():
+                materials[f"medium/regions/{number}/{key}"] = part
         self.tensors = {path: part for path, part in materials.items() if isinstance(part, Term)}
         self._small: dict[str, Piecewise | _Planes] = {
             path: part for path, part in materials.items() if isinstance(part, Piecewise)
@@ -66,9 +68,9 @@ class MediumWriter:
         )
         for path, part in self._small.items():
             if isinstance(part, Piecewise):
-                _write_boxes(file.create_group(path), part.simplified())
+                _write_boxes(file.require_group(path), part.simplified())
             else:
-                _write_planes(file.create_group(path), part)
+                _write_planes(file.require_group(path), part)
         # Groups are numbered, since HDF5 sorts their names and takes a "/" for a path.
         for number, (name, region) in enumerate(medium.regions.items()):
             group[f"regions/{number}"].attrs.update(

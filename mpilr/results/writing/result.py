@@ -98,7 +98,7 @@ def write_result(
     path: Path,
     case: Case,
     outcome: Outcome,
-    contacts: Mapping[str, Map],
+    surfaces: Mapping[str, Mapping[str, Map]],
     run: Run,
     attributes: dict[str, Any],
     overwrite: bool,
@@ -106,7 +106,7 @@ def write_result(
     """Collective."""
     text, faces = solved_case(case, outcome), outcome.faces()
     meanings = case.fields | {"shift": "the drag, as it was given"}
-    medium = MediumWriter(comm, outcome.medium, contacts) if outcome.medium else None
+    medium = MediumWriter(comm, outcome.medium, surfaces) if outcome.medium else None
     fields, history = outcome.fields, run.history
     _write(comm, path, fields, attributes, overwrite, text, history, faces, meanings, medium)
 
