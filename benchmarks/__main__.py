@@ -7,6 +7,7 @@ PARTS = (
     "rough",
     "open_faces",
     "stepping",
+    "blocks",
     "materials",
     "inertia",
     "paper",
