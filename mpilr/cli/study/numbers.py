@@ -9,7 +9,8 @@ from mpilr.api.solution import Solution
 from mpilr.case.model import Case
 from mpilr.control.run import PROMISE, ROUND_OFF
 from mpilr.fields.accuracy import accuracy
-from mpilr.grid.axis import COMPONENTS, faces_of
+from mpilr.fields.report import reported_numbers
+from mpilr.grid.axis import COMPONENTS
 
 
 class Number(NamedTuple):
@@ -25,9 +26,17 @@ def numbers_of(solution: Solution, case: Case) -> dict[str, Number]:
         figures = {"mean": field.mean(), "min": field.min(), "max": field.max()}
         noise = _field_noise(solution, name, case)
         found |= {f"{name} {kind}": Number(value, noise) for kind, value in figures.items()}
-    fluxes = {face: solution.flux(face) for face in faces_of(case.ndim)}
-    noise = _flux_noise(solution, max(map(abs, fluxes.values())), case)
-    found |= {f"{face} flux": Number(flux, noise) for face, flux in fluxes.items()}
+    reported = reported_numbers(solution)
+    fluxes, regions = reported["fluxes"], reported["regions"]
+    totals = [region[kind] for region in regions.values() for kind in ("flux", "source")]
+    flux_noise = _flux_noise(solution, max(map(abs, [*fluxes.values(), *totals])), case)
+    found |= {f"{face} flux": Number(flux, flux_noise) for face, flux in fluxes.items()}
+    for name, region in regions.items():
+        label = f"region {name}" if name in case.fields else name
+        for kind in ("mean", "min", "max"):
+            if region[kind] is not None:
+                found[f"{label} {kind}"] = Number(region[kind], found["u mean"].noise)
+        found[f"{label} flux"] = Number(region["flux"], flux_noise)
     for name, error in solution.errors.items():
         found[f"{name} error"] = Number(error, PROMISE * case.solver.tolerance)
     return found
