@@ -159,3 +159,11 @@ def test_stokes_is_second_order_with_flow_through_the_walls(layout, ndim):
     ]
     assert min(orders([error[name] for error in errors])[-1] for name in "uv") > 1.9
     assert orders([error["p"] for error in errors])[-1] > 1.7
+
+
+def test_case_2_of_iso_10211():
+    """To the standard's own 0.1 W/m and 0.1 K, at its points on the two surfaces."""
+    solution = mpilr.solve(example("thermal-bridge", [2000, 190]))
+    corners = solution["u"].at([0, 0.5, 0, 0.5], [0.0475, 0.0475, 0, 0])
+    assert corners == pytest.approx([7.1, 0.8, 16.8, 18.3], abs=0.1)
+    assert solution.flux("ymax") == pytest.approx(9.5, abs=0.1)

@@ -122,6 +122,16 @@ def test_a_layer_that_the_grid_resizes_does_not_spoil_the_limit(studied, hill):
     assert_limit(rows["u mean"], moments[0] - moments[1] / 2, 1e-6)
 
 
+def test_a_layer_one_cell_thick_is_refined(studied, hill):
+    """All of its heat crosses the two fifths of the box below it."""
+    layer = "regions.u={box=[[0,1],[0.4,0.42]], conductivity=0.01, total=3}"
+    walls = ["boundary.default={neumann=0}", "boundary.ymin={dirichlet=0}", "source.f=0"]
+    rows, notes = studied(hill, *(f"--set={setting}" for setting in [layer, *walls]))
+    assert "finer" in notes
+    assert_limit(rows["region u mean"], 3 * (0.4 + 0.02 / 0.01 / 3), 0.01)
+    assert float(rows["region u flux"]["50x50"]) == pytest.approx(3)
+
+
 @pytest.mark.parametrize(
     ("source", "cause"), [("hypot(x - 0.5, y - 0.5) < 0.3", "curved"), ("x < 1/pi", "x = 0.31831")]
 )
