@@ -23,19 +23,20 @@ AGAINST_HYPRE = [
     (64, 8192, 2, 20),
     (1, 256, 3, 100),
     (6, 256, 3, 5),
-    (40, 96, 3, ""),
+    (20, 48, 3, ""),
 ]
 AGAINST_WHOLE_GRID = [
     (8, 64, 2),
     (8, 512, 2),
     (64, 256, 2),
-    (300, 512, 2),
+    (200, 256, 2),
     (6, 24, 3),
     (6, 64, 3),
-    (40, 48, 3),
+    (20, 32, 3),
 ]
 MIRRORED = [(8, 8192, 2), (3, 256, 3)]
-CHIP_GRIDS = [[4000, 4000, 1660], [40000, 40000, 16600]]
+# With the repeats of each.
+CHIP_GRIDS = [([4000, 4000, 1660], 2), ([40000, 40000, 16600], 1)]
 
 
 def random_blocks(count, n, ndim):
@@ -89,12 +90,13 @@ def hypre_table(folder):
         measure(sliced, medium(n, blocks, tolerance=REFERENCE_TOLERANCE), reference)
         own = measure(sliced, medium(n, blocks), own_file)["seconds"]
         error = distance(own_file, reference)
-        peer = measure_hypre(n, blocks, CONTRAST, reference, max(error, TOLERANCE))
-        figures = [figure(own), f"{error:.0e}", figure(peer["seconds"]), f"{peer['error']:.0e}"]
-        ratio = figure(peer["seconds"] / own)
-        rows.append([count, size(n, ndim), *figures, peer["iterations"], ratio, goal])
-    header = ["blocks", "grid", "mpilr, s", "its error", "hypre, s", "its error", "its iterations"]
-    publish("blocks-hypre", [*header, "times faster", "goal"], rows)
+        targets = [max(error, REFERENCE_TOLERANCE), max(error, TOLERANCE)]
+        equal, enough = measure_hypre(n, blocks, CONTRAST, reference, targets)
+        figures = [figure(own), f"{error:.0e}", figure(equal["seconds"]), f"{equal['error']:.0e}"]
+        ratio, least = (figure(peer["seconds"] / own) for peer in (equal, enough))
+        rows.append([count, size(n, ndim), *figures, ratio, goal, figure(enough["seconds"]), least])
+    header = ["blocks", "grid", "mpilr, s", "its error", "hypre, s", "its error", "times faster"]
+    publish("blocks-hypre", [*header, "goal", "hypre to 1e-6 only, s", "times faster"], rows)
 
 
 def whole_grid_table(folder):
@@ -124,8 +126,8 @@ def mirror_table(folder):
 
 def chip_table():
     rows = []
-    for cells in CHIP_GRIDS:
-        one, two = on_one_and_two(example("chip", cells, tolerance=TOLERANCE), 2)
+    for cells, repeats in CHIP_GRIDS:
+        one, two = on_one_and_two(example("chip", cells, tolerance=TOLERANCE), repeats)
         times = [one["seconds"], two["seconds"], one["seconds"] / two["seconds"]]
         peaks = [one["peaks"][0] / 1e6, max(two["peaks"]) / 1e6]
         grid, ranks = (" × ".join(f"{n:,}" for n in sizes) for sizes in (cells, one["ranks"]["u"]))

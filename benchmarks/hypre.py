@@ -31,9 +31,9 @@ def library_path():
     return path
 
 
-def measure_hypre(n, blocks, contrast, reference, target):
+def measure_hypre(n, blocks, contrast, reference, targets):
     """What `solve` returns, from a new process on one core."""
-    given = json.dumps([n, blocks, contrast, str(reference), target])
+    given = json.dumps([n, blocks, contrast, str(reference), targets])
     alone = {"OMP_NUM_THREADS": "1", "OMPI_MCA_btl": "self", "OMPI_MCA_pml": "ob1"}
     done = subprocess.run(
         [sys.executable, __file__, given],
@@ -118,8 +118,8 @@ def _bands(k):
     yield diagonal
 
 
-def solve(n, blocks, contrast, reference, target):
-    """The time of the set-up and the iterations, until the true error is within `target`.
+def solve(n, blocks, contrast, reference, targets):
+    """The time of the set-up and the iterations, until the true error is within each target.
 
     That error is against the slices in the file `reference`, and finding it is not timed. No
     rule on the residual could stop sooner.
@@ -139,7 +139,7 @@ def solve(n, blocks, contrast, reference, target):
         seconds.append(time.perf_counter() - resumed[0])
         values = hypre.slices(u, indices, exact.shape)
         errors.append(float(np.linalg.norm(values - exact) / np.linalg.norm(exact)))
-        if errors[-1] <= target:  # A correction of zero ends the iteration.
+        if errors[-1] <= min(targets):  # A correction of zero ends the iteration.
             hypre.call("VectorSetConstantValues", ctypes.c_void_p(handles[-1]), 0.0)
             return 0
         resumed[0] = time.perf_counter()
@@ -158,9 +158,10 @@ def solve(n, blocks, contrast, reference, target):
     hypre.call("PCGSetup", solver, matrix, load, u)
     hypre.call("PCGSolve", solver, matrix, load, u)
     hypre.library.MPI_Finalize()
-    if errors[-1] > target:
-        sys.exit(f"hypre's answer stays {min(errors):.1e} from mpilr's, where {target:.1e} is due")
-    return {"seconds": sum(seconds), "iterations": len(errors) - 1, "error": errors[-1]}
+    if errors[-1] > min(targets):
+        sys.exit(f"hypre's answer stays {min(errors):.1e} from mpilr's; {min(targets):.1e} is due")
+    counts = [next(i for i, error in enumerate(errors) if error <= limit) for limit in targets]
+    return [{"seconds": sum(seconds[: count + 1]), "error": errors[count]} for count in counts]
 
 
 if __name__ == "__main__":
