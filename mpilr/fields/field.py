@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpilr.fields.base import FieldBase, Peaks, described
+from mpilr.fields.base import FieldBase, Peak, Peaks, described
 from mpilr.fields.tucker import Tucker
 from mpilr.indexing import require_room, split_key
 from mpilr.parallel.comm import Comm
@@ -18,6 +19,9 @@ from mpilr.values.terms import Magnitude, Values
 
 if TYPE_CHECKING:
     from mpilr.fields.collection import Collection
+
+# A heat flux gets a warning if its error bound exceeds this share of its peak.
+NOISY_SHARE = 0.1
 
 
 class Field(FieldBase):
@@ -45,6 +49,37 @@ class Field(FieldBase):
     def norm(self) -> float:
         """The square root of the integral of the square."""
         return self._comm.broadcast(self._values.norm())
+
+    def integral(self, region: str | None = None) -> float:
+        """The integral over the box, or over a region's cells."""
+        total = super().integral(region)
+        # The errors of a component cancel in its sum, but those of a length do not.
+        if self.name == "heat_flux" and total:
+            self._warn_of_noise(region)
+        return total
+
+    def _peak(self, values: Values, sign: float, region: str | None) -> Peak:
+        peak = super()._peak(values, sign, region)
+        if self.name.startswith("heat_flux"):
+            self._warn_of_noise(region)
+        return peak
+
+    def _warn_of_noise(self, region: str | None) -> None:
+        """A good conductor magnifies the gradient's error, until that may be all of the flux."""
+        owner = self._owner
+        if "conductivity" not in owner.derived:
+            return
+        slope = owner.stored["u"]["gradient_rms_error_bound"]
+        bound, length = slope * owner._field("conductivity").max(region), owner._field("heat_flux")
+        peak = FieldBase._peak(length, length._values, 1.0, region)[0]
+        if bound > NOISY_SHARE * peak > 0:
+            where = "" if region is None else f" in {region!r}"
+            warnings.warn(
+                f"the heat flux{where} may be off by {bound:.1e}, beside a peak of {peak:.1e}; "
+                "solve with a smaller solver.tolerance",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
     def _content(self) -> Values:
         return self._values

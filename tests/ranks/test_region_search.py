@@ -27,7 +27,9 @@ def bumps(random, ndim):
 
 
 @pytest.mark.parametrize("shape", [(700, 500), (70, 60, 50)])
-def test_a_search_finds_peaks_on_edges_and_in_thin_layers(monkeypatch, random, shape):
+def test_a_search_finds_peaks_on_edges_and_in_thin_layers(monkeypatch, comm, random, shape):
+    if len(shape) == 3 and comm.size > 1:
+        pytest.skip("the processes take the same steps in 2D")
     monkeypatch.setattr(cells, "SCANNED_CELLS", 0)
     monkeypatch.setattr(cells, "START_POINTS", {2: 8, 3: 4})
     index, ndim = np.indices(shape), len(shape)
