@@ -37,9 +37,6 @@ from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term, mean
 from mpilr.tensor.tucker import constant
 
-# The share of the tolerance that the final trimming takes.
-TRIMMING_SHARE = 0.3
-
 
 @dataclass(frozen=True)
 class Iterated:
@@ -49,6 +46,7 @@ class Iterated:
     verdict: Verdict
     exchange: Exchange
     added: float = 0.0  # the uniform source that balances the data, where nothing holds `u`
+    lost: float = 0.0  # by trimming `u`, in the 2-norm
 
 
 class ScalarEngine(Engine):
@@ -156,13 +154,12 @@ class ScalarEngine(Engine):
         if isinstance(found.u, Slabs):
             small = kept(found.u, settings, absolute=0.01 * settings.tolerance * found.scale)
             return small.tensor, small.error
-        lost = TRIMMING_SHARE * settings.tolerance * found.scale
         # A level takes a column of its own.
         most = max(settings.max_rank - 1, 1) if self.problem.level else settings.max_rank
         if settings.gives_up or max(found.u.ranks) <= most:
-            return found.u, lost
+            return found.u, found.lost
         small = rounding.rounded([found.u], max_rank=most)
-        return small.tensor, lost + small.error
+        return small.tensor, found.lost + small.error
 
     def _from_data(self) -> float:
         """What the errors in the coefficients do to `u`, relative to it, to first order."""

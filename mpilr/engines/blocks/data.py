@@ -25,6 +25,7 @@ class BlockData:
 
     def __init__(self, problem: Transport, sources: Sources, network: Network) -> None:
         self.problem, self.network, self.comm = problem, network, problem.comm
+        self.tolerance = problem.case.solver.tolerance
         inflows = (applied_transposed(load.test.stencils, load.term) for load in sources.inflows)
         self.sources = list(map(as_tensor, [*sources.terms, *inflows]))
         self.walls = {
@@ -72,9 +73,11 @@ class ModalData:
         for tensor in data.sources:
             self.load += self._core(tensor)
         self.load *= space.by_mode(network.is_free)
+        sums = space.box_sums(self.load)
+        self.gross_load = float(np.abs(sums).sum())
         self.added = np.zeros(network.labels.shape)  # in each box of a pore, so that it balances
         if network.has_pores:
-            self.added = -network.pore_means(space.box_sums(self.load), network.cells)
+            self.added = -network.pore_means(sums, network.cells)
             self.load += space.uniform_core(self.added)
 
         self.given = space.zeros()

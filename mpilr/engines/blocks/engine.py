@@ -12,7 +12,7 @@ from mpilr.control.run import Run, SolvedFace
 from mpilr.engines.blocks.corners import Corners
 from mpilr.engines.blocks.data import BlockData
 from mpilr.engines.blocks.network import Network
-from mpilr.engines.blocks.passes import Pass, Passes
+from mpilr.engines.blocks.passes import Pass, solve_in_passes
 from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.equations.scalar.problem import Exchange
 from mpilr.equations.scalar.sources import Sources
@@ -47,22 +47,22 @@ class BlockEngine(ScalarEngine):
         with run.phase("subspace"):
             self._corners = self._corners or Corners(self.network)
             data = BlockData(self.problem, sources, self.network)
-            passes = Passes(self._corners, data, self.settings)
-            found, verdict = passes.solve(run)
-            error = ROUNDING_SHARE * self.settings.tolerance * found.scale
-            core, kept, _ = cores.truncate(self.comm, found.core, error, limits.RANK)
+            found, verdict = solve_in_passes(self._corners, data, self.settings, run)
+            error = ROUNDING_SHARE * self.settings.tolerance * found.sizes.field
+            core, kept, lost = cores.truncate(self.comm, found.core, error, limits.RANK)
             factors = tuple(self._factor(found, axis, own) for axis, own in enumerate(kept))
             u = Tensor(self.comm, self.case.cells, core, factors)
         with run.phase("residual"):
             exchange = self._exchange(found)
-        return Iterated(u, u, found.scale, verdict, exchange, float(found.data.added.flat[0]))
+        added = float(found.data.added.flat[0])
+        return Iterated(u, u, found.sizes.field, verdict, exchange, added, lost)
 
     def _factor(self, found: Pass, axis: int, coordinates: Array) -> Array:
-        return found.data.bases[axis].factor(found.system.space.modes[axis], coordinates)
+        return found.data.bases[axis].factor(found.space.modes[axis], coordinates)
 
     def _exchange(self, found: Pass) -> Exchange:
         """From the boxes' own outflow, which has digits that differences of `u` would lose."""
-        network, space, volume = self.network, found.system.space, self.problem.cell_volume
+        network, space, volume = self.network, found.space, self.problem.cell_volume
         outflow = found.system.outflow(found.sides, found.data.load)
         sums, faces = space.side_sums(outflow), {}
         for wall in self.problem.walls:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mpilr.arrays import Array
+from mpilr.arrays import EPSILON, Array
 from mpilr.case.medium import as_piecewise
 from mpilr.equations.scalar.pores import FIRST_PORE, HELD, INSULATING, next_to
 from mpilr.equations.scalar.problem import Transport
@@ -14,6 +14,8 @@ from mpilr.tensor.piecewise import Map, cell_counts
 
 # From the centre of a box's last cell to the unknown on its side, in cells.
 SIDE_DEPTH = 0.25
+# An iteration can bear this relative error in its operator, since each pass starts afresh.
+DELICATE = 1e-4
 
 
 class Network:
@@ -42,6 +44,16 @@ class Network:
         for wall in problem.walls:
             if wall.is_held:
                 self._ground(wall.axis, wall.side, medium.transfers.get((wall.axis, wall.side)))
+        # Whether round-off in the level of a box could rival what the weakest link conducts.
+        grounds = (side for pair in self.grounds for side in pair)
+        conductances = np.concatenate([x[x > 0] for x in (*self.links, *grounds)] + [np.empty(0)])
+        stiffest = max(
+            k.max() / axis.step**2 for k, axis in zip(self.conductivity, self.axes, strict=True)
+        )
+        weakest = min(
+            conductances.min(initial=np.inf), stiffest / problem.contrast / max(problem.case.cells)
+        )
+        self.is_delicate = bool(EPSILON * stiffest > DELICATE * weakest)
 
     def on_boxes(self, field: Map) -> Array:
         return as_piecewise(field).on(self.cuts)

@@ -6,17 +6,18 @@ the change that it makes is the error of the pass before, and a bound on its own
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mpilr.arrays import EPSILON, Array
+from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
-from mpilr.control.verdict import ESTIMATE_MARGIN, Verdict, error_scale
-from mpilr.engines.blocks.bases import Accuracies, IntervalBases
+from mpilr.control.verdict import Verdict, error_scale
+from mpilr.engines.blocks.bases import Accuracies, IntervalBases, Modes
 from mpilr.engines.blocks.corners import Corners
 from mpilr.engines.blocks.data import BlockData, ModalData
 from mpilr.engines.blocks.sides import SideSystem
@@ -26,13 +27,15 @@ from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradient_steps
 from mpilr.tensor import cores
 
 # The bases that usually meet the tolerance leave out this multiple of it.
-USUAL = 3.0
+USUAL = 8.0
 # The accuracy of each pass's bases, over that of the usual ones. The last are seldom needed.
-LADDER = (300.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4)
+LADDER = (300.0, 1.0, 0.1, 1e-2, 1e-3)
+# The error of a pass is estimated as this share of the change that it makes.
+GAIN = 0.12
 # What an iteration leaves, as a share of the error that its bases are meant to.
 ITERATION_SHARE = 0.03
-# Past this share of round-off in the level of a conductor, the iteration takes that level out.
-DELICATE = 1e-4
+# Fluxes that cancel still count for this share of their size.
+LEAST_NET = 1e-6
 
 
 def accuracies(tolerance: float) -> Accuracies:
@@ -40,111 +43,71 @@ def accuracies(tolerance: float) -> Accuracies:
     return Accuracies(usual, usual * LADDER[-1])
 
 
-@dataclass
+class Sizes(NamedTuple):
+    """Of an answer, or of its errors."""
+
+    field: float  # in the 2-norm, less its mean
+    flux: float  # the sum of all that enters or leaves
+
+
 class Pass:
-    """An answer: the values on the `sides`, and the `core` of the field."""
+    """An answer in one set of bases: the values on the `sides`, and the `core` of the field.
 
-    system: SideSystem
-    data: ModalData
-    sides: Array
-    core: Array
-    scale: float = 0.0  # what its error is relative to
-    throughput: float = 0.0  # the sum of all that enters or leaves
+    All is collective.
+    """
 
+    def __init__(self, data: BlockData, bases: Sequence[IntervalBases], modes: list[Modes]) -> None:
+        self.network, self.comm, self.tolerance = data.network, data.comm, data.tolerance
+        self.space = BoxSpace(self.comm, modes)
+        self.system = SideSystem(self.network, self.space)
+        self.data = ModalData(data, bases, self.space)
+        self.sides, self.core = self.space.zeros(), np.zeros_like(self.data.load)
+        self.sizes = Sizes(0.0, 0.0)
 
-class Passes:
-    """All is collective."""
+    def start_from(self, coarser: Pass) -> None:
+        self.sides, self.core = self.space.refined(coarser.space, coarser.sides, coarser.core)
+        self.sizes = coarser.sizes
 
-    def __init__(self, corners: Corners, data: BlockData, settings: Settings) -> None:
-        self.corners, self.data, self.settings = corners, data, settings
-        self.network, self.comm = corners.network, data.comm
-        self.accuracies = accuracies(settings.tolerance)
-        pairs = zip(self.network.cuts, data.profiles(), strict=True)
-        self.bases = [IntervalBases(self.comm, *pair, self.accuracies) for pair in pairs]
-        contrast = data.problem.contrast * max(data.problem.case.cells)
-        self._is_delicate = EPSILON * contrast > DELICATE or any(
-            c.any() for c in self.network.contacts
-        )
-
-    def solve(self, run: Run) -> tuple[Pass, Verdict]:
-        tolerance, last, error = self.settings.tolerance, None, math.inf
-        for rung in LADDER:
-            found = self._refined(last, rung * self.accuracies.usual)
-            before, last = found.core, None  # Makes room.
-            is_solved = self._iterate(found, rung * self.accuracies.usual / USUAL)
-            self._finish(last := found)
-            change = cores.norm(self.comm, found.core - before)
-            error = change / ESTIMATE_MARGIN / found.scale if found.scale else 0.0
-            run.record(min(error, 1.0), max(found.system.space.shape))
-            if (
-                is_solved
-                and error <= tolerance
-                and (rung < 1 or not found.scale or _is_complete(found, self.bases))
-            ):
-                return found, Verdict(error)
-            if len(run.history) >= self.settings.max_iterations:
-                return found, Verdict(error, self.settings.iteration_failure)
-        assert last
-        if self.settings.has_fallback:
-            raise GaveUp("its bases do not converge", excess=error / tolerance)
-        return last, Verdict(error, "the iteration has stalled; loosen solver.tolerance")
-
-    def _refined(self, last: Pass | None, accuracy: float) -> Pass:
-        """The last answer, in finer bases."""
-        coarser = last.system.space.modes if last else [None] * len(self.bases)
-        modes = [own.modes(accuracy, old) for own, old in zip(self.bases, coarser, strict=True)]
-        space = BoxSpace(self.comm, modes)
-        system, data = SideSystem(self.network, space), ModalData(self.data, self.bases, space)
-        if not last:
-            return Pass(system, data, space.zeros(), np.zeros_like(data.load))
-        sides, core = space.refined(last.system.space, last.sides, last.core)
-        return Pass(system, data, sides, core, last.scale, last.throughput)
-
-    def _iterate(self, found: Pass, accuracy: float) -> bool:
-        """Until the field and the boxes' balance of fluxes both have that relative accuracy."""
-        system, space, network = found.system, found.system.space, self.network
-        residual = system.residual(found.sides, found.data.load, found.data.given)
+    def iterate(self, corners: Corners, accuracy: float) -> bool:
+        """Until the field and the boxes' balances have that accuracy, relative to the `sizes`."""
+        system, space, network = self.system, self.space, self.network
+        residual = system.residual(self.sides, self.data.load, self.data.given)
         if network.has_pores:  # Round-off must not leave them a net source.
-            surfaces = space.surface_sums(space.uniform_sides(np.ones(network.labels.shape)))
-            residual -= space.uniform_sides(
-                network.pore_means(space.surface_sums(residual), surfaces)
-            )
+            areas = space.surface_sums(space.uniform_sides(np.ones(network.labels.shape)))
+            residual -= space.uniform_sides(network.pore_means(space.surface_sums(residual), areas))
         # The cells that a side stands for.
-        halves = [np.diff(cuts) / 2 / len(space.axes) for cuts in network.cuts]
-        volumes = space.vector([half.repeat(2) for half in halves])
-        errors = np.zeros(2)  # about that of the field, and the sum of the boxes' imbalances
+        volumes = space.vector(
+            [np.diff(cuts).repeat(2) / (2 * len(space.axes)) for cuts in network.cuts]
+        )
+        errors = Sizes(0.0, 0.0)
 
         def precondition(residual: Array) -> tuple[Array, float]:
+            nonlocal errors
             smoothed, on_corners = system.along_chains(residual), space.to_corners(residual)
-            space.add_from_corners(smoothed, self.corners.solve(on_corners))
+            space.add_from_corners(smoothed, corners.solve(on_corners))
             mine = np.array([residual @ smoothed, smoothed @ (volumes * smoothed)])
             product, squares = self.comm.sum(mine)
-            errors[:] = math.sqrt(squares), np.abs(_by_box(on_corners)).sum()
+            errors = Sizes(math.sqrt(squares), float(np.abs(_by_box(on_corners)).sum()))
             return smoothed, product
 
-        def apply(change: Array) -> Array:
-            return (
-                -system.residual(change, None, 0.0) if self._is_delicate else system.apply(change)
-            )
-
-        change, aims = space.zeros(), np.array([found.scale, found.throughput])
-        for count, _ in enumerate(
-            conjugate_gradient_steps(self.comm, apply, precondition, change, residual)
-        ):
-            aims = aims if count else np.where(aims > 0, aims, errors)
+        change, sizes, is_solved = space.zeros(), self.sizes, False
+        steps = conjugate_gradient_steps(self.comm, system.apply, precondition, change, residual)
+        for _ in itertools.islice(steps, MOST_ITERATIONS):
+            sizes = Sizes(sizes.field or errors.field, sizes.flux or errors.flux)
             is_solved = self.comm.broadcast(
-                bool((errors <= [ITERATION_SHARE * accuracy, accuracy] * aims).all())
+                errors.field <= ITERATION_SHARE * accuracy * sizes.field
+                and errors.flux <= accuracy * sizes.flux
             )
-            if is_solved or count == MOST_ITERATIONS:
+            if is_solved:
                 break
-        found.sides += change
+        self.sides += change
+        self._fill_in()
         return is_solved
 
-    def _finish(self, found: Pass) -> None:
-        """Fill in the field and its sizes."""
-        system, space, network = found.system, found.system.space, self.network
-        found.core = core = system.inside(found.sides, found.data.load)
-        core += found.data.held
+    def _fill_in(self) -> None:
+        system, space, network = self.system, self.space, self.network
+        self.core = core = system.inside(self.sides, self.data.load)
+        core += self.data.held
         sums, counts = space.box_sums(core), network.is_free | network.is_held
         if network.has_pores:
             means = network.pore_means(sums, network.cells)
@@ -152,14 +115,56 @@ class Passes:
             sums = sums - means * network.cells
         mean = sums.sum() / (network.cells * counts).sum()
         variation = cores.norm(self.comm, core - space.uniform_core(mean * counts))
-        norm = cores.norm(self.comm, core)
-        found.scale = error_scale(norm, variation, self.settings.tolerance)
-        grounded = space.side_sums(system.grounds * (found.sides - found.data.given))
-        found.throughput = np.abs(grounded).sum() + np.abs(space.box_sums(found.data.load)).sum()
+        scale = error_scale(cores.norm(self.comm, core), variation, self.tolerance)
+        # For each axis, side and box. Where heat both enters and leaves a face, the net counts.
+        leaving: Array = np.array(space.side_sums(system.grounds * (self.sides - self.data.given)))
+        net = np.abs(leaving.reshape(2 * len(space.axes), -1).sum(axis=1)).sum()
+        flux = net + LEAST_NET * np.abs(leaving).sum() + self.data.gross_load
+        self.sizes = self.comm.broadcast(Sizes(scale, float(flux)))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the bases hold every field."""
+        return self.space.shape == tuple(int(cuts[-1]) for cuts in self.network.cuts)
 
 
-def _is_complete(found: Pass, bases: Sequence[IntervalBases]) -> bool:
-    return found.system.space.shape == tuple(int(own.cuts[-1]) for own in bases)
+def solve_in_passes(
+    corners: Corners, data: BlockData, settings: Settings, run: Run
+) -> tuple[Pass, Verdict]:
+    """Collective."""
+    comm, tolerance, limits = data.comm, settings.tolerance, accuracies(settings.tolerance)
+    pairs = zip(data.network.cuts, data.profiles(), strict=True)
+    bases = [IntervalBases(comm, cuts, profiles, limits) for cuts, profiles in pairs]
+    found: Pass | None = None
+    for rung in LADDER:
+        accuracy = rung * limits.usual
+        found = _refined(data, bases, accuracy, found)
+        before, assumed = found.core, found.sizes
+        is_solved = found.iterate(corners, accuracy / USUAL)
+        if 2 * found.sizes.flux < assumed.flux:  # The pass before had overrated the fluxes.
+            is_solved = found.iterate(corners, accuracy / USUAL)
+        change = cores.norm(comm, found.core - before)
+        error = GAIN * change / (found.sizes.field or 1.0)
+        run.record(min(error, 1.0), max(found.space.shape))
+        if is_solved and error <= tolerance and (rung < 1 or found.is_complete or not change):
+            return found, Verdict(error)
+        if len(run.history) >= settings.max_iterations:
+            return found, Verdict(error, settings.iteration_failure)
+    assert found
+    if settings.has_fallback:
+        raise GaveUp("its bases do not converge", excess=error / tolerance)
+    return found, Verdict(error, "the iteration has stalled; loosen solver.tolerance")
+
+
+def _refined(
+    data: BlockData, bases: Sequence[IntervalBases], accuracy: float, last: Pass | None
+) -> Pass:
+    if not last:
+        return Pass(data, bases, [own.modes(accuracy) for own in bases])
+    pairs = zip(bases, last.space.modes, strict=True)
+    found = Pass(data, bases, [own.modes(accuracy, coarser) for own, coarser in pairs])
+    found.start_from(last)
+    return found
 
 
 def _by_box(corners: Array) -> Array:

@@ -135,6 +135,8 @@ class SideSystem:
 
     def apply(self, vector: Array) -> Array:
         """What a change of the sides takes from the residual."""
+        if self.network.is_delicate:
+            return -self.residual(vector, None, 0.0)
         image = self._diagonal * vector
         image -= self._through_boxes(vector)
         self._add_flows(image, vector, self._links)

@@ -53,7 +53,7 @@ class SparseScalarEngine(ScalarEngine):
         """As `Iterated` has them: (u, scale, verdict, added)."""
         comm, problem, shape = self.comm, self.problem, self.case.cells
         tolerance = self.settings.tolerance
-        u: Term = slabs.expanded([run.resumed.fields.get("u") or constant(comm, shape, 0.0)])
+        u = slabs.expanded([run.resumed.fields.get("u") or constant(comm, shape, 0.0)])
         run.safe_point(functools.partial(run.state, {"u": u}), is_before_long_call=True)
         self._system = system = self._system or SparseSystem(comm, problem.operator)
         system.set_loads(loads)
@@ -67,7 +67,8 @@ class SparseScalarEngine(ScalarEngine):
         for _ in range(REFINEMENTS):
             step = on_root_stoppably(comm, refined)
             u, added = system.fields(vector)["u"], step.added
-            scale = error_scale(step.norm, step.variation, tolerance)
+            variation = problem.pores.variation(u) if problem.has_barriers else step.variation
+            scale = error_scale(step.norm, variation, tolerance)
             error = step.change / scale if scale else step.change
             if not step.is_solved:  # A small change then says nothing of the error.
                 error = 1.0

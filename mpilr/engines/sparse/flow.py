@@ -199,7 +199,7 @@ class SparseModel:
         return self.comm.on_root(self.flow.sizes, self._point)
 
     def fields(self, relative: float) -> dict[str, Term]:
-        return self.flow.system.fields(self._point)
+        return dict(self.flow.system.fields(self._point))
 
     def state(self) -> State:
         return self.run.state(self.fields(0.0), inertia=self.inertia)

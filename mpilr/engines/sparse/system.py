@@ -53,7 +53,7 @@ class SparseSystem:
                 self.split(vector)[name][...] = whole
         return vector
 
-    def fields(self, vector: Array) -> dict[str, Term]:
+    def fields(self, vector: Array) -> dict[str, Slabs]:
         """The reverse. Collective."""
         parts = zip(self.shapes.items(), np.split(vector, self._ends[:-1]), strict=True)
         return {

@@ -14,9 +14,9 @@ from mpilr.equations.scalar.held import HeldValue
 from mpilr.equations.scalar.notes import divergence_terms
 from mpilr.equations.scalar.problem import Exchange, Transport
 from mpilr.equations.scalar.sources import Sources
-from mpilr.equations.scalar.walls import Wall
+from mpilr.equations.scalar.walls import Wall, on_wall_cells
 from mpilr.operators.coefficients import derived
-from mpilr.operators.stencil import applied, applied_transposed
+from mpilr.operators.stencil import applied_transposed
 from mpilr.tensor import slabs
 from mpilr.tensor.piecewise import Map, Mask, Piecewise
 from mpilr.tensor.slabs import Term
@@ -72,7 +72,7 @@ def _leaving(problem: Transport, wall: Wall, held: HeldValue) -> Term | None:
     """Through each unit of the wall's area."""
 
     def on_wall(field: Map) -> Term:
-        return applied(wall.trace, problem.maps.term(field))
+        return problem.maps.term(on_wall_cells(field, wall.axis, wall.side))
 
     def convected(is_held: Array, weight: Array, own: Array, far: Array, transfer: Array) -> Array:
         return transfer * (weight * own - is_held * far)
@@ -80,6 +80,6 @@ def _leaving(problem: Transport, wall: Wall, held: HeldValue) -> Term | None:
     if not (cells := on_wall(held.cells)).magnitude():
         return None
     if not wall.transfer:
-        return -derived(np.multiply, cells, wall.data)
+        return -problem.maps.product(cells, wall.data)
     value = on_wall(held.weights), on_wall(held.on_sides[wall.axis, wall.side])
     return derived(convected, cells, *value, wall.data, wall.transfer.term)

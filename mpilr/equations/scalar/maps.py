@@ -54,13 +54,12 @@ class Maps:
         """A test, or any function that gives whole numbers."""
         return cast(Mask, self.apply(lambda *values: function(*values).astype(float), *fields))
 
-    def product(self, mask: Mask, field: Map) -> Term:
-        """The field where the mask is one."""
-        if isinstance(mask, Piecewise) and mask.values.all():
-            return self.term(field)
-        if isinstance(field, Piecewise):
-            return self.term(self.apply(np.multiply, mask, field))
-        return multiplied(self.term(mask), field, DERIVED)[0].tensor
+    def product(self, first: Map, second: Map) -> Term:
+        if isinstance(first, Piecewise) and first.values.size == 1:
+            return self.term(second) * first.values.item()
+        if isinstance(second, Piecewise):
+            return self.term(self.apply(np.multiply, first, second))
+        return multiplied(self.term(first), second, DERIVED)[0].tensor
 
     def total(self, mask: Mask) -> float:
         """The sum of its entries."""

@@ -16,7 +16,7 @@ from mpilr.case.model import Case
 from mpilr.equations.scalar.maps import Maps
 from mpilr.parallel.planes import collected, scattered
 from mpilr.parallel.rows import own_indices
-from mpilr.tensor import slabs
+from mpilr.tensor import cores, slabs
 from mpilr.tensor.dense import multiply_axes
 from mpilr.tensor.piecewise import Map, Mask, Piecewise, common_cuts, interval_of
 from mpilr.tensor.slabs import Slabs, Term
@@ -91,6 +91,12 @@ class Pores:
         means = self.totals(u).net / self.sizes
         means[:FIRST_PORE] = 0.0
         return slabs.total([u, self.maps.term(self.spread(-means))])
+
+    def variation(self, u: Slabs) -> float:
+        """The norm of a field less its mean, with the insulators left out."""
+        counts = slabs.expanded([self.maps.term(self.labels)], overwrite=True).values != INSULATING
+        total, count = self.comm.sum(np.array([u.values[counts].sum(), counts.sum()]))
+        return cores.norm(self.comm, u.values[counts] - total / count)
 
     def totals(self, term: Term) -> Totals:
         if isinstance(self.labels, Slabs) or isinstance(term, Slabs):

@@ -105,7 +105,7 @@ class Transport:
                 boundary,
                 space.points,
                 (a, side),
-                self.conductivities[a].term,
+                self.medium.conductivity[a],
                 self._speed(a),
             )
             for a, pair in enumerate(case.boundaries)
@@ -140,14 +140,7 @@ class Transport:
     def _restrict_walls(self) -> None:
         if not (self.held or self.maps.total(self.pores.free)):
             raise InputError("conductivity: no cell conducts along a path to a given value")
-        free = self.maps.term(self.pores.free)
-        # The engine for blocks joins them to the other walls by itself.
-        self.walls = [
-            wall.restricted(free)
-            if self.maps.is_whole_grid or (wall.is_open and wall.given.terms)
-            else wall
-            for wall in self.walls
-        ]
+        self.walls = [wall.restricted(self.pores.free) for wall in self.walls]
 
     def _speed(self, axis: int) -> Term | None:
         return self.velocity[axis].term if self.velocity and self.velocity[axis].peak else None

@@ -8,16 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpilr.arrays import Array
+from mpilr.arrays import Array, replaced
 from mpilr.case.model import Boundary
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import SolvedFace
+from mpilr.equations.scalar.maps import Maps
 from mpilr.grid import stencils
 from mpilr.grid.axis import Points
 from mpilr.operators.coefficients import Coefficient, derived, quotient, sampled
 from mpilr.operators.stencil import Stencils, along_axis, applied, end_stencil
 from mpilr.tensor import slabs
+from mpilr.tensor.piecewise import Map, Piecewise
 from mpilr.tensor.slabs import Term, mean
 from mpilr.tensor.tucker import constant
 
@@ -25,6 +27,14 @@ from mpilr.tensor.tucker import constant
 def end_of(term: Term, axis: int, side: int) -> Stencils:
     """What picks the first or the last points along an axis."""
     return along_axis(end_stencil(term.comm, term.shape[axis], side), axis, term.ndim)
+
+
+def on_wall_cells(field: Map, axis: int, side: int) -> Map:
+    """The first or the last layer of cells across an axis."""
+    if not isinstance(field, Piecewise):
+        return applied(end_of(field, axis, side), field)
+    cuts = replaced(field.cuts, axis, np.arange(2))
+    return Piecewise(cuts, field.values.take([-side], axis)).simplified()
 
 
 @dataclass(frozen=True)
@@ -39,14 +49,13 @@ class Wall:
     kind: str
     axis: int
     side: int
-    step: float
-    trace: Stencils  # picks the cells next to the wall
-    conductivity: Term  # of those cells
+    maps: Maps
+    material: Map  # the conductivity of the cells next to the wall
     outflow: Term  # the outward velocity
     given: Data
     transfer: Coefficient | None
     level: float = 0.0
-    free: Term | None = None  # one on the cells that are solved for, unless that is all
+    free: Map | None = None  # one on the cells that are solved for, unless that is all
 
     @classmethod
     def of(
@@ -55,22 +64,34 @@ class Wall:
         boundary: Boundary,
         points: tuple[Points, ...],
         place: tuple[int, int],
-        conductivity: Term,
+        conductivity: Map,
         velocity: Term | None,
     ) -> Wall:
-        (axis, side), trace = place, end_of(conductivity, *place)
-        given, near = (
-            sampler.face(boundary.values[-1], points, *place),
-            applied(trace, conductivity),
-        )
+        (axis, side), maps = place, Maps(sampler.comm, sampler.settings.is_whole_grid)
+        given = sampler.face(boundary.values[-1], points, *place)
+        near = on_wall_cells(conductivity, *place)
         outflow: Term = constant(sampler.comm, near.shape, 0.0)
         if velocity:
             outflow = applied(end_of(velocity, *place), velocity) * (2 * side - 1)
         transfer = None
         if boundary.kind == "robin":
             transfer = sampled(sampler, boundary.values[0], given.points, None, is_signed=False)
-        step = points[axis].axis.step
-        return cls(boundary.kind, axis, side, step, trace, near, outflow, given, transfer)
+        return cls(boundary.kind, axis, side, maps, near, outflow, given, transfer)
+
+    @property
+    def step(self) -> float:
+        return self.given.points[self.axis].axis.step
+
+    @functools.cached_property
+    def trace(self) -> Stencils:
+        """What picks the cells next to the wall."""
+        points = self.given.points
+        stencil = end_stencil(self.maps.comm, points[self.axis].axis.cells, self.side)
+        return along_axis(stencil, self.axis, len(points))
+
+    @functools.cached_property
+    def conductivity(self) -> Term:
+        return self.maps.term(self.material)
 
     @property
     def is_held(self) -> bool:
@@ -82,13 +103,14 @@ class Wall:
         """Whether the flux through it is given."""
         return self.kind in ("neumann", "influx")
 
-    def restricted(self, free: Term) -> Wall:
+    def restricted(self, free: Map) -> Wall:
         """To those of its cells on which a field is one."""
-        near = applied(self.trace, free)
-        conductivity, outflow = (
-            derived(np.multiply, near, x) for x in (self.conductivity, self.outflow)
+        near = on_wall_cells(free, self.axis, self.side)
+        material = self.maps.apply(np.multiply, near, self.material)
+        outflow = (
+            self.maps.product(near, self.outflow) if self.outflow.magnitude() else self.outflow
         )
-        return replace(self, conductivity=conductivity, outflow=outflow, free=near)
+        return replace(self, material=material, outflow=outflow, free=near)
 
     def _share(self, conductivity: Array, transfer: Array) -> Array:
         if self.kind == "dirichlet":
@@ -101,7 +123,7 @@ class Wall:
 
     @property
     def data(self) -> Term:
-        comm = self.conductivity.comm
+        comm = self.maps.comm
         return self.given.less(comm, 0.0 if self.is_open else self.level).term(comm)
 
     @property
@@ -109,16 +131,17 @@ class Wall:
         """What enters through each unit of an open wall's area."""
         if self.kind == "influx" or not self.given.terms:
             return self.data
-        return derived(np.multiply, self.conductivity, self.data)
+        return self.maps.product(self.material, self.data)
 
     @property
     def slope(self) -> Term | None:
         """Outward, on an open wall, unless it is zero."""
         if not self.given.terms:
             return None
-        return (
-            derived(quotient, self.data, self.conductivity) if self.kind == "influx" else self.data
-        )
+        if self.kind == "neumann":
+            return self.data
+        resistivity = self.maps.apply(lambda k: quotient(np.ones(1), k), self.material)
+        return self.maps.product(resistivity, self.data)
 
     @functools.cached_property
     def terms(self) -> tuple[Term | None, Term]:
@@ -130,14 +153,10 @@ class Wall:
             return pull, derived(np.multiply, pull, self.data)
         load = self.conducted * (1 / h)
         if self.given.terms and self.outflow.magnitude():
-            load = derived(
-                lambda q, k, v: q - quotient(q * v * h, 2 * k),
-                load,
-                self.conductivity,
-                self.outflow,
-            )
+            operands = load, self.conductivity, self.outflow
+            load = derived(lambda q, k, v: q - quotient(q * v * h, 2 * k), *operands)
         if self.given.terms and self.free:
-            load = derived(np.multiply, load, self.free)
+            load = self.maps.product(self.free, load)
         return None, load
 
     def solved(self, u: Term) -> SolvedFace:

@@ -11,13 +11,15 @@ from mpilr.control.run import Run
 from mpilr.engines.adaptive.loop import grow
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import ScalarModel
-from mpilr.engines.scalar import TRIMMING_SHARE, Iterated, ScalarEngine
+from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import GaveUp
 from mpilr.tensor.slabs import mean
 
 # By the number of axes: the operations that take as long as the whole grid does for one cell.
 DENSE_WORK = {2: 1e5, 3: 3e5}
+# The share of the tolerance that the final trimming takes.
+TRIMMING_SHARE = 0.3
 
 
 class AdaptiveScalarEngine(ScalarEngine):
@@ -47,4 +49,5 @@ class AdaptiveScalarEngine(ScalarEngine):
             exchange = self.problem.exchange(untrimmed)
         with run.phase("subspace"):
             model.trim(TRIMMING_SHARE * tolerance)
-        return Iterated(model.field, untrimmed, model.scale, verdict, exchange, added)
+        lost = TRIMMING_SHARE * tolerance * model.scale
+        return Iterated(model.field, untrimmed, model.scale, verdict, exchange, added, lost)
