@@ -188,14 +188,30 @@ class SideSystem:
         return core
 
     def _factorised(self) -> tuple[Array, Array]:
-        diagonal = self._diagonal + self._links + np.roll(self._links, 1)
-        for part, wraps in zip(self.space.parts(diagonal), self._wraps, strict=True):
-            part[..., 0] += wraps
-            part[..., -1] += wraps
+        """Of the chains, without the links round a periodic axis."""
         # A little more, so that round-off cannot make a pivot negative.
-        diagonal = np.where(self._conductivity > 0, diagonal * (1 + 16 * EPSILON), 1.0)
+        diagonal = (self._diagonal + self._links + np.roll(self._links, 1)) * (1 + 16 * EPSILON)
+        diagonal[self._conductivity == 0] = 1.0
         return lapack.dpttrf(diagonal, -self._links[:-1])[:2] if len(diagonal) else (diagonal,) * 2
 
-    def along_chains(self, residual: Array) -> Array:
-        """The inverse of the tridiagonal part. Local."""
+    def _along_open_chains(self, residual: Array) -> Array:
         return lapack.dpttrs(*self._factors, residual)[0] if len(residual) else residual.copy()
+
+    @functools.cached_property
+    def _wrap_responses(self) -> list[Array]:
+        """Of the open chains, to a unit flow from the last side to the first."""
+        flows = self.space.zeros()
+        for part in self.space.parts(flows):
+            part[..., 0], part[..., -1] = 1.0, -1.0
+        return self.space.parts(self._along_open_chains(flows))
+
+    def along_chains(self, residual: Array) -> Array:
+        """The inverse of the chains. Sherman and Morrison's formula closes them. Local."""
+        solved = self._along_open_chains(residual)
+        for axis, part in enumerate(self.space.parts(solved)):
+            if self.network.axes[axis].periodic:
+                response, link = self._wrap_responses[axis], self._wraps[axis]
+                resistance = response[..., 0] - response[..., -1]
+                flow = link * (part[..., -1] - part[..., 0]) / (1 + link * resistance)
+                part += flow[..., None] * response
+        return solved
