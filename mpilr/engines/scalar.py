@@ -47,6 +47,7 @@ class Iterated:
     exchange: Exchange
     added: float = 0.0  # the uniform source that balances the data, where nothing holds `u`
     lost: float = 0.0  # by trimming `u`, in the 2-norm
+    norm: float = 0.0  # of `u`, where that comes for free
 
 
 class ScalarEngine(Engine):
@@ -130,7 +131,7 @@ class ScalarEngine(Engine):
         limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
         stored, lost = self._stored(found, settings)
         stored = problem.with_level(stored)
-        norm = slabs.norm([stored])
+        norm = found.norm if found.norm and stored is found.u else slabs.norm([stored])
         from_source = source.error * problem.error_gain
         error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
         error += lost + from_source + self._from_walls()

@@ -11,7 +11,7 @@ import numpy as np
 from mpilr.arrays import Array, replaced, spans
 
 # Small blocks are joined up to this many columns: a few zeros cost less than a call of BLAS.
-JOINED_COLUMNS = 14
+JOINED_COLUMNS = 10
 
 
 class Block(NamedTuple):

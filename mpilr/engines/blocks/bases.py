@@ -29,8 +29,10 @@ T = TypeVar("T")
 
 # Every basis begins with so many powers of the coordinate.
 POLYNOMIALS = 3
-# A layer counts for its share of the interval to this power.
-THINNESS = 0.9
+# A layer counts for its share of the interval to this power; one that a source makes, for less.
+THINNESS, SOURCE_THINNESS = 1.0, 1.5
+# As multiples of the tolerance: the least that a layer counts for, and that a column does.
+THINNEST, FINEST = 100.0, 0.01
 # The rates of decay, for each cell, go down from the first. Their logarithms are the second, over
 # that of the finest accuracy, apart.
 STEEPEST_RATE, RATE_SPACING = 3.0, 6.5
@@ -40,11 +42,11 @@ NOISE, FAINTEST = 2e-14, 1e-30
 LEAST_GROWTH = 2
 
 
-class Accuracies(NamedTuple):
-    """What a basis may leave out, relative to the solution's size."""
+class Profiles(NamedTuple):
+    """Own rows of the data's columns, scaled by what they can matter, which counts up to one."""
 
-    usual: float  # that of the basis which is expected to do
-    finest: float
+    given: Array  # of values on walls and in held regions
+    sources: Array
 
 
 class Interval(NamedTuple):
@@ -79,25 +81,27 @@ class Modes:
 
 
 class IntervalBases:
-    """Each process holds its own rows. All is collective.
+    """Each process holds its own rows. All is collective."""
 
-    The `profiles` of the data are scaled by what they can matter, which counts up to one.
-    """
-
-    def __init__(self, comm: Comm, cuts: Indices, profiles: Array, accuracies: Accuracies) -> None:
-        self.comm, self.cuts, self.cells, self.accuracies = comm, cuts, np.diff(cuts), accuracies
+    def __init__(self, comm: Comm, cuts: Indices, profiles: Profiles, tolerance: float) -> None:
+        self.comm, self.cuts, self.cells = comm, cuts, np.diff(cuts)
+        self._thinnest, self._finest = (
+            min(THINNEST * tolerance, 0.01),
+            min(FINEST * tolerance, 1e-6),
+        )
         self._mine = mine = own_rows(comm, int(cuts[-1]))
         ends = np.clip(cuts, mine.start, mine.stop) - mine.start
         self._rows = {
             i: slice(*pair) for i, pair in enumerate(itertools.pairwise(ends)) if pair[0] < pair[1]
         }
-        self._spacing = RATE_SPACING / math.log(1 / accuracies.finest)
+        self._spacing = RATE_SPACING / math.log(1 / self._finest)
         count = math.ceil(math.log(2 * STEEPEST_RATE * self.cells.max()) / self._spacing)
         self._rates = STEEPEST_RATE * np.exp(-self._spacing * np.arange(count))
 
-        responses = self._responses(profiles)
-        candidates = {i: self._candidates(i, responses[i]) for i in self._rows}
-        del responses
+        candidates = {i: self._layers(i) for i in self._rows}
+        for columns, thinness in zip(profiles, (THINNESS, SOURCE_THINNESS), strict=True):
+            for i, responses in self._responses(columns, thinness).items():
+                candidates[i].append(responses)
         triangles = {i: local_triangle(blocks) for i, blocks in candidates.items()}
         chosen = self._by_interval(self._ordered, triangles)
         self._columns = {i: np.hstack(candidates.pop(i)) @ chosen[i][1] for i in self._rows}
@@ -120,18 +124,20 @@ class IntervalBases:
         first = self._mine.start + self._rows[i].start - self.cuts[i]
         return first + np.arange(self._rows[i].stop - self._rows[i].start, dtype=float)
 
-    def _weights(self, i: int) -> Array:
+    def _weights(self, i: int, thinness: float) -> Array:
         """For each rate. No layer is too thin to count, since a corner may conduct through it."""
         shares = np.minimum(1 / (self._rates * self.cells[i]), 1.0)
-        return np.maximum(shares**THINNESS, 10 * self.accuracies.usual) * math.sqrt(self._spacing)
+        return np.maximum(shares**thinness, self._thinnest ** (thinness / THINNESS)) * math.sqrt(
+            self._spacing
+        )
 
-    def _responses(self, profiles: Array) -> dict[int, Array]:
+    def _responses(self, profiles: Array, thinness: float) -> dict[int, Array]:
         """For own intervals: the profiles that vary there, and their responses at every rate."""
+        if not profiles.shape[1]:
+            return {}
         parts = {
             i: [np.ones((len(profiles[rows]), 1)), profiles[rows]] for i, rows in self._rows.items()
         }
-        if not profiles.shape[1]:
-            return {i: part[1] for i, part in parts.items()}
         mixes = self._by_interval(self._varying, {i: local_triangle(p) for i, p in parts.items()})
         width = max(mix.shape[1] for mix in mixes)
         packed = np.zeros((len(profiles), width))
@@ -141,7 +147,9 @@ class IntervalBases:
         solved = self._solved(np.tile(packed + FAINTEST, len(self._rates)), shifts)
         found = {}
         for i, rows in self._rows.items():
-            gains = (shifts + (math.pi / self.cells[i]) ** 2) * np.repeat(self._weights(i), width)
+            gains = (shifts + (math.pi / self.cells[i]) ** 2) * np.repeat(
+                self._weights(i, thinness), width
+            )
             is_used = np.arange(len(shifts)) % max(width, 1) < mixes[i].shape[1]
             own = packed[rows, : mixes[i].shape[1]]
             found[i] = np.hstack([own, solved[rows][:, is_used] * gains[is_used]])
@@ -153,7 +161,7 @@ class IntervalBases:
         if self.cells[i] <= POLYNOMIALS:
             return np.empty((upper.shape[1], 0))
         _, sizes, right = dense.svd(upper[1:, 1:])
-        is_kept = sizes > max(self.accuracies.finest, NOISE * dense.norm(upper[:, 1:]))
+        is_kept = sizes > max(self._finest, NOISE * dense.norm(upper[:, 1:]))
         mix = right[is_kept].T / np.maximum(sizes[is_kept], 1.0)
         return np.vstack([-upper[:1, 1:] @ mix / upper[0, 0], mix])
 
@@ -171,21 +179,22 @@ class IntervalBases:
 
         return map_numbered_columns(self.comm, columns, length, solve, length)
 
-    def _candidates(self, i: int, responses: Array) -> list[Array]:
+    def _layers(self, i: int) -> list[Array]:
+        """The powers of the coordinate, and what decays from either end."""
         cells, places = self.cells[i], self._places(i)
         powers = np.vander((places + 0.5) / cells - 0.5, min(POLYNOMIALS, cells), increasing=True)
         if cells <= POLYNOMIALS:
             return [powers]
         is_used = self._rates * cells > 0.5
         rates = self._rates[is_used]
-        scales = self._weights(i)[is_used] * np.sqrt(
+        scales = self._weights(i, THINNESS)[is_used] * np.sqrt(
             np.expm1(-2 * rates) / np.expm1(-2 * rates * cells)
         )
         layers = (
             np.exp(np.maximum(np.outer(-rates, depths), math.log(FAINTEST))).T * scales
             for depths in (places, cells - 1 - places)
         )
-        return [powers, *layers, responses]
+        return [powers, *layers]
 
     def _ordered(self, i: int, triangles: list[Array]) -> tuple[Array, Array]:
         """(the importance of each new column, the combinations of candidates that give them)."""
@@ -193,7 +202,7 @@ class IntervalBases:
         importance, mix = np.empty(0), np.empty((0, 0))
         if len(upper) > first:
             _, importance, right = dense.svd(upper[first:, first:])
-            is_kept = importance > max(self.accuracies.finest, NOISE * importance[0], NOISE)
+            is_kept = importance > max(self._finest, NOISE * importance[0], NOISE)
             importance, mix = importance[is_kept], right[is_kept].T / importance[is_kept]
         powers = np.linalg.inv(upper[:first, :first])
         top = np.hstack([powers, -powers @ (upper[:first, first:] @ mix)])
@@ -210,8 +219,12 @@ class IntervalBases:
             ends=columns[[0, -1]],
         )
 
-    def modes(self, accuracy: float, coarser: Modes | None = None) -> Modes:
-        counts = np.array([np.count_nonzero(own.importance > accuracy) for own in self.intervals])
+    def modes(self, omitted: Array | float, coarser: Modes | None = None) -> Modes:
+        """Those that leave out columns of so much importance in all, in each interval."""
+        pairs = zip(self.intervals, np.broadcast_to(omitted, len(self.cells)), strict=True)
+        counts = np.array(
+            [np.count_nonzero(dense.tails(own.importance) > most) for own, most in pairs]
+        )
         if coarser:
             counts = np.maximum(counts, np.add(coarser.counts, LEAST_GROWTH))
         roots = [

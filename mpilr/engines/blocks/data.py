@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mpilr.arrays import Array, Indices, without
-from mpilr.engines.blocks.bases import IntervalBases
+from mpilr.engines.blocks.bases import IntervalBases, Profiles
 from mpilr.engines.blocks.network import Network
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.equations.scalar.problem import Transport
@@ -18,6 +18,8 @@ from mpilr.tensor import cores, dense, rounding
 from mpilr.tensor.entrywise import uniform_value
 from mpilr.tensor.slabs import as_tensor
 from mpilr.tensor.tucker import Tensor
+
+NO_AXIS = -1
 
 
 class BlockData:
@@ -34,33 +36,37 @@ class BlockData:
             if wall.is_held and (wall.given.terms or wall.level)
         }
 
-    def profiles(self) -> list[Array]:
-        """For each axis, own rows of the data's columns, scaled by what they can matter."""
-        problem, network = self.problem, self.network
+    def profiles(self) -> list[Profiles]:
+        """For each axis."""
+        problem = self.problem
+        given = [(tensor, axis) for (axis, _), tensor in self.walls.items()]
+        for held in problem.held:
+            sides = ((as_tensor(term), axis) for (axis, _), term in held.on_sides.items())
+            given += [
+                (as_tensor(held.inside), NO_AXIS),
+                *(side for side in sides if side[0] is not held.inside),
+            ]
         # A faint source can rule where the medium is that much softer.
-        stiffest = (
-            max(k.most for k in problem.conductivities) + network.shift.max() * problem.longest**2
-        )
+        stiffest = max(k.most for k in problem.conductivities)
+        stiffest += self.network.shift.max() * problem.longest**2
         contrast = stiffest / min(k.least for k in problem.conductivities)
-        found = [[np.empty((len(own_indices(self.comm, n)), 0))] for n in problem.case.cells]
-        for tensor, across, gain in self._tensors(contrast):
+        sources = self._columns([(tensor, NO_AXIS) for tensor in self.sources])
+        return [
+            Profiles(one, contrast * other)
+            for one, other in zip(self._columns(given), sources, strict=True)
+        ]
+
+    def _columns(self, data: Sequence[tuple[Tensor, int]]) -> list[Array]:
+        """Of tensors that may each lie across an axis, scaled by their share in them."""
+        found = [[np.empty((len(own_indices(self.comm, n)), 0))] for n in self.problem.case.cells]
+        for tensor, across in data:
             if uniform_value(tensor) is not None or not (small := rounding.rounded([tensor])).norm:
                 continue
             for axis, factor in enumerate(small.tensor.factors):
                 if axis != across:
                     sizes = self.comm.broadcast(dense.slice_norms(small.tensor.core, axis))
-                    found[axis].append(factor * (gain * sizes / small.norm))
+                    found[axis].append(factor * (sizes / small.norm))
         return list(map(np.hstack, found))
-
-    def _tensors(self, contrast: float) -> Iterator[tuple[Tensor, int | None, float]]:
-        """(data, any axis across which they lie, how far their faint parts may be magnified)."""
-        yield from ((tensor, None, contrast) for tensor in self.sources)
-        yield from ((tensor, axis, 1.0) for (axis, _), tensor in self.walls.items())
-        for held in self.problem.held:
-            yield as_tensor(held.inside), None, 1.0
-            for (axis, _), term in held.on_sides.items():
-                if term is not held.inside:
-                    yield as_tensor(term), axis, 1.0
 
 
 class ModalData:

@@ -26,7 +26,9 @@ from mpilr.tensor.slabs import mean
 from mpilr.tensor.tucker import Tensor
 
 # The share of the tolerance that rounding takes. It is small, since users difference the field.
-ROUNDING_SHARE = 0.02
+ROUNDING_SHARE = 0.05
+# More modes come of many blocks, which need nearly all, and take longer to round than to find.
+ROUNDED_MODES = 800
 
 
 class BlockEngine(ScalarEngine):
@@ -48,14 +50,36 @@ class BlockEngine(ScalarEngine):
             self._corners = self._corners or Corners(self.network)
             data = BlockData(self.problem, sources, self.network)
             found, verdict = solve_in_passes(self._corners, data, self.settings, run)
-            error = ROUNDING_SHARE * self.settings.tolerance * found.sizes.field
-            core, kept, lost = cores.truncate(self.comm, found.core, error, limits.RANK)
-            factors = tuple(self._factor(found, axis, own) for axis, own in enumerate(kept))
-            u = Tensor(self.comm, self.case.cells, core, factors)
+            u, lost = self._rounded(found)
         with run.phase("residual"):
             exchange = self._exchange(found)
         added = float(found.data.added.flat[0])
-        return Iterated(u, u, found.sizes.field, verdict, exchange, added, lost)
+        return Iterated(
+            u,
+            u,
+            found.sizes.field,
+            verdict,
+            exchange,
+            added,
+            lost,
+            self.comm.broadcast(dense.norm(u.core)),
+        )
+
+    def _rounded(self, found: Pass) -> tuple[Tensor, float]:
+        """(the field, what rounding has lost of it)."""
+        # A good conductor varies so much less than the rest, and its flux needs the digits of that.
+        share = ROUNDING_SHARE / self.problem.contrast
+        error = share * self.settings.tolerance * found.sizes.field
+        if min(found.space.shape) > ROUNDED_MODES:
+            core, kept, lost = (
+                gathered(self.comm, found.core),
+                list(map(np.eye, found.space.shape)),
+                0.0,
+            )
+        else:
+            core, kept, lost = cores.truncate(self.comm, found.core, error, limits.RANK)
+        factors = tuple(self._factor(found, axis, own) for axis, own in enumerate(kept))
+        return Tensor(self.comm, self.case.cells, core, factors), lost
 
     def _factor(self, found: Pass, axis: int, coordinates: Array) -> Array:
         return found.data.bases[axis].factor(found.space.modes[axis], coordinates)

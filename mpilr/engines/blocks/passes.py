@@ -17,30 +17,29 @@ from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
-from mpilr.engines.blocks.bases import Accuracies, IntervalBases, Modes
+from mpilr.engines.blocks.bases import POLYNOMIALS, IntervalBases, Modes
 from mpilr.engines.blocks.corners import Corners
 from mpilr.engines.blocks.data import BlockData, ModalData
 from mpilr.engines.blocks.sides import SideSystem
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.errors import GaveUp
 from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradient_steps
-from mpilr.tensor import cores
+from mpilr.tensor import cores, dense
 
-# The bases that usually meet the tolerance leave out this multiple of it.
-USUAL = 8.0
-# The accuracy of each pass's bases, over that of the usual ones. The last are seldom needed.
-LADDER = (300.0, 1.0, 0.1, 1e-2, 1e-3)
-# The error of a pass is estimated as this share of the change that it makes.
-GAIN = 0.12
-# What an iteration leaves, as a share of the error that its bases are meant to.
-ITERATION_SHARE = 0.03
+# The importance of the columns that the first bases leave out.
+COARSEST = 3e-3
+# A pass aims at this share of the error before it, at most. Its own error is then estimated as
+# the second share of the change that it makes.
+REFINEMENT, GAIN = 0.1, 0.12
+# What a pass aims at, as a share of the error that would just do.
+MARGIN = 0.5
+# The last columns of an interval tell what the next would add. None counts for less than this.
+TELLING_COLUMNS, LEAST_WEIGHT = 4, 1e-3
+# What an iteration leaves, as a share of the error that its bases are expected to.
+ITERATION_SHARE = 0.035
+MOST_PASSES = 8
 # Fluxes that cancel still count for this share of their size.
 LEAST_NET = 1e-6
-
-
-def accuracies(tolerance: float) -> Accuracies:
-    usual = min(USUAL * tolerance, 1e-3)
-    return Accuracies(usual, usual * LADDER[-1])
 
 
 class Sizes(NamedTuple):
@@ -64,9 +63,26 @@ class Pass:
         self.sides, self.core = self.space.zeros(), np.zeros_like(self.data.load)
         self.sizes = Sizes(0.0, 0.0)
 
-    def start_from(self, coarser: Pass) -> None:
-        self.sides, self.core = self.space.refined(coarser.space, coarser.sides, coarser.core)
-        self.sizes = coarser.sizes
+    def refined(self, data: BlockData, aim: float) -> tuple[Pass, float]:
+        """(this answer in finer bases, the error that they should leave: `aim` at most).
+
+        The answer shows how much each interval matters. Each gets an equal share of the error.
+        """
+        bases, modes, scale = self.data.bases, self.space.modes, self.sizes.field or 1.0
+        amplitudes = (sizes / scale for sizes in self.space.column_amplitudes(self.core))
+        weights, omitted = zip(
+            *self.comm.broadcast(list(map(_weights, bases, modes, amplitudes))), strict=True
+        )
+        shares = np.concatenate(weights) * np.concatenate(omitted)
+        aim = min(aim, REFINEMENT * dense.norm(shares))
+        share = aim / math.sqrt(np.count_nonzero(shares) or 1)
+        finer = [
+            own.modes(share / w, old) for own, w, old in zip(bases, weights, modes, strict=True)
+        ]
+        found = Pass(data, bases, finer)
+        found.sides, found.core = found.space.refined(self.space, self.sides, self.core)
+        found.sizes = self.sizes
+        return found, aim
 
     def iterate(self, corners: Corners, accuracy: float) -> bool:
         """Until the field and the boxes' balances have that accuracy, relative to the `sizes`."""
@@ -122,49 +138,47 @@ class Pass:
         flux = net + LEAST_NET * np.abs(leaving).sum() + self.data.gross_load
         self.sizes = self.comm.broadcast(Sizes(scale, float(flux)))
 
-    @property
-    def is_complete(self) -> bool:
-        """Whether the bases hold every field."""
-        return self.space.shape == tuple(int(cuts[-1]) for cuts in self.network.cuts)
-
 
 def solve_in_passes(
     corners: Corners, data: BlockData, settings: Settings, run: Run
 ) -> tuple[Pass, Verdict]:
     """Collective."""
-    comm, tolerance, limits = data.comm, settings.tolerance, accuracies(settings.tolerance)
+    comm, tolerance = data.comm, settings.tolerance
     pairs = zip(data.network.cuts, data.profiles(), strict=True)
-    bases = [IntervalBases(comm, cuts, profiles, limits) for cuts, profiles in pairs]
-    found: Pass | None = None
-    for rung in LADDER:
-        accuracy = rung * limits.usual
-        found = _refined(data, bases, accuracy, found)
-        before, assumed = found.core, found.sizes
-        is_solved = found.iterate(corners, accuracy / USUAL)
+    bases = [IntervalBases(comm, cuts, profiles, tolerance) for cuts, profiles in pairs]
+    found = Pass(data, bases, [own.modes(COARSEST) for own in bases])
+    accuracy = max(GAIN * COARSEST, tolerance / 2)
+    while True:
+        start, assumed = found.core, found.sizes
+        is_solved = found.iterate(corners, accuracy)
         if 2 * found.sizes.flux < assumed.flux:  # The pass before had overrated the fluxes.
-            is_solved = found.iterate(corners, accuracy / USUAL)
-        change = cores.norm(comm, found.core - before)
-        error = GAIN * change / (found.sizes.field or 1.0)
+            is_solved = found.iterate(corners, accuracy)
+        error = GAIN * cores.norm(comm, found.core - start) / (found.sizes.field or 1.0)
         run.record(min(error, 1.0), max(found.space.shape))
-        if is_solved and error <= tolerance and (rung < 1 or found.is_complete or not change):
+        if is_solved and max(error, accuracy) <= tolerance:
             return found, Verdict(error)
         if len(run.history) >= settings.max_iterations:
             return found, Verdict(error, settings.iteration_failure)
-    assert found
+        if len(run.history) >= MOST_PASSES:
+            break
+        run.safe_point(lambda: run.state({}))
+        found, expected = found.refined(data, MARGIN * tolerance / GAIN)
+        accuracy = max(expected, tolerance / 2)
     if settings.has_fallback:
         raise GaveUp("its bases do not converge", excess=error / tolerance)
     return found, Verdict(error, "the iteration has stalled; loosen solver.tolerance")
 
 
-def _refined(
-    data: BlockData, bases: Sequence[IntervalBases], accuracy: float, last: Pass | None
-) -> Pass:
-    if not last:
-        return Pass(data, bases, [own.modes(accuracy) for own in bases])
-    pairs = zip(bases, last.space.modes, strict=True)
-    found = Pass(data, bases, [own.modes(accuracy, coarser) for own, coarser in pairs])
-    found.start_from(last)
-    return found
+def _weights(bases: IntervalBases, modes: Modes, amplitudes: Array) -> tuple[Array, Array]:
+    """For each interval: (its columns' amplitudes over their importance, that of the next one)."""
+    weights, omitted = [], []
+    for own, sizes in zip(
+        bases.intervals, np.split(amplitudes, np.cumsum(modes.counts)[:-1]), strict=True
+    ):
+        last = slice(max(len(sizes) - TELLING_COLUMNS, POLYNOMIALS), len(sizes))
+        weights.append(dense.norm(sizes[last]) / (dense.norm(own.importance[last]) or 1.0))
+        omitted.append(dense.norm(own.importance[len(sizes) :]))
+    return np.maximum(weights, LEAST_WEIGHT), np.array(omitted)
 
 
 def _by_box(corners: Array) -> Array:

@@ -23,7 +23,7 @@ from mpilr.parallel.planes import gathered, summed_rows
 from mpilr.tensor import dense
 
 # Amplitudes that are worked on at a time, so that they stay in the cache.
-BATCH_ENTRIES = 2**15
+BATCH_ENTRIES = 2**17
 
 
 class SideSystem:

@@ -136,6 +136,15 @@ class BoxSpace:
         for axis, part in enumerate(self.parts(vector)):
             part += self._hats.times(np.moveaxis(corners, axis, -1), without(self.axes, axis))
 
+    def column_amplitudes(self, core: Array) -> list[Array]:
+        """For each axis, how much of a field each column of the bases holds. Collective."""
+        whole, squares = gathered(self.comm, core), []
+        for axis, modes in enumerate(self.modes):
+            part = core if axis else whole[:, self.rows[1]]
+            turned = BlockDiagonal(modes.turns).times(part, axis)
+            squares.append(np.square(turned, out=turned).sum(axis=without(self.axes, axis)))
+        return list(map(np.sqrt, summed(self.comm, squares)))
+
     def refined(self, coarser: BoxSpace, vector: Array, core: Array) -> tuple[Array, Array]:
         """A vector and a core of a space with fewer modes, in this one. Collective."""
         pairs = zip(self.modes, coarser.modes, strict=True)
