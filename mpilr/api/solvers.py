@@ -18,6 +18,7 @@ from mpilr.driver.registry import engine_for
 from mpilr.driver.solve import Engines, solve_by_plan
 from mpilr.errors import InputError, NotConverged
 from mpilr.fields.collection import shortfall
+from mpilr.fields.media import shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import Coordinates
 from mpilr.grid.space import Space
@@ -139,9 +140,11 @@ class PoissonSolver(_Solver):
                 f = f / scale
             plan = self._planned(replace(self._case, sources={"u": self._value(f)}))
             outcome = solve_by_plan(plan, run, self._engines)
-        field = outcome.fields["u"]
+        field, medium = outcome.fields["u"], None
+        if outcome.medium and outcome.medium.left_out:
+            medium = shared_medium(self._case.axes, outcome.medium, {})
         u = Tucker._solved(
-            "u", replace(field, tensor=field.tensor * scale, bound=field.bound * scale)
+            "u", replace(field, tensor=field.tensor * scale, bound=field.bound * scale), medium
         )
         if outcome.failure:
             figures = {

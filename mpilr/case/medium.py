@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ class Medium:
     def materials(self) -> list[Map]:
         return [*self.conductivity, self.shift, self.contact, self.held, *self.transfers.values()]
 
+    @functools.cached_property
     def cuts(self) -> Cuts:
         """Of a medium of blocks: where the material changes, or a held region is divided."""
         fields = [as_piecewise(field) for field in self.materials]

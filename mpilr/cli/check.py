@@ -11,7 +11,7 @@ from mpilr.cli.messages import counted
 from mpilr.cli.solve import describe
 from mpilr.control.run import Run
 from mpilr.driver.forecast import Forecast, forecast, pilot_ranks
-from mpilr.driver.planning import Plan
+from mpilr.driver.planning import Plan, with_blocks
 from mpilr.driver.registry import engine_for
 from mpilr.driver.resources import low_rank_estimate
 from mpilr.errors import InputError
@@ -31,9 +31,11 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
     processes, run = options.ranks or comm.size, Run()
     free = free_memory(comm)
     with numerical_work(comm):
+        case = with_blocks(comm, case)
         ranks = comm.on_root(pilot_ranks, case)
         # A job is often sized on a login node that could not run it.
-        can_sample = low_rank_estimate(case, comm.size, ranks).bytes_per_rank < 4 * free.each
+        needed_here = low_rank_estimate(case, comm.size, ranks).bytes_per_rank
+        can_sample = needed_here < 4 * free.each or bool(case.blocks)
         found = Forecast(low_rank_estimate(case, processes, ranks))
         if can_sample:
             found = forecast(Plan(comm, case, free, processes), run, ranks)

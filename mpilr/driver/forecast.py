@@ -14,7 +14,7 @@ from mpilr.case.model import Case, DataFile, Value
 from mpilr.case.sampling.functions import function_stream, is_sum_of_products
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
 from mpilr.control.run import Run
-from mpilr.driver.planning import Plan
+from mpilr.driver.planning import Plan, with_blocks
 from mpilr.driver.registry import engine_for
 from mpilr.driver.resolution import note_unresolved_features
 from mpilr.driver.resources import (
@@ -28,6 +28,7 @@ from mpilr.driver.resources import (
     dense_estimate,
     low_rank_estimate,
     typical_rank,
+    typical_ranks,
     uniform_ranks,
 )
 from mpilr.driver.solve import Engines, sample_exact, solve_case
@@ -61,7 +62,7 @@ class Forecast:
 def plan_within_memory(comm: Comm, case: Case) -> Plan:
     """Refuses a job that cannot fit, before it allocates anything. Collective."""
     free = free_memory(comm)
-    plan = Plan(comm, case, free)
+    plan = Plan(comm, case := with_blocks(comm, case), free)
     if case.solver.is_whole_grid:
         if obstacle := plan.dense_obstacle(case, share=1.0):
             raise InputError(
@@ -75,10 +76,10 @@ def plan_within_memory(comm: Comm, case: Case) -> Plan:
 
     def judge() -> None:
         # The small solves are run only where they decide: rank one fits, and typical ranks do not.
-        needed = need(uniform_ranks(case, typical_rank(case)))
+        needed = need(typical_ranks(case))
         if need(uniform_ranks(case, 1.0)) <= free.each < needed:
             needed = need(pilot_ranks(case))
-        if needed <= free.each:
+        if needed <= free.each or (plan.dense and case.blocks):
             return
         raise InputError(
             f"grid.cells: this job needs about {readable_size(needed)} of memory per process, but "
@@ -117,6 +118,8 @@ def forecast(plan: Plan, run: Run, smooth_ranks: Ranks) -> Forecast:
         name: np.minimum(np.maximum(smooth, driven), case.cells).tolist()
         for name, smooth in smooth_ranks.items()
     }
+    if case.blocks:  # Its engine has told the ranks.
+        joint = {"u": list(ranks)}
     copies = HIGH_RANK_COPIES if max(ranks) > 2 * typical_rank(case) else 0.0
     if streamed:
         copies = HIGH_RANK_COPIES + COLUMN_COPIES * COLUMNS_PER_RANK / len(joint)
@@ -185,7 +188,7 @@ def _coarsened(case: Case, cells: list[int]) -> Case:
 
 def pilot_ranks(case: Case) -> Ranks:
     """Ranks grow with the logarithm of the cells, so two small grids give the slope. Local."""
-    typical = uniform_ranks(case, typical_rank(case))
+    typical = typical_ranks(case)
     if not (_can_coarsen(case) and engine_for(case).costs(case).has_quick_pilot):
         return typical
     method = case.equation.methods[0]

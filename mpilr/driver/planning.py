@@ -7,7 +7,10 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from mpilr import limits
+from mpilr.case.medium import Medium, as_piecewise
 from mpilr.case.model import Case, Settings, Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
@@ -21,6 +24,7 @@ from mpilr.driver.resources import (
     typical_rank,
     uniform_ranks,
 )
+from mpilr.engines.blocks.costs import known_costs
 from mpilr.equations.scalar.materials import block_medium
 from mpilr.errors import GaveUp, InputError
 from mpilr.grid.space import Space
@@ -36,6 +40,32 @@ LEAST_RANK = {2: 128, 3: 64}
 MOST_COLUMNS = 256
 # A streamed source costs its passes as well as the solve, so it gets this share of the rank.
 STREAMED_SHARE = 0.7
+# About ten seconds' work; and how often a lattice repeats each of its layers, at least.
+LONG_SOLVE, LATTICE_REPEATS = 3e8, 16
+
+
+def with_blocks(comm: Comm, case: Case) -> Case:
+    """With its medium, if that is for the engine for blocks. Collective."""
+    if case.equation.is_flow or case.is_diagonal or case.velocity:
+        return case
+    if not (medium := block_medium(comm, case)):
+        return case
+    blocks = replace(case, blocks=medium)
+    is_long = known_costs(blocks).work > LONG_SOLVE
+    return case if is_long and comm.on_root(_is_lattice, medium) else blocks
+
+
+def _is_lattice(medium: Medium) -> bool:
+    """Whether many blocks repeat a pattern of conductors. Growing bases then find a lower rank."""
+    fields = [as_piecewise(k).values for k in medium.conductivity]
+    if (
+        any(as_piecewise(x).values.any() for x in (medium.held, medium.contact))
+        or min(map(np.min, fields)) == 0
+    ):
+        return False
+    intervals = max(len(cuts) for cuts in medium.cuts)
+    rows = (np.unique(k, axis=axis).shape[axis] for k in fields for axis in range(k.ndim))
+    return LATTICE_REPEATS * max(rows) < intervals
 
 
 class Plan:
@@ -45,8 +75,6 @@ class Plan:
     """
 
     def __init__(self, comm: Comm, case: Case, free: FreeMemory, processes: int = 0) -> None:
-        if not (case.equation.is_flow or case.is_diagonal or case.velocity or case.blocks):
-            case = replace(case, blocks=block_medium(comm, case))
         self.comm, self.case, self.free, self.processes = comm, case, free, processes or comm.size
         given = case.solver
         self.first: Settings = given

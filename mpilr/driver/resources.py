@@ -47,6 +47,10 @@ def low_rank_estimate(
     if method == "full":
         return Estimate(ranks, dense_estimate(case, processes).bytes_per_rank, file_bytes)
     costs = engine_for(case).costs(case)
+    if known := costs.known:
+        growth = max(math.prod(ranks["u"]) / math.prod(known.ranks), 1.0)
+        doubles = growth * (known.split_doubles / processes + known.whole_doubles)
+        return Estimate(ranks, BASE_BYTES + 8 * (doubles + WHOLE_COLUMNS * cells.max()), file_bytes)
     copies = FACTOR_COPIES[method] + costs.copies + more_copies
     working = ranks
     if not case.is_diagonal:  # Growing bases become long even where the answer's are short.
@@ -69,6 +73,11 @@ def dense_estimate(case: Case, processes: int) -> Estimate:
     doubles += DENSE_COLUMNS * points.max()
     file_bytes = len(ranks) * (FILE_BYTES + 8 * points.prod() + 20 * points.sum())
     return Estimate(ranks, BASE_BYTES + TILE_BYTES + 8 * doubles, file_bytes)
+
+
+def typical_ranks(case: Case) -> Ranks:
+    known = engine_for(case).costs(case).known
+    return {"u": known.ranks} if known else uniform_ranks(case, typical_rank(case))
 
 
 def uniform_ranks(case: Case, rank: float) -> Ranks:

@@ -60,6 +60,10 @@ class Engines:
                 run.note(note)
             return engine
         case, earlier_notes = replace(case, solver=sampler.settings), len(run.notes)
+        if case.solver.has_fallback and engine_for(case).costs(case).favours_whole_grid(
+            math.prod(case.cells)
+        ):
+            raise GaveUp("the whole grid is quicker")
         engine = engine_for(case)(case, sampler, self.is_repeated)
         if self.is_repeated:
             self._kept[method] = engine, run.notes[earlier_notes:]

@@ -15,6 +15,9 @@ from mpilr.control.run import Outcome, Run
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
 
+# By how much low rank may seem slower, and what the whole grid takes however small it is.
+DOUBT, DENSE_SET_UP = 1.15, 1e6
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -23,6 +26,15 @@ class Prepared:
     solve: Callable[[], Outcome]
     sources: list[Data]
     ranks: Callable[[], tuple[int, ...]]  # roughly, of what the data alone drive
+
+
+class Known(NamedTuple):
+    """What a solve in low rank takes, where the geometry tells that beforehand."""
+
+    work: float  # in the units of `Costs`
+    ranks: list[float]
+    split_doubles: float  # that the processes share out
+    whole_doubles: float  # that each of them holds
 
 
 class Costs(NamedTuple):
@@ -42,6 +54,11 @@ class Costs(NamedTuple):
     most_dense_cells: float = math.inf  # that the sparse libraries' 32-bit indices allow
     krylov: float = 0.0  # the vectors of GMRES, in copies of a core
     has_quick_pilot: bool = True  # a solve on a small grid, which shows the ranks
+    known: Known | None = None
+
+    def favours_whole_grid(self, cells: int) -> bool:
+        """Low rank gets the benefit of the doubt, since it is distributed and stores in less."""
+        return bool(self.known and self.known.work > DOUBT * self.dense * cells + DENSE_SET_UP)
 
 
 class Engine(ABC):

@@ -87,11 +87,16 @@ class ScalarEngine(Engine):
         sources = Sources(self.problem, case, sampler, run)
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
             balance.require_balance(self.problem, sources.inside)
+        ranks = self._driven_ranks(sources)
         return Prepared(
             lambda: self._warm_start.solve(run, lambda: self._solve(sources, run)),
             [sources.given],
-            lambda: (1,) * case.ndim,
+            lambda: ranks,
         )
+
+    def _driven_ranks(self, sources: Sources) -> tuple[int, ...]:
+        """Roughly, of what the data alone drive, where that can be told."""
+        return (1,) * self.case.ndim
 
     def _solve(self, sources: Sources, run: Run) -> tuple[Outcome, Callable[[], State]]:
         found = self._find(sources, run)

@@ -42,6 +42,19 @@ NOISE, FAINTEST = 2e-14, 1e-30
 LEAST_GROWTH = 2
 
 
+def _finest(tolerance: float) -> float:
+    return min(FINEST * tolerance, 1e-6)
+
+
+def _rate_spacing(tolerance: float) -> float:
+    return RATE_SPACING / math.log(1 / _finest(tolerance))
+
+
+def rate_count(cells: Indices, tolerance: float) -> int:
+    """For intervals of so many cells."""
+    return math.ceil(math.log(2 * STEEPEST_RATE * cells.max()) / _rate_spacing(tolerance))
+
+
 class Profiles(NamedTuple):
     """Own rows of the data's columns, scaled by what they can matter, which counts up to one."""
 
@@ -85,18 +98,16 @@ class IntervalBases:
 
     def __init__(self, comm: Comm, cuts: Indices, profiles: Profiles, tolerance: float) -> None:
         self.comm, self.cuts, self.cells = comm, cuts, np.diff(cuts)
-        self._thinnest, self._finest = (
-            min(THINNEST * tolerance, 0.01),
-            min(FINEST * tolerance, 1e-6),
-        )
+        self._thinnest, self._finest = min(THINNEST * tolerance, 0.01), _finest(tolerance)
         self._mine = mine = own_rows(comm, int(cuts[-1]))
         ends = np.clip(cuts, mine.start, mine.stop) - mine.start
         self._rows = {
             i: slice(*pair) for i, pair in enumerate(itertools.pairwise(ends)) if pair[0] < pair[1]
         }
-        self._spacing = RATE_SPACING / math.log(1 / self._finest)
-        count = math.ceil(math.log(2 * STEEPEST_RATE * self.cells.max()) / self._spacing)
-        self._rates = STEEPEST_RATE * np.exp(-self._spacing * np.arange(count))
+        self._spacing = _rate_spacing(tolerance)
+        self._rates = STEEPEST_RATE * np.exp(
+            -self._spacing * np.arange(rate_count(self.cells, tolerance))
+        )
 
         candidates = {i: self._layers(i) for i in self._rows}
         for columns, thinness in zip(profiles, (THINNESS, SOURCE_THINNESS), strict=True):

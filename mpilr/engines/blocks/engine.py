@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array, replaced, without
 from mpilr.case.model import Case
+from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run, SolvedFace
 from mpilr.engines.blocks.corners import Corners
+from mpilr.engines.blocks.costs import known_costs
 from mpilr.engines.blocks.data import BlockData
 from mpilr.engines.blocks.network import Network
 from mpilr.engines.blocks.passes import Pass, solve_in_passes
+from mpilr.engines.interface import Costs
 from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.equations.scalar.problem import Exchange
 from mpilr.equations.scalar.sources import Sources
 from mpilr.equations.scalar.walls import Wall
+from mpilr.errors import GaveUp
 from mpilr.operators.coefficients import quotient
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_indices
@@ -36,6 +42,10 @@ class BlockEngine(ScalarEngine):
     def accepts(case: Case) -> bool:
         return case.blocks is not None
 
+    @staticmethod
+    def costs(case: Case) -> Costs:
+        return ScalarEngine.costs(case)._replace(known=known_costs(case), has_quick_pilot=False)
+
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         # The bases depend on the source, so there is nothing that a solve could start from.
         super().__init__(case, sampler, is_repeated=False)
@@ -43,6 +53,17 @@ class BlockEngine(ScalarEngine):
         self._corners: Corners | None = (
             None  # The first solve builds it, since a forecast need not.
         )
+
+    def _driven_ranks(self, sources: Sources) -> tuple[int, ...]:
+        """It gives up if the data make the whole grid quicker."""
+        ranks = np.zeros(self.case.ndim)
+        for term in sources.terms:
+            ranks += np.subtract(term.ranks, 1)
+        known = known_costs(self.case, ranks)
+        costs = ScalarEngine.costs(self.case)._replace(known=known)
+        if self.settings.has_fallback and costs.favours_whole_grid(math.prod(self.case.cells)):
+            raise GaveUp("the whole grid is quicker", max(sources.inside, key=_rank).value.key)
+        return tuple(map(int, known.ranks))
 
     def _find(self, sources: Sources, run: Run) -> Iterated:
         run.safe_point(lambda: run.state({}))
@@ -127,3 +148,7 @@ class BlockEngine(ScalarEngine):
         factors.insert(axis, np.ones((len(own_indices(self.comm, 1)), 1)))
         shape = replaced(self.case.cells, axis, 1)
         return Tensor(self.comm, shape, np.expand_dims(core, axis), tuple(factors))
+
+
+def _rank(data: Data) -> int:
+    return max((max(term.ranks) for term in data.terms), default=0)

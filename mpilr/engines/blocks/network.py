@@ -26,7 +26,7 @@ class Network:
 
     def __init__(self, problem: Transport) -> None:
         medium, self.axes = problem.medium, problem.case.axes
-        self.cuts = medium.cuts()
+        self.cuts = medium.cuts
         self.cells = cell_counts(self.cuts)
         self.labels = self.on_boxes(problem.pores.labels).astype(int)
         self.is_held = self.labels == HELD

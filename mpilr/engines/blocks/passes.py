@@ -153,7 +153,8 @@ def solve_in_passes(
         is_solved = found.iterate(corners, accuracy)
         if 2 * found.sizes.flux < assumed.flux:  # The pass before had overrated the fluxes.
             is_solved = found.iterate(corners, accuracy)
-        error = GAIN * cores.norm(comm, found.core - start) / (found.sizes.field or 1.0)
+        change = cores.norm(comm, found.core - start) / (found.sizes.field or 1.0)
+        error = max(GAIN * change, 2 * ITERATION_SHARE * accuracy)
         run.record(min(error, 1.0), max(found.space.shape))
         if is_solved and max(error, accuracy) <= tolerance:
             return found, Verdict(error)
