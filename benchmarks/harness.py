@@ -18,8 +18,11 @@ IMAGES = ROOT / "docs" / "images"
 MPIEXEC = shlex.split(os.environ.get("MPIEXEC", str(Path(sys.executable).with_name("mpiexec"))))
 
 
-def measure(function, *arguments, ranks=1, repeats=1):
-    """What `function` returns on the root of a new job; of repeats, the quickest."""
+def measure(function, *arguments, ranks=1, repeats=1, root=ROOT):
+    """What `function` returns on the root of a new job; of repeats, the quickest.
+
+    The job imports mpilr and the benchmarks from the folder `root`.
+    """
     module = sys.modules[function.__module__].__spec__.name
     words = [sys.executable, "-m", __name__, module, function.__name__, json.dumps(arguments)]
     env = {
@@ -32,7 +35,7 @@ def measure(function, *arguments, ranks=1, repeats=1):
     runs = []
     for _ in range(repeats):
         done = subprocess.run(
-            [*launcher, *words], cwd=ROOT, env=env, stdout=subprocess.PIPE, check=True
+            [*launcher, *words], cwd=root, env=env, stdout=subprocess.PIPE, check=True
         )
         runs.append(json.loads(done.stdout.splitlines()[-1]))
     return min(runs, key=lambda run: run.get("seconds", 0))
@@ -120,13 +123,17 @@ def figure(number):
     return f"{number:,.0f}" if number >= 100 else f"{number:#.3g}"
 
 
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
 def publish(name, header, rows):
     """Replace the table between the two markers of this name in measurements.md."""
-    lines = [header, ["---"] * len(header), *rows]
-    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-    print(table, flush=True)
+    text = table(header, rows)
+    print(text, flush=True)
     before, _, after = TABLES.read_text().split(f"<!-- {name} -->\n")
-    TABLES.write_text(f"<!-- {name} -->\n".join([before, table, after]))
+    TABLES.write_text(f"<!-- {name} -->\n".join([before, text, after]))
 
 
 if __name__ == "__main__":
