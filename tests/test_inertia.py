@@ -277,3 +277,10 @@ def test_a_stored_flow_with_inertia_opens_and_its_checkpoint_resumes(tmp_path):
     assert distance(stored(tmp_path / "a.h5"), exact) < 1e-7
     with mpilr.open(tmp_path / "a.h5") as result:
         assert result.attrs["reynolds_stages"] == pytest.approx([0, 100, 150])
+
+
+def test_the_bases_take_only_columns_that_a_pass_can_use():
+    """With every new column, they reach about 170."""
+    solution = mpilr.solve(driven(1024, 100, tolerance=1e-8, method="subspace"))
+    assert solution.iterations <= 6
+    assert solution.history["rank"].max() <= 120

@@ -33,10 +33,8 @@ from mpilr.tensor.tucker import Tensor
 BUDGETS = {2: 420, 3: 130}
 # What is trimmed away is smaller than it need be, by the cells of an axis over this number.
 TRIMMED_CELLS = 30
-# A small solve leaves this share of what the pass before left of the residual, within that range.
-SMALL_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.01, (1e-3, 0.02), 2000
-# Nor need it leave less error than this share of the tolerance.
-TOLERANCE_SHARE = 0.1
+# A small solve aims to leave this share of the tolerance, within that range of its residual.
+TOLERANCE_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.1, (1e-3, 0.02), 2000
 # It is only rough if the residual amounts to this share of the tolerance, and so is likely noise.
 NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
 # A new column must add this share of what the best one adds on any axis, times the small solve's
@@ -46,8 +44,6 @@ NOVELTY_SHARE = 0.1
 PRODUCT_SHARE, PASS_GAIN = 0.03, 3e-3
 # The pressure is as sensitive to the residual as a gradient is, so sharp columns are preferred.
 SMOOTHING = 0.3
-# The pressure gets this share of a component's new columns.
-PRESSURE_SHARE = 0.3
 # A correction that exceeds its flow by this factor leaves round-off in the divergence, which the
 # residual does not show.
 CANCELLATION = 10.0
@@ -168,7 +164,7 @@ class FlowModel:
             [residual.sketch(inverse, each, seed, SMOOTHING) for inverse in own]
             for residual, own in zip(self._residuals.values(), inverses, strict=True)
         ]
-        self._new = [self._new_columns(a, sketches, each) for a in self.problem.axes]
+        self._new = [self._new_columns(a, sketches) for a in self.problem.axes]
         by_inverse = list(zip(*sketches, strict=True))
         energies = [math.hypot(*(sketch.energy for sketch in own)) for own in by_inverse]
         moved = [math.hypot(*(sketch.correction for sketch in own)) for own in by_inverse]
@@ -178,20 +174,17 @@ class FlowModel:
             if not self._residual:  # The start was the answer.
                 self._new = []
         else:
-            share = energies[-1] / self._residual if self._residual else 0.0
-            enough = max(SMALL_SHARE * share, TOLERANCE_SHARE * tolerance / least)
-            self._accuracy = float(np.clip(enough, *SMALL_ACCURACY))
+            self._accuracy = float(np.clip(TOLERANCE_SHARE * tolerance / least, *SMALL_ACCURACY))
         self._residual = energies[-1]
         residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
         return Defect(residual, least / LEAST_GAIN, least)
 
-    def _new_columns(self, a: int, sketches: Sequence[Sequence[Sketch]], each: int) -> Array:
+    def _new_columns(self, a: int, sketches: Sequence[Sequence[Sketch]]) -> Array:
         """On the centres of an axis: for every component, and for the pressure."""
         line = self.problem.lines[a]
         blocks = [np.hstack([sketch.columns[a] for sketch in own]) for own in sketches]
         blocks[a] = line.difference(blocks[a])
-        forces = sketches[a][-1].columns[a][:, : math.ceil(PRESSURE_SHARE * each)]
-        return np.hstack([*blocks, line.potentials(forces)])
+        return np.hstack([*blocks, line.potentials(sketches[a][-1].columns[a])])
 
     def _true_residuals(self) -> dict[str, Residual]:
         accuracy, iterate = self._product_accuracy(), self.space.iterate(self.flow, self.inertia)
