@@ -6,6 +6,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+import mpilr
+
 MATERIALS = ("conductivity", "shift", "dirichlet", "contact")
 
 
@@ -169,6 +171,9 @@ class Assembly:
         self.fluxes = {name: float(flux * self.volume) for name, flux in faces.items()}
         self.u = u.astype(float).reshape(self.owner.shape)
         self.throughput = float(max(np.abs(out).sum(), *map(abs, faces.values())) * self.volume)
+        # Where far more enters a wall than leaves it in all, doubles hold the net only so far.
+        walls = (g * (u[cells] - beyond) for cells, g, beyond, _ in self.inflows.values())
+        self.flux_round_off = 1e-13 * self.volume * float(sum(np.abs(x).sum() for x in walls))
 
     def error(self, u):
         """Relative to the field less its mean."""
@@ -282,3 +287,13 @@ def _has_free_cells(case, shapes):
         if "dirichlet" in region or region.get("conductivity") == 0
     ]
     return not (blocking and np.any(blocking, axis=0).all())
+
+
+def assert_solves(case, assembly):
+    """To the promise, with every flux; and return the solution."""
+    solution, tolerance = mpilr.solve(case), case["solver"]["tolerance"]
+    assert assembly.error(solution["u"].to_array()) <= 10 * tolerance
+    allowed = 10 * tolerance * assembly.throughput + assembly.flux_round_off
+    for name, flux in assembly.fluxes.items():
+        assert abs(solution.flux(name) - flux) <= allowed, name
+    return solution

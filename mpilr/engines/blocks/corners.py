@@ -1,13 +1,16 @@
-"""The coarse problem: functions that are multilinear in each box. All is local.
+"""The coarse problems: functions that are multilinear in each box, or are so across one axis.
 
 Neighbours share a corner's value unless a contact or a high contrast parts them, so a body that
-barely touches another keeps a level of its own.
+barely touches another keeps a level of its own. In 3D, the edges along each axis have such a
+problem for each of its modes. Without those, thin layers would take many iterations.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,42 +18,61 @@ from scipy.sparse import csgraph
 
 from mpilr.arrays import Array, Indices, along, replaced
 from mpilr.engines.blocks.network import Network
+from mpilr.engines.blocks.space import BoxSpace
 from mpilr.equations.scalar.pores import FIRST_PORE
 from mpilr.linear.libraries import factorised
+from mpilr.parallel.planes import gathered, summed_rows
 
 # Neighbours whose conductivities differ by more than this factor have their own corners.
 ALIKE = 30.0
 # What a slope across a single cell counts for. The cell cannot show it, but the matrix needs it.
 SINGLE_CELL_SLOPE = 1e-3
+# Each side lies along edges of two directions.
+EDGE_WEIGHT = 0.5
+
+
+class EdgeModes(NamedTuple):
+    """Some modes along an axis."""
+
+    axis: int
+    intervals: Indices
+    eigenvalues: Array
 
 
 class Corners:
-    """An array of corners has two entries for each interval, along every axis."""
+    """Arrays have two entries for each interval; along any `edges`, one for each mode. Local."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.axes = network, range(len(network.axes))
-        self.shape = tuple(2 * count for count in network.labels.shape)
+    def __init__(self, network: Network, edges: EdgeModes | None = None) -> None:
+        self.network, self.edges = network, edges
+        self.axes = [a for a in range(len(network.axes)) if not edges or a != edges.axis]
+        self.shape = self._spread(network.labels).shape
         self._unknowns = self._shared()
-        self._count = int(self._unknowns.max()) + 1
-        self._inverse = factorised(
-            self._matrix(), diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+        self._count = int(self._unknowns.max(initial=0)) + 1
+        options = {"SymmetricMode": True}
+        self._inverse = factorised(self._matrix(), diag_pivot_thresh=0.0, options=options)
 
     def solve(self, loads: Array) -> Array:
-        return self._inverse(np.bincount(self._unknowns, loads.ravel()))[self._unknowns].reshape(
-            self.shape
-        )
+        shared = np.bincount(self._unknowns, loads.ravel(), self._count)
+        return self._inverse(shared)[self._unknowns].reshape(self.shape)
+
+    def _spread(self, values: Array, across: int | None = None) -> Array:
+        """From the boxes to their corners, but for one entry `across` an axis."""
+        if self.edges:
+            values = values.take(self.edges.intervals, self.edges.axis)
+        for axis in self.axes:
+            values = values if axis == across else values.repeat(2, axis)
+        return values
 
     def _shared(self) -> Indices:
         """The unknown of each corner of each box."""
-        network, numbers = self.network, np.arange(np.prod(self.shape)).reshape(self.shape)
+        network, numbers = self.network, np.arange(math.prod(self.shape)).reshape(self.shape)
         starts, ends = [], []
         for axis in self.axes:
             is_joined = (network.links[axis] > 0) & (network.contacts[axis] == 0)
             for own in network.conductivity:
                 other = np.roll(own, -1, axis)
                 is_joined &= np.maximum(own, other) <= ALIKE * np.minimum(own, other)
-            is_joined = self._on_sides(is_joined, axis)
+            is_joined = self._spread(is_joined, axis)
             high = replaced([slice(None)] * numbers.ndim, axis, slice(1, None, 2))
             starts.append(numbers[high][is_joined])
             ends.append(np.roll(numbers, -1, axis)[high][is_joined])
@@ -58,48 +80,69 @@ class Corners:
         graph = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (numbers.size,) * 2)
         return csgraph.connected_components(graph, directed=False)[1]
 
-    def _on_sides(self, values: Array, axis: int | None) -> Array:
-        """From the boxes to the corners, along all axes but one."""
-        for other in self.axes:
-            values = values if other == axis else values.repeat(2, other)
-        return values
-
     def _matrix(self) -> sparse.sparray:
-        network, size = self.network, self._unknowns.size
-        unknowns = self._unknowns.reshape(self.shape)
+        network, ndim, unknowns = self.network, len(self.shape), self._unknowns.reshape(self.shape)
         masses = [_mass(np.diff(cuts), network.widths(a)) for a, cuts in enumerate(network.cuts)]
+        sinks = self._spread(network.shift)
+        if edges := self.edges:
+            masses[edges.axis] = sparse.eye_array(len(edges.intervals))
+            k = self._spread(network.conductivity[edges.axis])
+            sinks = sinks + k * along(edges.eigenvalues, edges.axis, ndim)
 
         def picking(places: Indices) -> sparse.sparray:
             entries = np.ones(places.size), places.ravel(), np.arange(places.size + 1)
             return sparse.csr_array(entries, (places.size, self._count))
 
-        matrix = sparse.csr_array((self._count, self._count))
-        for axis, line in enumerate(network.axes):
+        def energy(
+            difference: sparse.sparray, mass: sparse.sparray, weights: Array
+        ) -> sparse.sparray:
+            """Differences come first, so that a link between shared corners is exactly nothing."""
+            if not weights.any():
+                return sparse.csr_array((self._count, self._count))
+            return difference.T @ (mass @ (sparse.diags_array(weights.ravel()) @ difference))
+
+        matrix = energy(picking(unknowns), _kronecker(masses), sinks)
+        for axis in self.axes:
             low, high = (
                 unknowns.take(np.arange(side, self.shape[axis], 2), axis) for side in (0, 1)
             )
             mass = _kronecker(replaced(masses, axis, sparse.eye_array(low.shape[axis])))
-            length = along(network.widths(axis) * line.step**2, axis, len(self.axes))
-            # Differences come first, so that a link between shared corners is exactly nothing.
+            length = along(network.widths(axis) * network.axes[axis].step ** 2, axis, ndim)
             for difference, conductance in (
                 (picking(high) - picking(low), network.conductivity[axis] / length),
                 (picking(np.roll(low, -1, axis)) - picking(high), network.links[axis]),
                 *zip(map(picking, (low, high)), network.grounds[axis], strict=True),
             ):
-                weighted = difference * self._on_sides(conductance, axis).reshape(-1, 1)
-                matrix += difference.T @ (mass @ sparse.csr_array(weighted))
-        if network.shift.any():
-            weighted = picking(unknowns) * self._on_sides(network.shift, None).reshape(size, 1)
-            matrix += picking(unknowns).T @ (_kronecker(masses) @ sparse.csr_array(weighted))
+                matrix += energy(difference, mass, self._spread(conductance, axis))
         return matrix + sparse.diags_array(self._ties(matrix.diagonal()))
 
     def _ties(self, diagonal: Array) -> Array:
         """To zero: for one corner of each pore, and for all that nothing conducts to."""
-        labels, first = np.unique(self._on_sides(self.network.labels, None), return_index=True)
-        tied = self._unknowns[first[labels >= FIRST_PORE]]
         ties = np.where(diagonal > 0, 0.0, 1.0)
-        ties[tied] += diagonal[tied]
+        if not self.edges:
+            labels, first = np.unique(self._spread(self.network.labels), return_index=True)
+            tied = self._unknowns[first[labels >= FIRST_PORE]]
+            ties[tied] += diagonal[tied]
         return ties
+
+
+class Edges:
+    """The problems of the edges along an axis. Each process solves those of its own modes."""
+
+    def __init__(self, network: Network, space: BoxSpace, axis: int) -> None:
+        self.space, self.axis = space, axis
+        modes, rows, step = space.modes[axis], space.rows[axis], network.axes[axis].step
+        own = EdgeModes(axis, modes.intervals[rows], modes.values[rows] / step**2)
+        self._corners = Corners(network, own)
+
+    def add_correction(self, vector: Array, residual: Array) -> None:
+        """Collective."""
+        space, axis = self.space, self.axis
+        loads = np.moveaxis(space.to_corners(residual, axis), axis, 0)
+        own = summed_rows(space.comm, loads.reshape(len(loads), -1))
+        own = np.moveaxis(own.reshape(len(own), *loads.shape[1:]), 0, axis)
+        solved = gathered(space.comm, np.moveaxis(self._corners.solve(own), axis, 0))
+        space.add_from_corners(vector, EDGE_WEIGHT * np.moveaxis(solved, 0, axis), axis)
 
 
 def _mass(cells: Indices, widths: Array) -> sparse.sparray:

@@ -18,7 +18,7 @@ from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
 from mpilr.engines.blocks.bases import POLYNOMIALS, IntervalBases, Modes
-from mpilr.engines.blocks.corners import Corners
+from mpilr.engines.blocks.corners import Corners, Edges
 from mpilr.engines.blocks.data import BlockData, ModalData
 from mpilr.engines.blocks.sides import SideSystem
 from mpilr.engines.blocks.space import BoxSpace
@@ -62,6 +62,8 @@ class Pass:
         self.data = ModalData(data, bases, self.space)
         self.sides, self.core = self.space.zeros(), np.zeros_like(self.data.load)
         self.sizes = Sizes(0.0, 0.0)
+        axes = self.space.axes if len(modes) == 3 else ()
+        self._edges = [Edges(self.network, self.space, axis) for axis in axes]
 
     def refined(self, data: BlockData, aim: float) -> tuple[Pass, float]:
         """(this answer in finer bases, the error that they should leave: `aim` at most).
@@ -99,8 +101,13 @@ class Pass:
 
         def precondition(residual: Array) -> tuple[Array, float]:
             nonlocal errors
-            smoothed, on_corners = system.along_chains(residual), space.to_corners(residual)
+            smoothed, on_corners = (
+                system.along_chains(residual),
+                self.comm.sum(space.to_corners(residual)),
+            )
             space.add_from_corners(smoothed, corners.solve(on_corners))
+            for edges in self._edges:
+                edges.add_correction(smoothed, residual)
             mine = np.array([residual @ smoothed, smoothed @ (volumes * smoothed)])
             product, squares = self.comm.sum(mine)
             errors = Sizes(math.sqrt(squares), float(np.abs(_by_box(on_corners)).sum()))

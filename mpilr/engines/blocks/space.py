@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -24,18 +23,18 @@ class Product:
         self.whole = list(map(BlockDiagonal, blocks))
         self.own = [BlockDiagonal(own, own_rows(comm, sum(map(len, own)))) for own in blocks[:2]]
 
-    def _along(self, axes: Sequence[int]) -> list[tuple[int, BlockDiagonal]]:
+    def along(self, axes: Sequence[int]) -> list[tuple[int, BlockDiagonal]]:
         return list(enumerate([self.own[axes[0]], *(self.whole[axis] for axis in axes[1:])]))
 
     def times(self, array: Array, axes: Sequence[int]) -> Array:
         """Own rows, from a whole array whose leading axes are those."""
-        for place, matrix in reversed(self._along(axes)):
+        for place, matrix in reversed(self.along(axes)):
             array = matrix.times(array, place)
         return array
 
     def transposed_times(self, part: Array, axes: Sequence[int]) -> Array:
         """This process's share of the whole."""
-        for place, matrix in self._along(axes):
+        for place, matrix in self.along(axes):
             part = matrix.transposed_times(part, place)
         return part
 
@@ -124,17 +123,39 @@ class BoxSpace:
         """Over all sides of each box. Collective."""
         return np.sum(self.side_sums(vector), axis=(0, 1))
 
-    def to_corners(self, vector: Array) -> Array:
-        """Its products with the multilinear functions of each box. Collective."""
-        shares = (
-            np.moveaxis(self._hats.transposed_times(part, without(self.axes, axis)), -1, axis)
-            for axis, part in enumerate(self.parts(vector))
-        )
-        return self.comm.sum(functools.reduce(np.add, shares))
+    def to_corners(self, vector: Array, along: int | None = None) -> Array:
+        """This process's share of its products with the linear functions across all axes but one.
 
-    def add_from_corners(self, vector: Array, corners: Array) -> None:
+        Along that axis it stays in modes, so the sides across it have no part in that.
+        """
+        total = np.zeros(
+            [self.shape[a] if a == along else 2 * len(self.modes[a].turns) for a in self.axes]
+        )
         for axis, part in enumerate(self.parts(vector)):
-            part += self._hats.times(np.moveaxis(corners, axis, -1), without(self.axes, axis))
+            if axis != along:
+                rows, matrices = self._linear_functions(axis, along)
+                for place, matrix in matrices:
+                    part = matrix.transposed_times(part, place)
+                np.moveaxis(total, axis, -1)[rows] += part
+        return total
+
+    def add_from_corners(self, vector: Array, corners: Array, along: int | None = None) -> None:
+        """The transpose, from a whole array."""
+        for axis, part in enumerate(self.parts(vector)):
+            if axis != along:
+                rows, matrices = self._linear_functions(axis, along)
+                values = np.moveaxis(corners, axis, -1)[rows]
+                for place, matrix in reversed(matrices):
+                    values = matrix.times(values, place)
+                part += values
+
+    def _linear_functions(
+        self, across: int, along: int | None
+    ) -> tuple[slice, list[tuple[int, BlockDiagonal]]]:
+        """For the sides across an axis: (own rows if the first stays in modes, the matrices)."""
+        axes = without(self.axes, across)
+        matrices = [pair for pair in self._hats.along(axes) if axes[pair[0]] != along]
+        return self.rows[axes[0]] if axes[0] == along else slice(None), matrices
 
     def column_amplitudes(self, core: Array) -> list[Array]:
         """For each axis, how much of a field each column of the bases holds. Collective."""

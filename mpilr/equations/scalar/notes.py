@@ -45,6 +45,15 @@ def coarse_grid_notes(problem: Transport) -> Iterator[str]:
             )
 
 
+def blocked_flow_note(blocked_speed: float, peak_speed: float) -> str:
+    if blocked_speed <= SHARE_OF_SPEED * peak_speed:
+        return ""
+    return (
+        f"velocity runs into cells that do not conduct, at up to {blocked_speed:.3g}; "
+        "it carries nothing through them, so the fluxes will not balance the sources"
+    )
+
+
 def divergence_terms(problem: Transport) -> list[slabs.Term]:
     """Of the velocity."""
     return [

@@ -22,7 +22,7 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, SolvedFace
 from mpilr.equations.scalar.held import HeldRegions
 from mpilr.equations.scalar.materials import Materials, conducting_parts, insulates
-from mpilr.equations.scalar.notes import coarse_grid_notes, divergence_note
+from mpilr.equations.scalar.notes import blocked_flow_note, coarse_grid_notes, divergence_note
 from mpilr.equations.scalar.pores import ANCHORED, HELD, Pores
 from mpilr.equations.scalar.surfaces import Surfaces
 from mpilr.equations.scalar.walls import Wall, end_of
@@ -124,6 +124,8 @@ class Transport:
             self._restrict_walls()
         self._divergence_note = divergence_note(self)
         notes = [*self.medium.notes, *coarse_grid_notes(self), self._divergence_note]
+        if self.has_barriers and self.peak_speed:
+            notes.append(blocked_flow_note(self._surfaces.blocked_speed, self.peak_speed))
         self.notes = list(filter(None, notes))
 
     @functools.cached_property

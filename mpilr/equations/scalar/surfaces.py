@@ -49,6 +49,7 @@ class Surfaces:
         self.links: list[Slabs] = []
         self.speeds: list[Slabs] = []
         self.held: list[HeldSurface] = []
+        self.blocked_speed = 0.0  # the most with which a flow runs into an insulator
         for axis in range(problem.case.ndim):
             self._add_faces(axis)
 
@@ -80,8 +81,11 @@ class Surfaces:
         is_linked = is_free[0] & is_free[1]
         self.links.append(on_faces(step / np.where(is_linked, resistance, np.inf)))
         self.speeds.append(on_faces(np.where(is_linked, velocity, 0.0)))
+        is_held = [held > 0 for held in beside(medium.held)]
+        is_blocked = (is_free[0] != is_free[1]) & ~(is_held[0] | is_held[1])
+        self.blocked_speed = max(self.blocked_speed, on_faces(velocity * is_blocked).magnitude())
         for side, other, outward in [(0, 1, 1), (1, 0, -1)] if problem.held else []:
-            is_surface = is_free[side] & (beside(medium.held)[other] > 0)
+            is_surface = is_free[side] & is_held[other]
             conductance = 1 / np.where(is_surface, resistance, np.inf)
             outflow = np.where(is_surface, outward * velocity, 0.0)
             pull = conductance * (1 - halves[side] * outflow) / step
