@@ -158,7 +158,7 @@ def test_a_stall_is_not_taken_for_convergence(monkeypatch):
         return found
 
     monkeypatch.setattr(residual.Residual, "sketch", blind)
-    case = plate(200, conductivity=f"where({BLOCK}, 1e3, 1)")
+    case = plate(200, conductivity=f"where({BLOCK}, 1e3, 1 + x)")
     with pytest.raises(mpilr.NotConverged, match="stalled") as caught:
         mpilr.solve(with_solver(case, method="cross"))
     solution, exact = caught.value.solution, {"u": reference(case)}
@@ -202,7 +202,7 @@ def test_a_named_rank_or_iteration_limit_is_obeyed():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"conductivity": 0}, "conductivity: must be from"),
+        ({"conductivity": -1}, "conductivity: must be from"),
         ({"shift": "x - 0.5"}, r"shift: must not be negative, but is -0\.4375 at x = 0\.0625"),
         ({"boundary": {"xmax": {"robin": {"transfer": -1}}}}, "robin.transfer: must not be neg"),
         ({"boundary": {"xmax": {"robin": {"ambient": 1}}}}, "xmax.robin: transfer is missing"),

@@ -15,6 +15,7 @@ import mpilr
 pytestmark = [pytest.mark.launch, pytest.mark.commands]
 
 SINK = [ROOT / "input/heat-sink.toml", *cells(20, 20, 30)]
+GRADED = [ROOT / "input/heat.toml", *cells(200, 150), "--set", "conductivity=exp(3*x*y)"]
 FULL = ["--set", "solver.method=full"]
 INERTIA = [ROOT / "input/cavity-re1000.toml", *cells(24, 20), "--set", "parameters.Re=40"]
 ROUGH = [ROOT / "input/heat.toml", *cells(400, 300), "--set", "source.f=hypot(x-0.5, y-0.5)<0.3"]
@@ -44,7 +45,7 @@ AGAIN_AND_AGAIN = "while True: original(*arguments, **options)"
 DEAF = "time.sleep(1000)"
 PLACES = {
     "small problem": (
-        SINK,
+        GRADED,
         "mpilr.engines.adaptive.scalar.small",
         "conjugate_gradients",
         2,

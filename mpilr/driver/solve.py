@@ -60,9 +60,8 @@ class Engines:
                 run.note(note)
             return engine
         case, earlier_notes = replace(case, solver=sampler.settings), len(run.notes)
-        if case.solver.has_fallback and engine_for(case).costs(case).favours_whole_grid(
-            math.prod(case.cells)
-        ):
+        costs = engine_for(case).costs(case)
+        if case.solver.has_fallback and costs.favours_whole_grid(case.cells):
             raise GaveUp("the whole grid is quicker")
         engine = engine_for(case)(case, sampler, self.is_repeated)
         if self.is_repeated:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from mpilr.parallel.comm import Comm
 
 # By how much low rank may seem slower, and what the whole grid takes however small it is.
 DOUBT, DENSE_SET_UP = 1.15, 1e6
+# Beyond so many cells, a thin grid's own cost outweighs what any engine takes to start.
+LONG_AXIS = 256
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,13 @@ class Costs(NamedTuple):
     krylov: float = 0.0  # the vectors of GMRES, in copies of a core
     has_quick_pilot: bool = True  # a solve on a small grid, which shows the ranks
     known: Known | None = None
+    least_rank: int = 0  # that the engine works with, however low the answer's
 
-    def favours_whole_grid(self, cells: int) -> bool:
+    def favours_whole_grid(self, cells: Sequence[int]) -> bool:
         """Low rank gets the benefit of the doubt, since it is distributed and stores in less."""
-        return bool(self.known and self.known.work > DOUBT * self.dense * cells + DENSE_SET_UP)
+        if self.known:
+            return self.known.work > DOUBT * self.dense * math.prod(cells) + DENSE_SET_UP
+        return max(cells) > LONG_AXIS and math.prod(cells) <= self.least_rank * max(cells)
 
 
 class Engine(ABC):

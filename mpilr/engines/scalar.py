@@ -65,6 +65,8 @@ class ScalarEngine(Engine):
             grids=grids,
             copies=9.0,
             ranks=2.0,
+            least_rank=24,
+            has_quick_pilot=not case.velocity,
             is_dense_split=False,
             most_dense_cells=MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1),
         )

@@ -115,7 +115,7 @@ def test_wall_fluxes_balance_by_the_value_across_each_wall(second):
         ([1, 2, 3], "conductivity: expected one value, or a list of 2"),
         ([], "conductivity: expected one value, or a list of 2"),
         ([1, -2], r"conductivity\[1\]: must be from"),
-        (["x - 0.5", 1], r"conductivity\[0\].* must be positive"),
+        (["x - 0.5", 1], r"conductivity\[0\].* must not be negative"),
         ([1, [2, 3]], r"conductivity\[1\]: expected a number"),
     ],
 )

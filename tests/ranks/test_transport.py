@@ -96,11 +96,8 @@ def test_a_stored_flow_carries_dye_and_conserves_it(shared_path):
 @pytest.mark.parametrize(
     ("conductivity", "message"),
     [
-        (
-            "where(x > 0.9 and y < 0.1, 0, 2)",
-            r"must be positive, but is zero .* at x = 0\.9\d*, y = 0\.0",
-        ),
-        ("1 - 2*x*y", r"must be positive, but is -0\.9\d* at x = 0\.9"),
+        ("where(x > 0.9 and y < 0.1, -1, 2)", r"must not be negative, but is -1 at x = 0\.9"),
+        ("1 - 2*x*y", r"must not be negative, but is -0\.9\d* at x = 0\.9"),
         ("1/(x > 0.5)", "the value is infinite at x = 0.0"),
     ],
 )

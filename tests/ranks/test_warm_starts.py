@@ -26,7 +26,7 @@ def passes(monkeypatch):
 
 
 def test_a_similar_source_takes_fewer_passes(passes):
-    k = "1 + 99*(0.25 < x < 0.5)*(0.5 < y < 0.75)"
+    k = "1 + x + 99*(0.25 < x < 0.5)*(0.5 < y < 0.75)"
     solver = mpilr.PoissonSolver([128, 128], conductivity=k, max_rank=100)
     solver.solve("1 + x")
     cold = len(passes)

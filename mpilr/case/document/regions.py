@@ -11,7 +11,7 @@ from mpilr.case.formulas.expression import Node, combine, number, variable
 from mpilr.case.model import Region, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points, faces_of
-from mpilr.spelling import fold, match, shown
+from mpilr.spelling import fold, match, shown, suggestion
 
 SHAPE_KEYS = ("box", "where", "label")
 MATERIAL_KEYS = ("conductivity", "shift", "dirichlet", "contact")
@@ -45,6 +45,10 @@ def read_regions(
         with reader.at(key):
             _check_name(name, table, resolved, reader.ndim)
             given = reader.table(table, key, REGION_KEYS, misplaced)
+            if not given.keys() & SHAPE_KEYS and (
+                hint := suggestion(name, resolved, listing=False)
+            ):
+                raise InputError(f"this region has neither box nor where{hint}")
             region, resolved[name] = _RegionReader(reader, key, given).region(name)
             regions.append(region)
     return tuple(regions), resolved

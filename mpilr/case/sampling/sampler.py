@@ -21,7 +21,7 @@ from mpilr.case.sampling.data import Data, refuse_extreme_scale
 from mpilr.case.sampling.deposition import Deposit
 from mpilr.case.sampling.earlier import on_points
 from mpilr.case.sampling.functions import function_stream, is_rough, sample_function, separated
-from mpilr.errors import InputError
+from mpilr.errors import GaveUp, InputError
 from mpilr.grid.axis import Points
 from mpilr.grid.damping import FIRST_COLUMNS, Damping
 from mpilr.grid.space import Space
@@ -96,8 +96,8 @@ class Sampler:
         try:
             with on_points(self.comm, value, points, self.note) as local:
                 data = self._sampled(Data(local, tuple(points)), space, damping)
-        except RankExceeded as excess:
-            excess.key = value.key
+        except GaveUp as failure:
+            failure.key = value.key
             raise
         return replace(data, value=value)
 
@@ -240,7 +240,7 @@ class Sampler:
         if blank.value.is_function and entries > self.most_entries:
             raise TooManyEntries
         if settings.has_fallback and QUICKLY_STREAMED / 16 < entries < sketches:
-            raise RankExceeded  # So thin a grid is smaller than its sketches would be.
+            raise GaveUp("so thin a grid is smaller than its sketches would be")
         most = settings.max_columns or 2 * settings.max_rank  # A sketch needs about that.
         # A first sketch is always made, so that arrays of low rank are known for what they are.
         columns = max(most, FIRST_COLUMNS) if settings.has_fallback else most

@@ -1,7 +1,7 @@
-"""Separable stand-ins for a medium, whose inverses add up to a preconditioner.
+"""Separable bounds on a medium, whose inverses add up to a preconditioner.
 
 Each is at least as stiff as the medium everywhere, and equal to it along one grid line. Where it is
-far stiffer it is blind, as if a wall stood there. Stand-ins are added until every pair of
+far stiffer it is blind, as if a wall stood there. Bounds are added until every pair of
 neighbours is seen by one. The sum of their inverses is then an overlapping Schwarz method, whose
 iterations do not grow with the contrast.
 """
@@ -23,33 +23,33 @@ from mpilr.tensor.entrywise import Entrywise
 from mpilr.tensor.strata import draw
 from mpilr.tensor.tucker import gather_rows
 
-# A stand-in is blind where it exceeds the medium by this factor.
-BLIND, MOST_STAND_INS = 25.0, 10
+# A bound is blind where it exceeds the medium by this factor.
+BLIND, MOST_BOUNDS = 25.0, 10
 
 # From (an axis, some of its rows, each coefficient on the fibres there) to a value on those fibres.
 Quantity = Callable[[int, slice, list[Array]], Array]
 
 
-class StandIn(NamedTuple):
+class SeparableBound(NamedTuple):
     """Whole vectors, one for each axis."""
 
     conductivity: list[Array]  # their product
     sinks: list[Array]  # their sum is the shift over the conductivity
 
 
-def stand_ins(
+def separable_bounds(
     conductivity: Coefficient, shift: Coefficient, wavenumber: float
-) -> tuple[list[StandIn], float]:
-    """(the stand-ins, the most by which the best of them exceeds the medium). Collective.
+) -> tuple[list[SeparableBound], float]:
+    """(the bounds, the most by which the best of them exceeds the medium). Collective.
 
     `wavenumber` is about that of the smoothest mode.
     """
     sample = _Sample([conductivity, shift])
     k, s = sample.values
     stiffness = s + k * wavenumber**2
-    found: list[StandIn] = []
+    found: list[SeparableBound] = []
     blindness = [np.full(_pairs(k, axis).shape, np.inf) for axis in sample.axes]
-    while (worst := max(map(np.max, blindness))) > BLIND and len(found) < MOST_STAND_INS:
+    while (worst := max(map(np.max, blindness))) > BLIND and len(found) < MOST_BOUNDS:
         line = next(axis for axis in sample.axes if blindness[axis].max() == worst)
         scores = np.where(blindness[line] == worst, _pairs(stiffness, line), np.inf)
         found.append(_through(sample, line, np.unravel_index(scores.argmin(), scores.shape)))
@@ -81,7 +81,7 @@ def _pairs(values: Array, axis: int) -> Array:
     return np.maximum(np.delete(values, 0, axis), np.delete(values, -1, axis))
 
 
-def _through(sample: _Sample, line: int, point: Sequence[np.intp]) -> StandIn:
+def _through(sample: _Sample, line: int, point: Sequence[np.intp]) -> SeparableBound:
     least = sample.least[0]
     logarithms = sample.cover(lambda _, __, values: np.log(values[0] / least), line, point)
     profiles = [np.exp(part) * least ** (1 / len(logarithms)) for part in logarithms]
@@ -90,7 +90,7 @@ def _through(sample: _Sample, line: int, point: Sequence[np.intp]) -> StandIn:
         others = functools.reduce(np.multiply.outer, without(sample.picked(profiles), axis))
         return values[1] / np.outer(profiles[axis][rows], others)
 
-    return StandIn(profiles, sample.cover(sink, line, point))
+    return SeparableBound(profiles, sample.cover(sink, line, point))
 
 
 class _Sample:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from mpilr import limits
@@ -61,7 +59,7 @@ class BlockEngine(ScalarEngine):
             ranks += np.subtract(term.ranks, 1)
         known = known_costs(self.case, ranks)
         costs = ScalarEngine.costs(self.case)._replace(known=known)
-        if self.settings.has_fallback and costs.favours_whole_grid(math.prod(self.case.cells)):
+        if self.settings.has_fallback and costs.favours_whole_grid(self.case.cells):
             raise GaveUp("the whole grid is quicker", max(sources.inside, key=_rank).value.key)
         return tuple(map(int, known.ranks))
 

@@ -155,19 +155,20 @@ def solve_in_passes(
     bases = [IntervalBases(comm, cuts, profiles, tolerance) for cuts, profiles in pairs]
     found = Pass(data, bases, [own.modes(COARSEST) for own in bases])
     accuracy = max(GAIN * COARSEST, tolerance / 2)
-    while True:
+    for count in itertools.count(1):
         start, assumed = found.core, found.sizes
         is_solved = found.iterate(corners, accuracy)
         if 2 * found.sizes.flux < assumed.flux:  # The pass before had overrated the fluxes.
             is_solved = found.iterate(corners, accuracy)
         change = cores.norm(comm, found.core - start) / (found.sizes.field or 1.0)
         error = max(GAIN * change, 2 * ITERATION_SHARE * accuracy)
-        run.record(min(error, 1.0), max(found.space.shape))
+        if count > len(run.resumed.history):  # A resumed solve first repeats its passes.
+            run.record(min(error, 1.0), max(found.space.shape))
         if is_solved and max(error, accuracy) <= tolerance:
             return found, Verdict(error)
         if len(run.history) >= settings.max_iterations:
             return found, Verdict(error, settings.iteration_failure)
-        if len(run.history) >= MOST_PASSES:
+        if count == MOST_PASSES:
             break
         run.safe_point(lambda: run.state({}))
         found, expected = found.refined(data, MARGIN * tolerance / GAIN)

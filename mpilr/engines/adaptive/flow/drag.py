@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.engines.adaptive.separable_bounds import BLIND, envelopes, stand_ins
+from mpilr.engines.adaptive.separable_bounds import BLIND, envelopes, separable_bounds
 from mpilr.grid.axis import Axis
 from mpilr.operators.coefficients import Coefficient
 from mpilr.parallel.rows import own_rows
@@ -35,7 +35,7 @@ class Drag:
     def __init__(self, drag: Coefficient, axes: Sequence[Axis]) -> None:
         comm, cells, longest = drag.term.comm, drag.term.shape, max(axis.length for axis in axes)
         ones = Coefficient("", constant(comm, cells, 1.0), 1.0, 1.0, 0.0)
-        found, excess = stand_ins(ones, drag, 1 / longest)
+        found, excess = separable_bounds(ones, drag, 1 / longest)
         self.bounds = [bound.sinks for bound in found]
         self.is_matched = excess <= BLIND  # If not, as beside a curved solid, iterations are many.
         self._softest = drag.least + SLIGHT / longest**2

@@ -10,7 +10,12 @@ from mpilr import limits
 from mpilr.arrays import EPSILON, without
 from mpilr.case.model import Settings
 from mpilr.engines.adaptive.scalar.small import LinearEquation
-from mpilr.engines.adaptive.separable_bounds import BLIND, StandIn, largest_ratio, stand_ins
+from mpilr.engines.adaptive.separable_bounds import (
+    BLIND,
+    SeparableBound,
+    largest_ratio,
+    separable_bounds,
+)
 from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.scalar.problem import Transport, harmonic_mean
 from mpilr.linear.separable import Chain, Separable
@@ -29,21 +34,21 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     case, longest = problem.case, problem.longest
     k, mismatch = _isotropic_part(problem)
     contrast = problem.contrast
-    # The least eigenvalue in the stand-ins' own units, in which the conductivity is one.
+    # The least eigenvalue in the bounds' own units, in which the conductivity is one.
     floor = longest**-2 if problem.is_singular else min(problem.softest / k.most, longest**-2)
 
-    def separable(stand_in: StandIn) -> Separable:
-        chains = [_chain(problem, axis, stand_in) for axis in range(case.ndim)]
+    def separable(bound: SeparableBound) -> Separable:
+        chains = [_chain(problem, axis, bound) for axis in range(case.ndim)]
         return Separable(problem.comm, chains, floor)
 
-    found, spread = stand_ins(k, problem.shift, 1 / longest)
+    found, spread = separable_bounds(k, problem.shift, 1 / longest)
     spread *= mismatch
-    scouts = preconditioners = list(map(separable, found))
+    inverses = preconditioners = list(map(separable, found))
     if spread > BLIND:  # The softest medium sees what they all miss.
         levels = k.least ** (1 / case.ndim), problem.shift.least / k.least / case.ndim
-        scouts = [
-            *scouts,
-            separable(StandIn(*([np.full(n, x) for n in case.cells] for x in levels))),
+        inverses = [
+            *inverses,
+            separable(SeparableBound(*([np.full(n, x) for n in case.cells] for x in levels))),
         ]
     lowest = min(along.least for along in problem.conductivities)
     peclet = problem.peak_speed * max(axis.length for axis in case.axes) / lowest
@@ -52,7 +57,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     return LinearEquation(
         system=SortedSystem.of(problem.operator, ["u"], settings),
         preconditioners=preconditioners,
-        scouts=scouts,
+        inverses=inverses,
         smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.peak_speed else 0,
         anchor=math.sqrt(k.least * k.most) / longest**2 if problem.is_singular else 0.0,
         is_delicate=EPSILON * contrast * max(case.cells) > settings.tolerance,
@@ -77,12 +82,12 @@ def _isotropic_part(problem: Transport) -> tuple[Coefficient, float]:
     return average, max(largest_ratio(average, part) for part in parts)
 
 
-def _chain(problem: Transport, axis: int, stand_in: StandIn) -> Chain:
-    line, own = problem.case.axes[axis], stand_in.conductivity[axis]
+def _chain(problem: Transport, axis: int, bound: SeparableBound) -> Chain:
+    line, own = problem.case.axes[axis], bound.conductivity[axis]
     along = problem.space.lines[axis].conductivity
     # A wall's transfer lacks the factor that the other axes give the conductivity.
-    others = math.prod(math.sqrt(p.min() * p.max()) for p in without(stand_in.conductivity, axis))
-    sinks = stand_in.sinks[axis] * own
+    others = math.prod(math.sqrt(p.min() * p.max()) for p in without(bound.conductivity, axis))
+    sinks = bound.sinks[axis] * own
     for wall in problem.walls:
         if wall.axis == axis and wall.is_held:
             resistance = line.step / (2 * along * own[-wall.side])

@@ -40,7 +40,7 @@ class ScalarModel:
 
     def __init__(self, comm: Comm, equation: LinearEquation, run: Run, tolerance: float) -> None:
         self.comm, self.equation, self.run, self.tolerance = comm, equation, run, tolerance
-        lengths = [len(chain.mass) for chain in equation.scouts[0].chains]
+        lengths = [len(chain.mass) for chain in equation.inverses[0].chains]
         columns = [basis.constant_column(comm, length) for length in lengths]
         self.core = np.zeros([1] * len(lengths))
         if isinstance(start := run.resumed.fields.get("u"), Tensor):
@@ -93,22 +93,22 @@ class ScalarModel:
         return Residual(self.comm, [*residual.loads, anchor], residual.actions)
 
     def measure(self, count: int) -> Defect:
-        equation, scouts = self.equation, self.equation.scouts
+        equation, inverses = self.equation, self.equation.inverses
         self._residual = residual = self._true_residual()
-        each, seed = round(count * len(scouts) ** -0.7), len(self.run.history)
-        surveys = [residual.sketch(scout, each, seed, SMOOTHING) for scout in scouts]
-        self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in surveys), strict=True)]
-        correction = max(survey.correction for survey in surveys) / (self.scale or 1.0)
-        energy = math.prod(survey.energy ** (1 / len(surveys)) for survey in surveys)
+        each, seed = round(count * len(inverses) ** -0.7), len(self.run.history)
+        sketches = [residual.sketch(inverse, each, seed, SMOOTHING) for inverse in inverses]
+        self._new = [np.hstack(parts) for parts in zip(*(s.columns for s in sketches), strict=True)]
+        correction = max(sketch.correction for sketch in sketches) / (self.scale or 1.0)
+        energy = math.prod(sketch.energy ** (1 / len(sketches)) for sketch in sketches)
         gain = self._amplification if self._amplification > ILL_CONDITIONED else LEAST_GAIN
         return Defect(energy, equation.spread * correction, gain * correction)
 
     def _extended(self, axis: int) -> Array:
         old, new = self.bases.columns[axis], self._new[axis]
-        columns, chain = basis.extended(self.comm, old, new), self.equation.scouts[0].chains[axis]
+        columns, chain = basis.extended(self.comm, old, new), self.equation.inverses[0].chains[axis]
         if self.equation.is_symmetric:
             return columns
-        # The scouts know nothing of a flow, which rules the smooth modes, so those are all added.
+        # The inverses know nothing of a flow, which rules the smooth modes, so those are all added.
         length, degree = (
             len(chain.mass),
             min(old.shape[1] + new.shape[1], self.equation.smooth_degree),
@@ -119,7 +119,7 @@ class ScalarModel:
     def _grow(self) -> None:
         comm, columns = self.comm, list(map(self._extended, range(self.core.ndim)))
         core, self._new = basis.padded(self.core, [part.shape[1] for part in columns]), []
-        for axis, chain in enumerate(self.equation.scouts[0].chains):
+        for axis, chain in enumerate(self.equation.inverses[0].chains):
             if self.equation.is_delicate and columns[axis].shape[1] > 1:
                 slopes = chain.difference(columns[axis])
                 columns[axis], turn = basis.graded(comm, columns[axis], slopes)

@@ -25,6 +25,8 @@ PROBING_ACCURACY = 1e-4
 LAST_ACCURACY = 1e-3
 # What GMRES adds to an iteration, in products of the small array with a square matrix.
 GMRES_PRODUCTS = 8
+# The operations that take as long as a product does, however small it is.
+CALL_WORK = 3e5
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,8 @@ class LinearEquation:
     system: SortedSystem
     anchor: float
     preconditioners: Sequence[Separable]  # their inverses are added
-    scouts: Sequence[Separable]  # with which the residual is surveyed
-    spread: float  # by how much the error may exceed what the scouts make of the residual
+    inverses: Sequence[Separable]  # with which the residual is sketched
+    spread: float  # by how much the error may exceed what the inverses make of the residual
     # With advection, polynomials of up to this degree join the bases. With none it is zero.
     smooth_degree: int
     is_delicate: bool  # whether round-off could come near the tolerance
@@ -70,7 +72,7 @@ class SmallProblem:
         products = self._system.products + 2 * len(shape) * len(self._inverses)
         if not self.equation.is_symmetric:
             products += GMRES_PRODUCTS
-        return 2.0 * products * float(np.prod(shape)) * max(shape)
+        return products * (2.0 * float(np.prod(shape)) * max(shape) + CALL_WORK)
 
     def correct(self, small: float, most: int) -> Correction:
         """A correction that comes out below `small` may be the last, and is solved for further."""
