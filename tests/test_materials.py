@@ -253,3 +253,15 @@ def test_high_values_leave_no_round_off_among_the_low_ones(key, high):
     exact, _ = assembled.transport(case | {key: lambda x, y: 1 + high * inside(x, y)})
     u = mpilr.solve(case | {key: f"1 + {high} * ({blocks})"})["u"][...]
     assert np.linalg.norm(u - exact) < 1e-7 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(("cells", "method"), [([1000, 4], "full"), ([2000, 2000], "cross")])
+def test_a_boundary_layer_takes_few_iterations(cells, method):
+    ends = {"default": {"neumann": 0}, "xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
+    case = {"equation": "poisson", "velocity": [1000, 0], "grid": {"cells": cells}}
+    solution = mpilr.solve(case | {"boundary": ends})
+    assert (solution.attrs["method"], solution.iterations <= 6) == (method, True)
+    # Central differences make it grow by this factor from cell to cell.
+    peclet = 1000 / cells[0]
+    u = solution["u"][-3:, 0]
+    assert u[1:] / u[:-1] == pytest.approx((2 + peclet) / (2 - peclet), rel=1e-6)

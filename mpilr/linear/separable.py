@@ -38,6 +38,7 @@ class Chain:
     links: Array
     sinks: Array
     mass: Array
+    drift: float = 0.0  # a velocity along the axis, which only `solved` knows of
 
     @functools.cached_property
     def _matrix(self) -> tuple[Array, Array, float]:
@@ -78,11 +79,22 @@ class Chain:
         jumps = solved[0] - solved[-1]  # By the formula of Sherman and Morrison.
         return solved[:, :-1] - solved[:, -1:] * (jumps[:-1] / (1 / wrap + jumps[-1]))
 
+    def _solve_drifting(self, shift: float, columns: Array) -> Array:
+        """As `solve`, with central differences for the drift. The axis is not periodic."""
+        diagonal, off_diagonal, _ = self._matrix
+        diagonal, carried = diagonal + shift * self.mass, self.drift / (2 * self.step)
+        for end, inward in ((0, carried), (-1, -carried)):
+            is_held = self.sinks[end] * self.step**2 > self.links[end]
+            diagonal[end] += inward if is_held else -inward
+        return lapack.dgtsv(off_diagonal - carried, diagonal, off_diagonal + carried, columns)[3]
+
     def solved(self, comm: Comm, part: Array, shifts: Array) -> Array:
         """Own rows of each column, solved with its own shift. Collective."""
 
+        solve = self._solve_drifting if self.drift else self.solve
+
         def operator(columns: Array, numbers: slice) -> Array:
-            return np.array(list(map(self.solve, shifts[numbers], columns.T[..., None])))[..., 0].T
+            return np.array(list(map(solve, shifts[numbers], columns.T[..., None])))[..., 0].T
 
         return map_numbered_columns(comm, part, len(self.mass), operator, len(self.mass))
 

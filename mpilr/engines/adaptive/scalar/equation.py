@@ -94,4 +94,7 @@ def _chain(problem: Transport, axis: int, bound: SeparableBound) -> Chain:
             resistance += others / mean(wall.transfer.term) if wall.transfer else 0.0
             sinks[-wall.side] += 1 / (resistance * line.step)
     links = along * harmonic_mean(*(matrix @ own for matrix in neighbours(line)))
-    return Chain(problem.differences[axis], line.step, links, sinks, own)
+    drift = 0.0
+    if problem.velocity and not line.periodic:
+        drift = mean(problem.velocity[axis].term) / others
+    return Chain(problem.differences[axis], line.step, links, sinks, own, drift)
