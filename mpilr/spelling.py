@@ -12,7 +12,8 @@ LISTED_NAMES = 16
 
 def fold(word: object) -> str:
     """What two spellings of a key or a choice have in common: `No_Slip` and `no-slip` are one."""
-    return re.sub(r"[-_\s‐‑–−]", "", str(word)).lower()
+    parts = re.split(r"(?<=\d)[-_\s‐‑–−]+(?=\d)", str(word))  # `via_1_11` is not `via_11_1`.
+    return "_".join(re.sub(r"[-_\s‐‑–−]", "", part) for part in parts).lower()
 
 
 def match(word: object, valid: Iterable[str]) -> str | None:

@@ -48,7 +48,7 @@ class Solution(Collection):
         with numerical_work(comm):
             outcome = solve_case(plan, run, engines)
             self.attrs = summary(comm, case, outcome, run)
-            self._surfaces = sampled_surfaces(plan)
+            self._surfaces = sampled_surfaces(plan, outcome.medium)
         self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
         self.residual: float = outcome.residual
         self.iterations: int = len(run.history)

@@ -84,8 +84,8 @@ class _Solver:
 class PoissonSolver(_Solver):
     """Solves Poisson's equation for any `f`, with one grid, one medium and one set of faces.
 
-    The arguments mean what the keys of a case do. Where the medium varies, each solve starts from
-    the answer of the one before. Every method is collective over `comm`.
+    The arguments mean what the keys of a case do. With a smooth medium or a velocity, each solve
+    starts from the answer of the one before. Every method is collective over `comm`.
     """
 
     def __init__(

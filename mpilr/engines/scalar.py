@@ -66,7 +66,6 @@ class ScalarEngine(Engine):
             copies=9.0,
             ranks=2.0,
             least_rank=24,
-            has_quick_pilot=not case.velocity,
             is_dense_split=False,
             most_dense_cells=MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1),
         )
@@ -89,11 +88,10 @@ class ScalarEngine(Engine):
         sources = Sources(self.problem, case, sampler, run)
         if self.problem.is_singular and self.problem.conserves:  # Else only the solve can tell.
             balance.require_balance(self.problem, sources.inside)
-        ranks = self._driven_ranks(sources)
         return Prepared(
             lambda: self._warm_start.solve(run, lambda: self._solve(sources, run)),
             [sources.given],
-            lambda: ranks,
+            lambda: self._driven_ranks(sources),
         )
 
     def _driven_ranks(self, sources: Sources) -> tuple[int, ...]:

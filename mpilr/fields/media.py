@@ -9,6 +9,7 @@ from dataclasses import replace
 from mpilr import limits
 from mpilr.arrays import replaced
 from mpilr.case.model import Region, Value
+from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import SolvedMedium
 from mpilr.driver.planning import Plan
@@ -16,7 +17,7 @@ from mpilr.equations.scalar.materials import constant_of, sample_medium, transpo
 from mpilr.errors import GaveUp
 from mpilr.grid.axis import Axis, Points, faces_of
 from mpilr.tensor import slabs
-from mpilr.tensor.piecewise import Map, Piecewise
+from mpilr.tensor.piecewise import Map, Mask, Piecewise
 from mpilr.tensor.slabs import Term
 from mpilr.values.medium import Medium, NamedCells
 from mpilr.values.places import CellMap
@@ -24,12 +25,14 @@ from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
 
 
-def sampled_surfaces(plan: Plan) -> dict[str, dict[str, Map]]:
+def sampled_surfaces(plan: Plan, solved: SolvedMedium | None) -> dict[str, dict[str, Map]]:
     """Each region's `NamedCells.surface`, which the gradient and the flux need. Collective."""
-    return {region.name: _surface(plan, region) for region in plan.case.regions}
+    if solved is None:
+        return {}
+    return {r.name: _surface(plan, r, solved.regions[r.name].cells) for r in plan.case.regions}
 
 
-def _surface(plan: Plan, region: Region) -> dict[str, Map]:
+def _surface(plan: Plan, region: Region, cells: Mask) -> dict[str, Map]:
     case, space = plan.case, transport_space(plan.comm, plan.case)
 
     def sampled(value: Value, points: Sequence[Points]) -> Term:
@@ -44,14 +47,15 @@ def _surface(plan: Plan, region: Region) -> dict[str, Map]:
 
     surface: dict[str, Map] = {}
     if region.contact and math.isnan(constant_of(region.contact)):
-        surface["contact"] = sampled(region.contact, space.points)
+        surface["contact"] = sampled(confined(region.contact, case.axes, cells), space.points)
     elif region.contact and not region.contact.is_zero:
         surface["contact"] = Piecewise.uniform(case.cells, constant_of(region.contact))
     if region.held and region.held.is_function and math.isnan(constant_of(region.held)):
-        inside = sampled(region.held, space.points)
+        held = confined(region.held, case.axes, cells, on_faces=True)
+        inside = sampled(held, space.points)
         for face, (axis, side) in faces_of(case.ndim).items():
             points = replaced(space.points, axis, replace(space.points[axis], offset=float(side)))
-            surface[face] = slabs.total([sampled(region.held, points), -inside])
+            surface[face] = slabs.total([sampled(held, points), -inside])
     return surface
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from assemblies import assert_solves, sound_assembly
+from assemblies import Assembly, assert_solves, sound_assembly
 
 import mpilr
 from mpilr.engines.blocks import passes
-from mpilr.engines.blocks.bases import IntervalBases, Profiles
+from mpilr.engines.blocks.bases import IntervalBases
+from mpilr.engines.blocks.candidates import Candidates, Intervals
 from mpilr.linear.block_diagonal import BlockDiagonal
 from mpilr.parallel.comm import SERIAL
 
@@ -59,7 +60,8 @@ def test_a_block_diagonal_matrix_equals_the_dense_one(seed):
 
 def test_the_modes_are_orthonormal_and_hold_every_layer():
     cuts, nothing = np.array([0, 1, 3, 900, 5000]), np.empty((5000, 0))
-    bases = IntervalBases(SERIAL, cuts, Profiles(nothing, nothing), tolerance=1e-8)
+    candidates = Candidates(Intervals(SERIAL, cuts), np.diff(cuts), tolerance=1e-8)
+    bases = IntervalBases(candidates, nothing)
     modes = bases.modes(1e-8)
     columns = bases.factor(modes, np.eye(len(modes.values)))
     assert max(modes.counts) < 55
@@ -111,6 +113,47 @@ def test_the_promise_holds_on_a_fine_grid():
         error = (solution["u"] - finer).norm()
         assert error <= 10 * tolerance * (finer - finer.mean()).norm()
         assert error <= solution.stored["u"]["error_estimate"] * finer.norm()
+
+
+def thin_features(seed):
+    """Small sources, dipoles, steep decay and anisotropy: layers that smooth bases miss."""
+    random = np.random.default_rng(seed)
+    cells = random.permutation([int(10 ** random.uniform(2.7, 3.7)), random.integers(8, 40)])
+
+    def box():
+        sizes = np.ceil(cells ** random.uniform(0, 0.9, 2)).astype(int)
+        low = random.integers(0, cells - sizes)
+        return np.array([low, low + sizes]).T / cells[:, None]
+
+    def shift():
+        return float(random.choice([0, 10 ** random.uniform(2, 9)]))
+
+    spot, conductivity = box(), (10 ** random.uniform(-2, 3, 2)).tolist()
+    regions = {
+        "block": {"box": box(), "conductivity": conductivity, "shift": shift()},
+        "spot": {"box": spot, "total": 1},
+    }
+    if random.random() < 0.4:
+        regions["sink"] = {"box": np.add(spot, [[1 / cells[0]], [0]]), "total": -1}
+    faces = [{"dirichlet": 0}, {"neumann": 0}, {"dirichlet": lambda x, y: 1e-4 * (x + y > 1.3)}]
+    walls = {name: faces[random.integers(3)] for name in ("xmax", "ymin", "ymax")}
+    case = blocks(cells.tolist(), [], 10.0 ** -random.integers(3, 9), source={"f": 0})
+    return case | {"regions": regions, "shift": shift(), "boundary": walls | {"xmin": faces[0]}}
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, 34, 143, *(pytest.param(n, marks=pytest.mark.sweep) for n in range(2, 22))]
+)
+def test_thin_features_keep_the_promise(seed):
+    assert_solves(case := thin_features(seed), Assembly(case))
+
+
+def test_the_flux_through_a_film_on_copper_is_not_lost_in_round_off():
+    film = {"film": {"box": [[0.4, 0.6], [0, 1]], "conductivity": 1e-7}}
+    faces = {"default": {"neumann": 0}, "xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
+    case = blocks([1000, 500], [], conductivity=1e7, boundary=faces, source={"f": 0})
+    solution = mpilr.solve(case | {"regions": film})
+    assert [solution.flux("xmin"), -solution.flux("xmax")] == pytest.approx([5e-7] * 2, rel=1e-5)
 
 
 @pytest.mark.sweep

@@ -66,6 +66,41 @@ def test_a_formula_is_held_on_the_surface_of_its_region():
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_a_value_need_make_sense_only_in_its_region(method):
+    regions = {
+        "skin": {"where": "x > 0.5", "f": "exp(-100 * (x - 0.5) * (1 + y))"},
+        "pin": {"box": [[0.1, 0.2], [0.25, 0.5]], "dirichlet": "log(x) + sqrt(y - 0.25)"},
+        "core": {"box": [[0.25, 0.4], [0, 1]], "f": lambda x, y: np.sqrt(x - 0.25)},
+    }
+    solution = mpilr.solve(plate(regions, method=method))
+    x, y = np.ix_((np.arange(40) + 0.5) / 40, (np.arange(24) + 0.5) / 24)
+    absorbed = np.exp(-100 * (x[20:] - 0.5) * (1 + y)).sum() / (40 * 24)
+    assert solution.flux("skin") == pytest.approx(absorbed, 1e-8)
+    assert solution.flux("core") == pytest.approx(np.sqrt(x[10:16] - 0.25).sum() / 40, 1e-8)
+
+
+def test_a_conductivity_may_be_negative_outside_its_region():
+    regions = {"graded": slab(0.5, 1, conductivity="10 * (x - 0.4)")}
+    faces = {"xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}}
+    resistance = 0.5 + np.sum(1 / (10 * ((np.arange(20, 40) + 0.5) / 40 - 0.4))) / 40
+    solution = mpilr.solve(plate(regions, boundary=faces))
+    assert solution.flux("xmin") == pytest.approx(1 / resistance, 1e-7)
+
+
+def test_names_that_differ_only_between_their_digits_are_two():
+    regions = {"via_1_11": slab(0.1, 0.2, total=1), "via_11_1": slab(0.3, 0.4, total=2)}
+    solution = mpilr.solve(plate(regions))
+    assert [solution.flux(name) for name in regions] == pytest.approx([1, 2])
+
+
+def test_a_square_written_with_max_is_a_block_on_any_grid():
+    shapes = [{"where": "max(abs(x - 0.5), abs(y - 0.5)) < 0.25"}, {"box": [[0.25, 0.75]] * 2}]
+    cases = (plate({"a": s | {"dirichlet": 1}}, (20_000, 20_000)) for s in shapes)
+    written, plain = (mpilr.solve(case | {"solver": {"tolerance": 1e-3}}) for case in cases)
+    assert written.flux("a") == pytest.approx(plain.flux("a"), 1e-12)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_a_total_is_exact_on_a_grid_that_resizes_its_region(method):
     regions = {"heater": {"box": [[0.31, 0.42], [0.2, 0.33]], "total": 12}}
     solution = mpilr.solve(plate(regions, method=method))

@@ -123,6 +123,15 @@ def substitute(node: Node, axis: int, value: float) -> Node:
     return combine(node.operation, *(substitute(operand, axis, value) for operand in node.operands))
 
 
+def clipped(node: Node, ranges: Sequence[Array]) -> Node:
+    """With each variable kept between two numbers."""
+    if node.operation == "variable":
+        return combine("clip", node, *map(number, ranges[min(node.axes)]))
+    if not node.axes:
+        return node
+    return combine(node.operation, *(clipped(operand, ranges) for operand in node.operands))
+
+
 def evaluate(node: Node, coordinates: Sequence[Array]) -> Array:
     """The value at broadcast coordinates. It may hold NaN or infinity."""
     with np.errstate(all="ignore"):

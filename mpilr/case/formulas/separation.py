@@ -80,6 +80,22 @@ def one_variable_parts(node: Node) -> Iterator[Node]:
             yield from one_variable_parts(operand)
 
 
+def deciding_parts(node: Node) -> Iterator[Node]:
+    """Trees with one variable each, on which alone it depends, and which seldom change."""
+    if len(node.axes) > 1 and node.operation in ("<", "<=", ">", ">="):
+        varying = [operand for operand in node.operands if operand.axes]
+        if len(varying) == 1 and varying[0].operation in ("min", "max"):  # as a square is written
+            for item in varying[0].operands:
+                sides = (item if side.axes else side for side in node.operands)
+                yield from deciding_parts(combine(node.operation, *sides))
+            return
+    if len(node.axes) == 1:
+        yield node
+    elif node.axes:
+        for operand in _merged(list(node.operands)) if node.operation == "sum" else node.operands:
+            yield from deciding_parts(operand)
+
+
 def _merged(terms: list[Node]) -> list[Node]:
     """The same sum, with the terms in each single variable gathered into one."""
     groups: dict[frozenset[int], list[Node]] = {}

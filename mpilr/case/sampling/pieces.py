@@ -12,7 +12,7 @@ import numpy as np
 from mpilr.arrays import Array, Indices, spans, without
 from mpilr.case.files.arrays import array_reader
 from mpilr.case.formulas.expression import Node, evaluate
-from mpilr.case.formulas.separation import has_jump, one_variable_parts
+from mpilr.case.formulas.separation import deciding_parts, has_jump
 from mpilr.case.model import Value
 from mpilr.case.sampling.earlier import on_points
 from mpilr.case.sampling.functions import function_stream, index_function, restricted
@@ -93,7 +93,7 @@ def _profiles(
         return
     rows = (own_rows(comm, line.count) for line in points)
     mine = [line.at(np.arange(own.start, own.stop)) for line, own in zip(points, rows, strict=True)]
-    for part in one_variable_parts(restricted(content, points)):
+    for part in deciding_parts(restricted(content, points)):
         yield min(part.axes), evaluate(part, mine)[:, None]
 
 

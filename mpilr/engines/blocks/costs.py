@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mpilr.arrays import Array
+from mpilr.arrays import Array, without
 from mpilr.case.medium import as_piecewise
 from mpilr.case.model import Case
-from mpilr.engines.blocks.bases import POLYNOMIALS, rate_count
+from mpilr.engines.blocks.bases import MIXED_COLUMNS
+from mpilr.engines.blocks.candidates import POLYNOMIALS, decay_rates
 from mpilr.engines.interface import Known
 from mpilr.tensor.piecewise import box_count
 
@@ -31,37 +33,50 @@ CORE_COPIES, SIDE_COPIES, CANDIDATE_COPIES = 11, 22, 2.0
 CORNER_DOUBLES = {2: 400, 3: 2500}
 
 
-def known_costs(case: Case, data_ranks: Array | None = None) -> Known:
-    """Until the data have been sampled, only the regions tell their ranks."""
+def known_costs(case: Case, modes: Sequence[float] = (), profiles: int = 0) -> Known:
+    """With the `modes` of each axis and the `profiles` of the data, if those are known yet."""
     assert case.blocks
-    cuts, digits = case.blocks.cuts, math.log(1 / case.solver.tolerance)
-    ranks = _jumps_of_sources(case) if data_ranks is None else data_ranks
-    modes, candidates = [], []
-    for own, rank in zip(cuts, ranks, strict=True):
-        cells = np.diff(own)
-        counts = POLYNOMIALS + MODES_PER_DIGIT * digits * np.log(cells) * len(cells) ** CROWDING
-        modes.append(
-            min(np.minimum(counts, cells).sum() + JUMP_SHARE * rank * counts.max(), own[-1])
-        )
-        candidates.append(
-            (2 + rank / math.sqrt(len(cells))) * rate_count(cells, case.solver.tolerance)
-        )
+    cuts, tolerance = case.blocks.cuts, case.solver.tolerance
+    digits, modes = math.log(1 / tolerance), modes or _expected_modes(case)
+    candidates = [
+        (2 + profiles / math.sqrt(len(own) - 1)) * len(decay_rates(np.diff(own), tolerance))
+        for own in cuts
+    ]
     amplitudes, intervals = math.prod(modes), [len(own) - 1 for own in cuts]
     sides = sum(2 * count * amplitudes / own for count, own in zip(intervals, modes, strict=True))
     ordering = sum(
-        2 * n * min(count, n) * count for n, count in zip(case.cells, candidates, strict=True)
+        2 * n * min(count, n, MIXED_COLUMNS + 4 * profiles) * count
+        for n, count in zip(case.cells, candidates, strict=True)
     )
     ndim, boxes = case.ndim, box_count(cuts)
     work = digits * (AMPLITUDE_WORK[ndim] * amplitudes + SIDE_WORK[ndim] * sides)
     work += INTERVAL_WORK * sum(intervals) + OPERATION_WORK * ordering
     work += CORNER_WORK[ndim] * boxes ** CORNER_POWER[ndim]
-    long = CANDIDATE_COPIES * max(np.multiply(case.cells, candidates)) + np.dot(case.cells, modes)
+    long = CANDIDATE_COPIES * max(np.multiply(case.cells, candidates)) + np.dot(
+        case.cells, expected_ranks(modes)
+    )
     return Known(
         work=work,
-        ranks=[float(round(count)) for count in modes],
+        ranks=expected_ranks(modes),
         split_doubles=CORE_COPIES * amplitudes + SIDE_COPIES * sides + long,
         whole_doubles=2 * amplitudes + CORNER_DOUBLES[ndim] * boxes,
     )
+
+
+def expected_ranks(modes: Sequence[float]) -> list[float]:
+    """No rank exceeds the product of the others."""
+    return [min(count, math.prod(without(modes, axis))) for axis, count in enumerate(modes)]
+
+
+def _expected_modes(case: Case) -> list[float]:
+    assert case.blocks
+    digits, modes = math.log(1 / case.solver.tolerance), []
+    for cuts, jumps in zip(case.blocks.cuts, _jumps_of_sources(case), strict=True):
+        cells = np.diff(cuts)
+        counts = POLYNOMIALS + MODES_PER_DIGIT * digits * np.log(cells) * len(cells) ** CROWDING
+        count = np.minimum(counts, cells).sum() + JUMP_SHARE * jumps * counts.max()
+        modes.append(float(min(round(count), cuts[-1])))
+    return modes
 
 
 def _jumps_of_sources(case: Case) -> Array:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpilr.arrays import Array, Indices, without
-from mpilr.engines.blocks.bases import IntervalBases, Profiles
+from mpilr.engines.blocks.bases import IntervalBases
+from mpilr.engines.blocks.candidates import Candidates, Intervals
 from mpilr.engines.blocks.network import Network
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.equations.scalar.problem import Transport
@@ -36,8 +37,17 @@ class BlockData:
             if wall.is_held and (wall.given.terms or wall.level)
         }
 
-    def profiles(self) -> list[Profiles]:
+    def bases(self) -> list[IntervalBases]:
         """For each axis."""
+        found = []
+        for axis, profiles in enumerate(self._profiles()):
+            intervals = Intervals(self.comm, self.network.cuts[axis])
+            candidates = Candidates(intervals, self.network.reaches(axis), self.tolerance)
+            found.append(IntervalBases(candidates, profiles))
+        return found
+
+    def _profiles(self) -> list[Array]:
+        """For each axis, own rows of the data's columns, scaled by what they can matter."""
         problem = self.problem
         given = [(tensor, axis) for (axis, _), tensor in self.walls.items()]
         for held in problem.held:
@@ -52,7 +62,7 @@ class BlockData:
         contrast = stiffest / min(k.least for k in problem.conductivities)
         sources = self._columns([(tensor, NO_AXIS) for tensor in self.sources])
         return [
-            Profiles(one, contrast * other)
+            np.hstack([one, contrast * other])
             for one, other in zip(self._columns(given), sources, strict=True)
         ]
 

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from mpilr import limits
@@ -10,12 +14,13 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run, SolvedFace
+from mpilr.engines.blocks.bases import IntervalBases
 from mpilr.engines.blocks.corners import Corners
-from mpilr.engines.blocks.costs import known_costs
+from mpilr.engines.blocks.costs import expected_ranks, known_costs
 from mpilr.engines.blocks.data import BlockData
 from mpilr.engines.blocks.network import Network
-from mpilr.engines.blocks.passes import Pass, solve_in_passes
-from mpilr.engines.interface import Costs
+from mpilr.engines.blocks.passes import COARSEST, GAIN, Pass, solve_in_passes
+from mpilr.engines.interface import Costs, Known
 from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.equations.scalar.problem import Exchange
 from mpilr.equations.scalar.sources import Sources
@@ -33,6 +38,10 @@ from mpilr.tensor.tucker import Tensor
 ROUNDING_SHARE = 0.05
 # More modes come of many blocks, which need nearly all, and take longer to round than to find.
 ROUNDED_MODES = 800
+# The last pass usually leaves out columns of this importance, as a multiple of the tolerance.
+USUAL_OMISSION = 2.0
+# A source of no higher rank changes the cost little.
+FEW_PROFILES = 4
 
 
 class BlockEngine(ScalarEngine):
@@ -48,28 +57,47 @@ class BlockEngine(ScalarEngine):
         # The bases depend on the source, so there is nothing that a solve could start from.
         super().__init__(case, sampler, is_repeated=False)
         self.network = Network(self.problem)
-        self._corners: Corners | None = (
-            None  # The first solve builds it, since a forecast need not.
-        )
+
+    @functools.cached_property
+    def _corners(self) -> Corners:
+        return Corners(self.network)
 
     def _driven_ranks(self, sources: Sources) -> tuple[int, ...]:
-        """It gives up if the data make the whole grid quicker."""
-        ranks = np.zeros(self.case.ndim)
-        for term in sources.terms:
-            ranks += np.subtract(term.ranks, 1)
-        known = known_costs(self.case, ranks)
-        costs = ScalarEngine.costs(self.case)._replace(known=known)
-        if self.settings.has_fallback and costs.favours_whole_grid(self.case.cells):
-            raise GaveUp("the whole grid is quicker", max(sources.inside, key=_rank).value.key)
-        return tuple(map(int, known.ranks))
+        """Rounding keeps about the same share of the modes in the first pass as in the last."""
+        bases = self._bases(data := BlockData(self.problem, sources, self.network), sources)
+        modes = self._expected_modes(bases)
+        if min(modes) <= ROUNDED_MODES:
+            first = Pass(data, bases, [own.modes(COARSEST) for own in bases])
+            first.iterate(self._corners, GAIN * COARSEST)
+            kept = self._rounded(first, GAIN * COARSEST)[0].ranks
+            modes = list(np.multiply(modes, kept) / first.space.shape)
+        return tuple(map(math.ceil, expected_ranks(modes)))
+
+    def _expected_modes(self, bases: Sequence[IntervalBases]) -> list[float]:
+        return [float(sum(own.counts(USUAL_OMISSION * self.settings.tolerance))) for own in bases]
+
+    def _bases(self, data: BlockData, sources: Sources) -> list[IntervalBases]:
+        """It gives up, before or after making them, if the data make the whole grid quicker."""
+
+        def judge(known: Known) -> None:
+            costs = ScalarEngine.costs(self.case)._replace(known=known)
+            if self.settings.has_fallback and costs.favours_whole_grid(self.case.cells):
+                raise GaveUp("the whole grid is quicker", max(sources.inside, key=_rank).value.key)
+
+        if (rank := sum(map(_rank, sources.inside))) <= FEW_PROFILES:
+            return data.bases()
+        judge(known_costs(self.case, profiles=rank))
+        bases = data.bases()
+        judge(known_costs(self.case, self._expected_modes(bases)))
+        return bases
 
     def _find(self, sources: Sources, run: Run) -> Iterated:
         run.safe_point(lambda: run.state({}))
         with run.phase("subspace"):
-            self._corners = self._corners or Corners(self.network)
             data = BlockData(self.problem, sources, self.network)
-            found, verdict = solve_in_passes(self._corners, data, self.settings, run)
-            u, lost = self._rounded(found)
+            bases = self._bases(data, sources)
+            found, verdict = solve_in_passes(self._corners, data, bases, self.settings, run)
+            u, lost = self._rounded(found, self.settings.tolerance)
         with run.phase("residual"):
             exchange = self._exchange(found)
         added = float(found.data.added.flat[0])
@@ -84,11 +112,11 @@ class BlockEngine(ScalarEngine):
             self.comm.broadcast(dense.norm(u.core)),
         )
 
-    def _rounded(self, found: Pass) -> tuple[Tensor, float]:
+    def _rounded(self, found: Pass, accuracy: float) -> tuple[Tensor, float]:
         """(the field, what rounding has lost of it)."""
         # A good conductor varies so much less than the rest, and its flux needs the digits of that.
         share = ROUNDING_SHARE / self.problem.contrast
-        error = share * self.settings.tolerance * found.sizes.field
+        error = share * accuracy * found.sizes.field
         if min(found.space.shape) > ROUNDED_MODES:
             core, kept, lost = (
                 gathered(self.comm, found.core),
@@ -106,8 +134,7 @@ class BlockEngine(ScalarEngine):
     def _exchange(self, found: Pass) -> Exchange:
         """From the boxes' own outflow, which has digits that differences of `u` would lose."""
         network, space, volume = self.network, found.space, self.problem.cell_volume
-        outflow = found.system.outflow(found.sides, found.data.load)
-        sums, faces = space.side_sums(outflow), {}
+        sums, faces = space.side_sums(found.outflow), {}
         for wall in self.problem.walls:
             axis, side = wall.axis, wall.side
             if wall.is_open:
@@ -116,7 +143,7 @@ class BlockEngine(ScalarEngine):
             is_grounded = network.grounds[axis][side].take(-side, axis) > 0
             flux = volume * sums[axis][side].take(-side, axis)[is_grounded].sum()
             k = space.by_mode(network.conductivity[axis], axis)[..., -side]
-            slope = quotient(-wall.step * space.parts(outflow)[axis][..., -side], k)
+            slope = quotient(-wall.step * space.parts(found.outflow)[axis][..., -side], k)
             faces[axis, side] = SolvedFace(np.empty(0), self._on_face(found, axis, slope), flux)
         supplied = np.zeros(network.labels.shape)
         for axis, (low, high) in enumerate(sums):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mpilr.arrays import EPSILON, Array
+from mpilr.arrays import EPSILON, Array, without
 from mpilr.case.medium import as_piecewise
 from mpilr.equations.scalar.pores import FIRST_PORE, HELD, INSULATING, next_to
 from mpilr.equations.scalar.problem import Transport
@@ -64,6 +64,14 @@ class Network:
     def widths(self, axis: int) -> Array:
         """Of each interval, from the unknown on one side to the other, in cells."""
         return np.diff(self.cuts[axis]) - 1 + 2 * SIDE_DEPTH
+
+    def reaches(self, axis: int) -> Array:
+        """For each interval, the fewest cells over which even the smoothest layer decays."""
+        others = without(range(len(self.axes)), axis)
+        sink = self.shift + sum(self.conductivity[a] / self.axes[a].length ** 2 for a in others)
+        with np.errstate(divide="ignore"):
+            squares = np.where(self.is_free, self.conductivity[axis], 1.0) / sink
+        return np.sqrt(squares.min(axis=others)) / self.axes[axis].step
 
     @property
     def has_pores(self) -> bool:

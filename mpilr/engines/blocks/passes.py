@@ -13,17 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpilr.arrays import Array
+from mpilr.arrays import EPSILON, Array
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
-from mpilr.engines.blocks.bases import POLYNOMIALS, IntervalBases, Modes
+from mpilr.engines.blocks.bases import IntervalBases, Modes
+from mpilr.engines.blocks.candidates import POLYNOMIALS
 from mpilr.engines.blocks.corners import Corners, Edges
 from mpilr.engines.blocks.data import BlockData, ModalData
 from mpilr.engines.blocks.sides import SideSystem
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.errors import GaveUp
 from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradient_steps
+from mpilr.operators.coefficients import quotient
 from mpilr.tensor import cores, dense
 
 # The importance of the columns that the first bases leave out.
@@ -33,8 +35,8 @@ COARSEST = 3e-3
 REFINEMENT, GAIN = 0.1, 0.12
 # What a pass aims at, as a share of the error that would just do.
 MARGIN = 0.5
-# The last columns of an interval tell what the next would add. None counts for less than this.
-TELLING_COLUMNS, LEAST_WEIGHT = 4, 1e-3
+# However little an interval seems to matter, each pass leaves out at most this share of the last.
+LEAST_REFINEMENT = 0.25
 # What an iteration leaves, as a share of the error that its bases are expected to.
 ITERATION_SHARE = 0.035
 MOST_PASSES = 8
@@ -61,6 +63,7 @@ class Pass:
         self.system = SideSystem(self.network, self.space)
         self.data = ModalData(data, bases, self.space)
         self.sides, self.core = self.space.zeros(), np.zeros_like(self.data.load)
+        self.outflow = self.space.zeros()  # from each box through each of its sides
         self.sizes = Sizes(0.0, 0.0)
         axes = self.space.axes if len(modes) == 3 else ()
         self._edges = [Edges(self.network, self.space, axis) for axis in axes]
@@ -78,9 +81,11 @@ class Pass:
         shares = np.concatenate(weights) * np.concatenate(omitted)
         aim = min(aim, REFINEMENT * dense.norm(shares))
         share = aim / math.sqrt(np.count_nonzero(shares) or 1)
-        finer = [
-            own.modes(share / w, old) for own, w, old in zip(bases, weights, modes, strict=True)
-        ]
+        limits = (
+            np.minimum(share / w, LEAST_REFINEMENT * x)
+            for w, x in zip(weights, omitted, strict=True)
+        )
+        finer = list(map(IntervalBases.modes, bases, limits, modes))
         found = Pass(data, bases, finer)
         found.sides, found.core = found.space.refined(self.space, self.sides, self.core)
         found.sizes = self.sizes
@@ -89,7 +94,8 @@ class Pass:
     def iterate(self, corners: Corners, accuracy: float) -> bool:
         """Until the field and the boxes' balances have that accuracy, relative to the `sizes`."""
         system, space, network = self.system, self.space, self.network
-        residual = system.residual(self.sides, self.data.load, self.data.given)
+        self.outflow = system.outflow(self.sides, self.data.load)
+        residual = self.outflow - system.leaving(self.sides, self.data.given)
         if network.has_pores:  # Round-off must not leave them a net source.
             areas = space.surface_sums(space.uniform_sides(np.ones(network.labels.shape)))
             residual -= space.uniform_sides(network.pore_means(space.surface_sums(residual), areas))
@@ -123,6 +129,8 @@ class Pass:
             )
             if is_solved:
                 break
+        # The sides of a good conductor cannot hold the last digits of its change, but the flux can.
+        self.outflow += system.outflow(change, None)
         self.sides += change
         self._fill_in()
         return is_solved
@@ -140,19 +148,17 @@ class Pass:
         variation = cores.norm(self.comm, core - space.uniform_core(mean * counts))
         scale = error_scale(cores.norm(self.comm, core), variation, self.tolerance)
         # For each axis, side and box. Where heat both enters and leaves a face, the net counts.
-        leaving: Array = np.array(space.side_sums(system.grounds * (self.sides - self.data.given)))
+        leaving: Array = np.array(space.side_sums(np.where(system.grounds > 0, self.outflow, 0.0)))
         net = np.abs(leaving.reshape(2 * len(space.axes), -1).sum(axis=1)).sum()
         flux = net + LEAST_NET * np.abs(leaving).sum() + self.data.gross_load
         self.sizes = self.comm.broadcast(Sizes(scale, float(flux)))
 
 
 def solve_in_passes(
-    corners: Corners, data: BlockData, settings: Settings, run: Run
+    corners: Corners, data: BlockData, bases: Sequence[IntervalBases], settings: Settings, run: Run
 ) -> tuple[Pass, Verdict]:
     """Collective."""
     comm, tolerance = data.comm, settings.tolerance
-    pairs = zip(data.network.cuts, data.profiles(), strict=True)
-    bases = [IntervalBases(comm, cuts, profiles, tolerance) for cuts, profiles in pairs]
     found = Pass(data, bases, [own.modes(COARSEST) for own in bases])
     accuracy = max(GAIN * COARSEST, tolerance / 2)
     for count in itertools.count(1):
@@ -184,10 +190,12 @@ def _weights(bases: IntervalBases, modes: Modes, amplitudes: Array) -> tuple[Arr
     for own, sizes in zip(
         bases.intervals, np.split(amplitudes, np.cumsum(modes.counts)[:-1]), strict=True
     ):
-        last = slice(max(len(sizes) - TELLING_COLUMNS, POLYNOMIALS), len(sizes))
-        weights.append(dense.norm(sizes[last]) / (dense.norm(own.importance[last]) or 1.0))
+        # The later half tells what the next would add. Of these, some may not be needed at all.
+        later = slice(max(len(sizes) // 2, POLYNOMIALS), len(sizes))
+        ratios = quotient(dense.tails(sizes[later]), dense.tails(own.importance[later]))
+        weights.append(max(ratios.max(), EPSILON))
         omitted.append(dense.norm(own.importance[len(sizes) :]))
-    return np.maximum(weights, LEAST_WEIGHT), np.array(omitted)
+    return np.array(weights), np.array(omitted)
 
 
 def _by_box(corners: Array) -> Array:

@@ -136,7 +136,7 @@ class SideSystem:
     def apply(self, vector: Array) -> Array:
         """What a change of the sides takes from the residual."""
         if self.network.is_delicate:
-            return -self.residual(vector, None, 0.0)
+            return self.leaving(vector, 0.0) - self.outflow(vector, None)
         image = self._diagonal * vector
         image -= self._through_boxes(vector)
         self._add_flows(image, vector, self._links)
@@ -169,13 +169,13 @@ class SideSystem:
         flow[1::2] += across
         return flow
 
-    def residual(self, vector: Array, load: Array | None, given: Array | float) -> Array:
-        """What is left over at each side, if the grounds lead to the `given` values."""
+    def leaving(self, vector: Array, given: Array | float) -> Array:
+        """From each side: to its neighbour, and through its ground to the `given` value."""
         leaving, between = self.grounds * (vector - given), self._links.copy()
         between[0::2] = 0.0
         self._add_flows(leaving, vector, between)
         self._add_wraps(leaving, vector)
-        return self.outflow(vector, load) - leaving
+        return leaving
 
     def inside(self, vector: Array, load: Array) -> Array:
         """The core of the field."""

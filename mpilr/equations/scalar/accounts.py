@@ -31,19 +31,18 @@ def solved_medium(
     if problem.shift.most:
         sinks.append(problem.medium.shift)
 
-    def integral(terms: Sequence[Term], weights: Term) -> float:
-        return slabs.dot(terms, weights) * problem.cell_volume if terms else 0.0
+    def integral(terms: Sequence[Term], weights: Map) -> float:
+        if not terms:
+            return 0.0
+        term = weights.tensor(problem.comm) if isinstance(weights, Piecewise) else weights
+        return slabs.dot(terms, term) * problem.cell_volume
 
     def balance(cells: Mask) -> tuple[float, float, float]:
         """(the source, what held cells supply, what is absorbed)."""
         free = maps.mask(np.minimum, cells, problem.pores.free) if problem.has_barriers else cells
         field = [u, problem.ones * problem.level]
         absorbed = math.fsum(integral(field, maps.product(free, sink)) for sink in sinks)
-        return (
-            integral(sources.terms, maps.term(free)),
-            integral(supplied, maps.term(cells)),
-            absorbed,
-        )
+        return integral(sources.terms, free), integral(supplied, cells), absorbed
 
     regions = {}
     for region in problem.case.regions:

@@ -11,6 +11,7 @@ import numpy as np
 from mpilr.arrays import Array, replaced
 from mpilr.case.medium import Medium
 from mpilr.case.model import Case, Value
+from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.equations.scalar.maps import Maps
@@ -46,10 +47,9 @@ class HeldRegions:
         for place, region in enumerate(case.regions):
             if region.held and math.isnan(self._numbers[place]):
                 cells = self.maps.mask(functools.partial(np.equal, place), self.owner)
-                inside = sampler.sample(region.held, space.points, space)
-                self._varying.append(
-                    (cells, inside, _on_sides(sampler, region.held, inside, space))
-                )
+                value = confined(region.held, case.axes, cells, on_faces=True)
+                inside = sampler.sample(value, space.points, space)
+                self._varying.append((cells, inside, _on_sides(sampler, value, inside, space)))
                 total = slabs.dot([inside.term(self.comm)], self.maps.term(cells))
                 self.means.append(total / self.maps.total(cells))
 

@@ -13,6 +13,7 @@ from mpilr.arrays import Array, replaced
 from mpilr.case.formulas.expression import Node, number
 from mpilr.case.medium import NO_REGION, Medium
 from mpilr.case.model import Case, Region, Value
+from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data, refuse_overflow
 from mpilr.case.sampling.pieces import on_whole_grid, piecewise
 from mpilr.case.sampling.sampler import Sampler
@@ -74,22 +75,29 @@ class Materials:
             if region.materials:
                 owner = self.maps.mask(functools.partial(_taken, place), owner, shape)
 
+        cells = {
+            r.name: self._cells(place, shapes[place], owner) for place, r in enumerate(regions)
+        }
+
+        def overlaid(values: Sequence[Value | None], top: Value) -> Map:
+            pairs = zip(values, cells.values(), strict=True)
+            own = [value and confined(value, case.axes, inside) for value, inside in pairs]
+            return self._overlaid(owner, own, top)
+
         def along(axis: int) -> Map:
             own = [region.conductivity[axis] if region.conductivity else None for region in regions]
-            return self._overlaid(owner, own, case.coefficient("conductivity", axis))
+            return overlaid(own, case.coefficient("conductivity", axis))
 
         axes = range(case.ndim)
         conductivity = (along(0),) * case.ndim if self._is_isotropic else tuple(map(along, axes))
         held = [place for place, region in enumerate(regions) if region.held]
         return Medium(
             conductivity=conductivity,
-            shift=self._overlaid(owner, [r.shift for r in regions], case.coefficient("shift")),
-            contact=self._overlaid(owner, [r.contact for r in regions], Value("", number(0))),
+            shift=overlaid([r.shift for r in regions], case.coefficient("shift")),
+            contact=overlaid([r.contact for r in regions], Value("", number(0))),
             owner=owner,
             held=self.maps.mask(lambda places: np.isin(places, held), owner),
-            cells={
-                r.name: self._cells(place, shapes[place], owner) for place, r in enumerate(regions)
-            },
+            cells=cells,
             transfers=self._transfers(),
         )
 

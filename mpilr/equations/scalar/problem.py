@@ -78,8 +78,8 @@ class Transport:
         )
         if self.has_barriers and not (case.blocks or self.maps.is_whole_grid):
             raise GaveUp(
-                "in low rank, insulators, contacts and held regions need a medium that is all "
-                "blocks, with no velocity",
+                "in low rank, insulators, contacts and held regions allow no velocity, and need "
+                "every material and Robin transfer to be made of blocks",
                 "regions" if case.regions else "conductivity",
             )
         self.conductivities = conducting_parts(self.medium, given)

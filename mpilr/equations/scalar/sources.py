@@ -9,6 +9,7 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.case.model import Case, Region, Value
+from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
@@ -79,7 +80,9 @@ class Sources:
         for region in self.case.regions:
             key, cells = f"regions.{region.name}", self.problem.medium.cells[region.name]
             if region.f and math.isnan(constant_of(region.f)):
-                data = sampler.sample(region.f, space.points, space)
+                data = sampler.sample(
+                    confined(region.f, self.case.axes, cells), space.points, space
+                )
                 yield self._data([region.f.key], self.maps.product(cells, data.term(sampler.comm)))
             if not (density := self._density(region, cells)):
                 continue
