@@ -8,8 +8,9 @@ problem for each of its modes. Without those, thin layers would take many iterat
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,14 @@ class EdgeModes(NamedTuple):
     axis: int
     intervals: Indices
     eigenvalues: Array
+
+
+class Entries(NamedTuple):
+    """Of a sparse matrix. SciPy's own take longer to make than these small problems to solve."""
+
+    rows: Indices
+    columns: Indices
+    values: Array
 
 
 class Corners:
@@ -85,35 +94,31 @@ class Corners:
         masses = [_mass(np.diff(cuts), network.widths(a)) for a, cuts in enumerate(network.cuts)]
         sinks = self._spread(network.shift)
         if edges := self.edges:
-            masses[edges.axis] = sparse.eye_array(len(edges.intervals))
+            masses[edges.axis] = _identity(len(edges.intervals))
             k = self._spread(network.conductivity[edges.axis])
             sinks = sinks + k * along(edges.eigenvalues, edges.axis, ndim)
 
-        def picking(places: Indices) -> sparse.sparray:
-            entries = np.ones(places.size), places.ravel(), np.arange(places.size + 1)
-            return sparse.csr_array(entries, (places.size, self._count))
-
-        def energy(
-            difference: sparse.sparray, mass: sparse.sparray, weights: Array
-        ) -> sparse.sparray:
-            """Differences come first, so that a link between shared corners is exactly nothing."""
-            if not weights.any():
-                return sparse.csr_array((self._count, self._count))
-            return difference.T @ (mass @ (sparse.diags_array(weights.ravel()) @ difference))
-
-        matrix = energy(picking(unknowns), _kronecker(masses), sinks)
+        # A link to one more unknown, which is then dropped, is one to zero.
+        zero = np.full(self.shape, self._count)
+        parts = [*_energy(unknowns, zero, masses, sinks)]
         for axis in self.axes:
             low, high = (
                 unknowns.take(np.arange(side, self.shape[axis], 2), axis) for side in (0, 1)
             )
-            mass = _kronecker(replaced(masses, axis, sparse.eye_array(low.shape[axis])))
+            mass, zero = (
+                replaced(masses, axis, _identity(low.shape[axis])),
+                np.full_like(low, self._count),
+            )
             length = along(network.widths(axis) * network.axes[axis].step ** 2, axis, ndim)
-            for difference, conductance in (
-                (picking(high) - picking(low), network.conductivity[axis] / length),
-                (picking(np.roll(low, -1, axis)) - picking(high), network.links[axis]),
-                *zip(map(picking, (low, high)), network.grounds[axis], strict=True),
+            for one, other, conductance in (
+                (high, low, network.conductivity[axis] / length),
+                (np.roll(low, -1, axis), high, network.links[axis]),
+                (low, zero, network.grounds[axis][0]),
+                (high, zero, network.grounds[axis][1]),
             ):
-                matrix += energy(difference, mass, self._spread(conductance, axis))
+                parts += _energy(one, other, mass, self._spread(conductance, axis))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        matrix = sparse.csc_array((values, (rows, columns)), (self._count + 1,) * 2)[:-1, :-1]
         return matrix + sparse.diags_array(self._ties(matrix.diagonal()))
 
     def _ties(self, diagonal: Array) -> Array:
@@ -145,14 +150,28 @@ class Edges:
         space.add_from_corners(vector, EDGE_WEIGHT * np.moveaxis(solved, 0, axis), axis)
 
 
-def _mass(cells: Indices, widths: Array) -> sparse.sparray:
+def _mass(cells: Indices, widths: Array) -> Entries:
     """The products of the two linear functions of each interval."""
     spread = np.maximum(cells * (cells**2.0 - 1) / (12 * widths**2), SINGLE_CELL_SLOPE)
-    beside = np.column_stack([cells / 4 - spread, np.zeros(len(cells))]).ravel()[:-1]
-    return sparse.diags_array(
-        [beside, np.repeat(cells / 4 + spread, 2), beside], offsets=[-1, 0, 1]
-    )
+    own = np.arange(2 * len(cells))
+    partners = own.reshape(-1, 2)[:, ::-1].ravel()
+    values = np.append(cells / 4 + spread, cells / 4 - spread).repeat(2)
+    return Entries(np.tile(own, 2), np.append(own, partners), values)
 
 
-def _kronecker(matrices: Sequence[sparse.sparray]) -> sparse.sparray:
-    return functools.reduce(functools.partial(sparse.kron, format="csr"), matrices)
+def _identity(size: int) -> Entries:
+    return Entries(np.arange(size), np.arange(size), np.ones(size))
+
+
+def _energy(
+    one: Indices, other: Indices, masses: Sequence[Entries], weights: Array
+) -> Iterator[Entries]:
+    """Of links between two arrays of unknowns, with the Kronecker product of the masses."""
+    rows, columns = np.ix_(*(x.rows for x in masses)), np.ix_(*(x.columns for x in masses))
+    values = functools.reduce(np.multiply.outer, (x.values for x in masses)) * weights[columns]
+    is_apart = one != other  # A link between shared corners must be exactly nothing.
+    counts = is_apart[rows] & is_apart[columns] & (values != 0)
+    ends = (one, 1.0), (other, -1.0)
+    for (left, left_sign), (right, right_sign) in itertools.product(ends, ends):
+        signed = left_sign * right_sign * values[counts]
+        yield Entries(left[rows][counts], right[columns][counts], signed)

@@ -27,6 +27,8 @@ AMPLITUDE_WORK, SIDE_WORK = {2: 1.2, 3: 2.0}, {2: 1.8, 3: 3.0}
 # corners' factors, times the boxes to a power.
 INTERVAL_WORK, OPERATION_WORK = 45_000, 2e-3
 CORNER_WORK, CORNER_POWER = {2: 170, 3: 0.2}, {2: 1, 3: 2}
+# By the number of axes: for the coarse problems of all passes, however small.
+SET_UP_WORK = {2: 0.0, 3: 2e6}
 # What is alive at the peak: cores, vectors of the sides, and the candidates for a basis.
 CORE_COPIES, SIDE_COPIES, CANDIDATE_COPIES = 11, 22, 2.0
 # By the number of axes: the doubles of the corners' factors, for each box.
@@ -51,7 +53,7 @@ def known_costs(case: Case, modes: Sequence[float] = (), profiles: int = 0) -> K
     ndim, boxes = case.ndim, box_count(cuts)
     work = digits * (AMPLITUDE_WORK[ndim] * amplitudes + SIDE_WORK[ndim] * sides)
     work += INTERVAL_WORK * sum(intervals) + OPERATION_WORK * ordering
-    work += CORNER_WORK[ndim] * boxes ** CORNER_POWER[ndim]
+    work += SET_UP_WORK[ndim] + CORNER_WORK[ndim] * boxes ** CORNER_POWER[ndim]
     long = CANDIDATE_COPIES * max(np.multiply(case.cells, candidates)) + np.dot(
         case.cells, expected_ranks(modes)
     )
