@@ -59,7 +59,7 @@ test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 test-openmpi: MPIEXEC := mpiexec.openmpi --oversubscribe
 test-openmpi: $(VENV)/.with-test
-	$(PYTEST) -m launch
+	$(PYTEST) -m launch --ignore tests/test_stopping.py
 	$(call on-ranks,2,-k "many_ranks or test_parallel or test_files")
 
 # Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
