@@ -59,7 +59,7 @@ def difference(old_path, new_path):
     """Over the tolerance, for the worst field that both store. The velocity counts as one."""
     squares = {}
     with mpilr.open(old_path) as old, mpilr.open(new_path) as new:
-        for name in set(old) & set(new):
+        for name in set(old.stored) & set(new.stored):
             shape = old[name].shape
             side = POINTS ** (1 / len(shape))
             sample = tuple(slice(None, None, math.ceil(count / side)) for count in shape)

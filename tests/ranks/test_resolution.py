@@ -46,6 +46,7 @@ def test_a_thin_source_is_named_and_the_advised_grid_keeps_its_watts():
         "grid": {"cells": [4, 4, 64], "box": [[0, 0.01], [0, 0.01], [0, 4.15e-3]]},
         "source": {"f": "(1.6e-3 < z < 1.65e-3) * 50 / (1e-4 * 50e-6)"},
         "boundary": {"default": {"neumann": 0}, "zmax": {"robin": {"transfer": 5000}}},
+        "solver": {"method": "cross"},  # Else a note says that so small a grid was solved whole.
     }
     text = mpilr.solve(case).attrs["notes"]
     assert "source.f: the grid misses the layer 0.0016 < z < 0.00165" in text
