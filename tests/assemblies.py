@@ -161,9 +161,13 @@ class Assembly:
         diagonal[first] += np.where(diagonal[first] > 0, diagonal[first], 1)
         factors = splu(sparse.csc_array(sparse.diags_array(diagonal) - links), "MMD_AT_PLUS_A", 0)
         u = (self.held_value * self.is_held).ravel()
-        for _ in range(8):  # The residual has extra digits, which a high contrast needs.
+        last = np.inf
+        for _ in range(100):  # The residual has extra digits, which a high contrast needs.
             residual = self.f.ravel() - self.shift.ravel() * u - self._outflow(u)[0]
-            u[free] += factors.solve(residual[free].astype(float))
+            u[free] += (change := factors.solve(residual[free].astype(float)))
+            if (size := np.linalg.norm(change)) >= last:
+                break
+            last = size
         means = np.bincount(bodies, u[free].astype(float)) / np.bincount(bodies)
         u[free] -= (means * floats)[bodies]
         out, faces = self._outflow(u)

@@ -41,6 +41,7 @@ from mpilr.operators.stencil import (
 )
 from mpilr.operators.system import Form, Operand, System
 from mpilr.tensor import slabs
+from mpilr.tensor.entrywise import uniform_value
 from mpilr.tensor.piecewise import Map, Piecewise
 from mpilr.tensor.slabs import Term, mean
 from mpilr.tensor.tucker import constant
@@ -113,7 +114,9 @@ class Transport:
             if boundary.kind != "periodic"
         ]
         regions = HeldRegions(case, sampler, self.medium, space)
-        means = [*(mean(w.given.term(self.comm)) for w in self.walls if w.is_held), *regions.means]
+        on_walls = (wall.given.term(self.comm) for wall in self.walls if wall.is_held)
+        # A uniform value is taken as it is: the round-off of its mean would be solved for.
+        means = [*(uniform_value(term) or mean(term) for term in on_walls), *regions.means]
         # With barriers, each pore is looked after apart.
         self.is_singular = not (means or self.shift.most or self.has_barriers)
         refuse_overflow(self.holding_keys, self.softest)
