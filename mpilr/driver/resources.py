@@ -13,7 +13,7 @@ from mpilr.driver.registry import engine_for
 from mpilr.linear.krylov import GMRES_DOUBLES
 
 # The interpreter with its libraries, and the part of a result file that is not data.
-BASE_BYTES, FILE_BYTES = 90e6, 25e3
+BASE_BYTES, FILE_BYTES = 100e6, 25e3
 # What is alive at the peak, as benchmarks/memory.py measures it: copies of the solution's
 # factors, columns for transforms and eigenvalues, and copies of its core.
 FACTOR_COPIES = {"subspace": 1.7, "gmres": 5.7, "cross": 1.2, "expsum": 5.0}
