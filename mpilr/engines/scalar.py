@@ -135,8 +135,8 @@ class ScalarEngine(Engine):
         problem, settings, failure = self.problem, self.settings, found.verdict.failure
         limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
         stored, lost = self._stored(found, settings)
-        stored = problem.with_level(stored)
         norm = found.norm if found.norm and stored is found.u else slabs.norm([stored])
+        stored, norm = problem.with_level(stored), problem.norm_with_level(stored, norm)
         from_source = source.error * problem.error_gain
         error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
         error += lost + from_source + self._from_walls()

@@ -6,7 +6,7 @@ import scipy.linalg
 from assemblies import Assembly, assert_solves, sound_assembly
 
 import mpilr
-from mpilr.engines.blocks import passes
+from mpilr.engines.blocks import solver
 from mpilr.engines.blocks.bases import IntervalBases
 from mpilr.engines.blocks.candidates import Candidates, Intervals
 from mpilr.linear.block_diagonal import BlockDiagonal
@@ -16,14 +16,14 @@ from mpilr.parallel.comm import SERIAL
 @pytest.fixture
 def iterations(monkeypatch):
     """Those of conjugate gradients, for each solve that asks."""
-    counted, steps = [], passes.conjugate_gradient_steps
+    counted, steps = [], solver.conjugate_gradient_steps
 
     def counting(*arguments):
         for progress in steps(*arguments):
             counted.append(progress)
             yield progress
 
-    monkeypatch.setattr(passes, "conjugate_gradient_steps", counting)
+    monkeypatch.setattr(solver, "conjugate_gradient_steps", counting)
 
     def of(case):
         counted.clear()

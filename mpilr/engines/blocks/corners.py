@@ -17,19 +17,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mpilr.arrays import Array, Indices, along, replaced
+from mpilr.arrays import Array, Indices, along, replaced, without
 from mpilr.engines.blocks.network import Network
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.equations.scalar.pores import FIRST_PORE
 from mpilr.linear.libraries import factorised
-from mpilr.parallel.planes import gathered, summed_rows
 
 # Neighbours whose conductivities differ by more than this factor have their own corners.
 ALIKE = 30.0
 # What a slope across a single cell counts for. The cell cannot show it, but the matrix needs it.
 SINGLE_CELL_SLOPE = 1e-3
-# Each side lies along edges of two directions.
-EDGE_WEIGHT = 0.5
 
 
 class EdgeModes(NamedTuple):
@@ -54,27 +51,29 @@ class Corners:
     def __init__(self, network: Network, edges: EdgeModes | None = None) -> None:
         self.network, self.edges = network, edges
         self.axes = [a for a in range(len(network.axes)) if not edges or a != edges.axis]
-        self.shape = self._spread(network.labels).shape
         self._unknowns = self._shared()
-        self._count = int(self._unknowns.max(initial=0)) + 1
-        options = {"SymmetricMode": True}
-        self._inverse = factorised(self._matrix(), diag_pivot_thresh=0.0, options=options)
+        matrix = self._matrix()
+        if edges:
+            matrix, self._unknowns = _for_each_mode(matrix, self._unknowns, edges)
+        matrix = matrix + sparse.diags_array(self._ties(matrix.diagonal()))
+        self._count, options = matrix.shape[0], {"SymmetricMode": True}
+        self._inverse = factorised(matrix, diag_pivot_thresh=0.0, options=options)
 
     def solve(self, loads: Array) -> Array:
-        shared = np.bincount(self._unknowns, loads.ravel(), self._count)
-        return self._inverse(shared)[self._unknowns].reshape(self.shape)
+        shared = np.bincount(self._unknowns.ravel(), loads.ravel(), self._count)
+        return self._inverse(shared)[self._unknowns]
 
     def _spread(self, values: Array, across: int | None = None) -> Array:
         """From the boxes to their corners, but for one entry `across` an axis."""
-        if self.edges:
-            values = values.take(self.edges.intervals, self.edges.axis)
         for axis in self.axes:
             values = values if axis == across else values.repeat(2, axis)
         return values
 
     def _shared(self) -> Indices:
-        """The unknown of each corner of each box."""
-        network, numbers = self.network, np.arange(math.prod(self.shape)).reshape(self.shape)
+        """The unknown of each corner of each box. Along any edges, they go interval by interval."""
+        network, first = self.network, self.edges.axis if self.edges else 0
+        shape = np.moveaxis(self._spread(network.labels), first, 0).shape
+        numbers = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), 0, first)
         starts, ends = [], []
         for axis in self.axes:
             is_joined = (network.links[axis] > 0) & (network.contacts[axis] == 0)
@@ -87,28 +86,26 @@ class Corners:
             ends.append(np.roll(numbers, -1, axis)[high][is_joined])
         pairs = np.concatenate(starts), np.concatenate(ends)
         graph = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (numbers.size,) * 2)
-        return csgraph.connected_components(graph, directed=False)[1]
+        return csgraph.connected_components(graph, directed=False)[1][numbers]
 
     def _matrix(self) -> sparse.sparray:
-        network, ndim, unknowns = self.network, len(self.shape), self._unknowns.reshape(self.shape)
+        """For edges, its imaginary part is what the eigenvalue of a mode multiplies."""
+        network, unknowns = self.network, self._unknowns
+        ndim, count = unknowns.ndim, int(unknowns.max()) + 1
         masses = [_mass(np.diff(cuts), network.widths(a)) for a, cuts in enumerate(network.cuts)]
         sinks = self._spread(network.shift)
         if edges := self.edges:
-            masses[edges.axis] = _identity(len(edges.intervals))
-            k = self._spread(network.conductivity[edges.axis])
-            sinks = sinks + k * along(edges.eigenvalues, edges.axis, ndim)
+            masses[edges.axis] = _identity(unknowns.shape[edges.axis])
+            sinks = sinks + 1j * self._spread(network.conductivity[edges.axis])
 
         # A link to one more unknown, which is then dropped, is one to zero.
-        zero = np.full(self.shape, self._count)
+        zero = np.full_like(unknowns, count)
         parts = [*_energy(unknowns, zero, masses, sinks)]
         for axis in self.axes:
-            low, high = (
-                unknowns.take(np.arange(side, self.shape[axis], 2), axis) for side in (0, 1)
-            )
-            mass, zero = (
-                replaced(masses, axis, _identity(low.shape[axis])),
-                np.full_like(low, self._count),
-            )
+            sides = np.arange(unknowns.shape[axis])
+            low, high = unknowns.take(sides[0::2], axis), unknowns.take(sides[1::2], axis)
+            mass = replaced(masses, axis, _identity(low.shape[axis]))
+            zero = np.full_like(low, count)
             length = along(network.widths(axis) * network.axes[axis].step ** 2, axis, ndim)
             for one, other, conductance in (
                 (high, low, network.conductivity[axis] / length),
@@ -118,15 +115,14 @@ class Corners:
             ):
                 parts += _energy(one, other, mass, self._spread(conductance, axis))
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        matrix = sparse.csc_array((values, (rows, columns)), (self._count + 1,) * 2)[:-1, :-1]
-        return matrix + sparse.diags_array(self._ties(matrix.diagonal()))
+        return sparse.csc_array((values, (rows, columns)), (count + 1,) * 2)[:-1, :-1]
 
     def _ties(self, diagonal: Array) -> Array:
         """To zero: for one corner of each pore, and for all that nothing conducts to."""
         ties = np.where(diagonal > 0, 0.0, 1.0)
         if not self.edges:
             labels, first = np.unique(self._spread(self.network.labels), return_index=True)
-            tied = self._unknowns[first[labels >= FIRST_PORE]]
+            tied = self._unknowns.ravel()[first[labels >= FIRST_PORE]]
             ties[tied] += diagonal[tied]
         return ties
 
@@ -135,19 +131,32 @@ class Edges:
     """The problems of the edges along an axis. Each process solves those of its own modes."""
 
     def __init__(self, network: Network, space: BoxSpace, axis: int) -> None:
-        self.space, self.axis = space, axis
-        modes, rows, step = space.modes[axis], space.rows[axis], network.axes[axis].step
-        own = EdgeModes(axis, modes.intervals[rows], modes.values[rows] / step**2)
+        self.axis, self._rows = axis, space.rows[axis]
+        modes, step = space.modes[axis], network.axes[axis].step
+        own = EdgeModes(axis, modes.intervals[self._rows], modes.values[self._rows] / step**2)
         self._corners = Corners(network, own)
 
-    def add_correction(self, vector: Array, residual: Array) -> None:
-        """Collective."""
-        space, axis = self.space, self.axis
-        loads = np.moveaxis(space.to_corners(residual, axis), axis, 0)
-        own = summed_rows(space.comm, loads.reshape(len(loads), -1))
-        own = np.moveaxis(own.reshape(len(own), *loads.shape[1:]), 0, axis)
-        solved = gathered(space.comm, np.moveaxis(self._corners.solve(own), axis, 0))
-        space.add_from_corners(vector, EDGE_WEIGHT * np.moveaxis(solved, 0, axis), axis)
+    def solve(self, loads: Array) -> Array:
+        """For own modes, from the loads of all. Local."""
+        own = replaced([slice(None)] * loads.ndim, self.axis, self._rows)
+        return self._corners.solve(loads[own])
+
+
+def _for_each_mode(
+    matrix: sparse.sparray, unknowns: Indices, edges: EdgeModes
+) -> tuple[sparse.sparray, Indices]:
+    """Both of those, with a copy of its interval's part for each mode."""
+    others = without(range(unknowns.ndim), edges.axis)
+    firsts, lasts = unknowns.min(others)[edges.intervals], unknowns.max(others)[edges.intervals]
+    counts = lasts - firsts + 1
+    offsets = np.cumsum(counts) - counts - firsts
+    modes = np.repeat(np.arange(len(counts)), counts)
+    copies = matrix[:, np.arange(len(modes)) - offsets[modes]]
+    modes = modes.repeat(np.diff(copies.indptr))
+    values = copies.data.real + edges.eigenvalues[modes] * copies.data.imag
+    entries = values, copies.indices + offsets[modes], copies.indptr
+    numbers = unknowns.take(edges.intervals, edges.axis) + along(offsets, edges.axis, unknowns.ndim)
+    return sparse.csc_array(entries, (copies.shape[1],) * 2), numbers
 
 
 def _mass(cells: Indices, widths: Array) -> Entries:

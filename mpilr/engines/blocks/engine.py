@@ -67,8 +67,8 @@ class BlockEngine(ScalarEngine):
         bases = self._bases(data := BlockData(self.problem, sources, self.network), sources)
         modes = self._expected_modes(bases)
         if min(modes) <= ROUNDED_MODES:
-            first = Pass(data, bases, [own.modes(COARSEST) for own in bases])
-            first.iterate(self._corners, GAIN * COARSEST)
+            first = Pass(self._corners, data, bases, [own.modes(COARSEST) for own in bases])
+            first.iterate(GAIN * COARSEST)
             kept = self._rounded(first, GAIN * COARSEST)[0].ranks
             modes = list(np.multiply(modes, kept) / first.space.shape)
         return tuple(map(math.ceil, expected_ranks(modes)))

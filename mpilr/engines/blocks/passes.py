@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +18,11 @@ from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
 from mpilr.engines.blocks.bases import IntervalBases, Modes
 from mpilr.engines.blocks.candidates import POLYNOMIALS
-from mpilr.engines.blocks.corners import Corners, Edges
+from mpilr.engines.blocks.corners import Corners
 from mpilr.engines.blocks.data import BlockData, ModalData
-from mpilr.engines.blocks.sides import SideSystem
+from mpilr.engines.blocks.solver import BoxSolver, Sizes
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.errors import GaveUp
-from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradient_steps
 from mpilr.operators.coefficients import quotient
 from mpilr.tensor import cores, dense
 
@@ -44,29 +42,23 @@ MOST_PASSES = 8
 LEAST_NET = 1e-6
 
 
-class Sizes(NamedTuple):
-    """Of an answer, or of its errors."""
-
-    field: float  # in the 2-norm, less its mean
-    flux: float  # the sum of all that enters or leaves
-
-
 class Pass:
     """An answer in one set of bases: the values on the `sides`, and the `core` of the field.
 
     All is collective.
     """
 
-    def __init__(self, data: BlockData, bases: Sequence[IntervalBases], modes: list[Modes]) -> None:
+    def __init__(
+        self, corners: Corners, data: BlockData, bases: Sequence[IntervalBases], modes: list[Modes]
+    ) -> None:
         self.network, self.comm, self.tolerance = data.network, data.comm, data.tolerance
         self.space = BoxSpace(self.comm, modes)
-        self.system = SideSystem(self.network, self.space)
+        self.solver = BoxSolver(corners, self.space)
+        self.system = self.solver.system
         self.data = ModalData(data, bases, self.space)
         self.sides, self.core = self.space.zeros(), np.zeros_like(self.data.load)
         self.outflow = self.space.zeros()  # from each box through each of its sides
         self.sizes = Sizes(0.0, 0.0)
-        axes = self.space.axes if len(modes) == 3 else ()
-        self._edges = [Edges(self.network, self.space, axis) for axis in axes]
 
     def refined(self, data: BlockData, aim: float) -> tuple[Pass, float]:
         """(this answer in finer bases, the error that they should leave: `aim` at most).
@@ -86,12 +78,12 @@ class Pass:
             for w, x in zip(weights, omitted, strict=True)
         )
         finer = list(map(IntervalBases.modes, bases, limits, modes))
-        found = Pass(data, bases, finer)
+        found = Pass(self.solver.corners, data, bases, finer)
         found.sides, found.core = found.space.refined(self.space, self.sides, self.core)
         found.sizes = self.sizes
         return found, aim
 
-    def iterate(self, corners: Corners, accuracy: float) -> bool:
+    def iterate(self, accuracy: float) -> bool:
         """Until the field and the boxes' balances have that accuracy, relative to the `sizes`."""
         system, space, network = self.system, self.space, self.network
         self.outflow = system.outflow(self.sides, self.data.load)
@@ -99,36 +91,8 @@ class Pass:
         if network.has_pores:  # Round-off must not leave them a net source.
             areas = space.surface_sums(space.uniform_sides(np.ones(network.labels.shape)))
             residual -= space.uniform_sides(network.pore_means(space.surface_sums(residual), areas))
-        # The cells that a side stands for.
-        volumes = space.vector(
-            [np.diff(cuts).repeat(2) / (2 * len(space.axes)) for cuts in network.cuts]
-        )
-        errors = Sizes(0.0, 0.0)
-
-        def precondition(residual: Array) -> tuple[Array, float]:
-            nonlocal errors
-            smoothed, on_corners = (
-                system.along_chains(residual),
-                self.comm.sum(space.to_corners(residual)),
-            )
-            space.add_from_corners(smoothed, corners.solve(on_corners))
-            for edges in self._edges:
-                edges.add_correction(smoothed, residual)
-            mine = np.array([residual @ smoothed, smoothed @ (volumes * smoothed)])
-            product, squares = self.comm.sum(mine)
-            errors = Sizes(math.sqrt(squares), float(np.abs(_by_box(on_corners)).sum()))
-            return smoothed, product
-
-        change, sizes, is_solved = space.zeros(), self.sizes, False
-        steps = conjugate_gradient_steps(self.comm, system.apply, precondition, change, residual)
-        for _ in itertools.islice(steps, MOST_ITERATIONS):
-            sizes = Sizes(sizes.field or errors.field, sizes.flux or errors.flux)
-            is_solved = self.comm.broadcast(
-                errors.field <= ITERATION_SHARE * accuracy * sizes.field
-                and errors.flux <= accuracy * sizes.flux
-            )
-            if is_solved:
-                break
+        shares = Sizes(ITERATION_SHARE * accuracy, accuracy)
+        change, is_solved = self.solver.correction(residual, shares, self.sizes)
         # The sides of a good conductor cannot hold the last digits of its change, but the flux can.
         self.outflow += system.outflow(change, None)
         self.sides += change
@@ -159,13 +123,13 @@ def solve_in_passes(
 ) -> tuple[Pass, Verdict]:
     """Collective."""
     comm, tolerance = data.comm, settings.tolerance
-    found = Pass(data, bases, [own.modes(COARSEST) for own in bases])
+    found = Pass(corners, data, bases, [own.modes(COARSEST) for own in bases])
     accuracy = max(GAIN * COARSEST, tolerance / 2)
     for count in itertools.count(1):
         start, assumed = found.core, found.sizes
-        is_solved = found.iterate(corners, accuracy)
+        is_solved = found.iterate(accuracy)
         if 2 * found.sizes.flux < assumed.flux:  # The pass before had overrated the fluxes.
-            is_solved = found.iterate(corners, accuracy)
+            is_solved = found.iterate(accuracy)
         change = cores.norm(comm, found.core - start) / (found.sizes.field or 1.0)
         error = max(GAIN * change, 2 * ITERATION_SHARE * accuracy)
         if count > len(run.resumed.history):  # A resumed solve first repeats its passes.
@@ -196,8 +160,3 @@ def _weights(bases: IntervalBases, modes: Modes, amplitudes: Array) -> tuple[Arr
         weights.append(max(ratios.max(), EPSILON))
         omitted.append(dense.norm(own.importance[len(sizes) :]))
     return np.array(weights), np.array(omitted)
-
-
-def _by_box(corners: Array) -> Array:
-    halves = [size for count in corners.shape for size in (count // 2, 2)]
-    return corners.reshape(halves).sum(axis=tuple(range(1, len(halves), 2)))

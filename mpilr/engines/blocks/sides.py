@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
@@ -35,15 +35,19 @@ class SideSystem:
         self.grounds = space.by_side(network.grounds)
         # Each side's conductance to the next: through its box, then to the neighbour, and so on.
         self._links = space.by_side([(links, links) for links in network.links])
-        self._sinks = (
-            space.zeros()
-        )  # what a box draws from a side for the other axes, and the shift
+        self._sinks = space.zeros()  # what a box draws from a side for the other axes and the shift
         self._ports: list[BlockDiagonal] = []  # from the sides' values to their pull on the modes
         stiffness = list(map(self._stiffness, space.axes))
-        shift = space.by_mode(network.shift) if network.shift.any() else np.zeros(1)
-        self._inverse = quotient(np.ones(1), sum(stiffness, shift))
-        for axis, own in enumerate(stiffness):
-            self._add_chain(axis, own * sum(without(stiffness, axis), shift) * self._inverse)
+        if network.shift.any():
+            stiffness.append(space.by_mode(network.shift))
+        self._inverse = _total(stiffness, np.empty_like(stiffness[0]))
+        np.divide(1.0, self._inverse, out=self._inverse, where=self._inverse != 0)
+        series = np.empty_like(self._inverse)
+        for axis in space.axes:
+            _total(without(stiffness, axis), series)
+            series *= stiffness[axis]
+            series *= self._inverse
+            self._add_chain(axis, series)
         self._wraps = [links[..., -1].copy() for links in space.parts(self._links)]
         for links in space.parts(self._links):
             links[..., -1] = 0.0
@@ -55,9 +59,8 @@ class SideSystem:
 
     def _stiffness(self, axis: int) -> Array:
         values = self._eigenvalues(axis)[slice(None) if axis else self.space.rows[0]]
-        return self.space.by_mode(self.network.conductivity[axis]) * along(
-            values, axis, len(self.space.axes)
-        )
+        core = self.space.by_mode(self.network.conductivity[axis])
+        return np.multiply(core, along(values, axis, core.ndim), out=core)
 
     def _add_chain(self, axis: int, series: Array) -> None:
         """`series` is a mode's stiffness along the axis, in series with all its other stiffness."""
@@ -215,3 +218,10 @@ class SideSystem:
                 flow = link * (part[..., -1] - part[..., 0]) / (1 + link * resistance)
                 part += flow[..., None] * response
         return solved
+
+
+def _total(terms: Sequence[Array], out: Array) -> Array:
+    out[...] = terms[0]
+    for term in terms[1:]:
+        out += term
+    return out

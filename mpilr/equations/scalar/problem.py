@@ -42,7 +42,7 @@ from mpilr.operators.stencil import (
 from mpilr.operators.system import Form, Operand, System
 from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import uniform_value
-from mpilr.tensor.piecewise import Map, Piecewise
+from mpilr.tensor.piecewise import Map, Mask, Piecewise
 from mpilr.tensor.slabs import Term, mean
 from mpilr.tensor.tucker import constant
 from mpilr.values.shared import distributed, shared_term
@@ -276,7 +276,17 @@ class Transport:
             return u
         if not self.has_barriers:
             return slabs.total([u], self.level)
-        return slabs.total([u, self.maps.term(self.pores.cells_of([ANCHORED, HELD])) * self.level])
+        return slabs.total([u, self.maps.term(self._levelled) * self.level])
+
+    def norm_with_level(self, u: Term, norm: float) -> float:
+        """That of the solution itself, from that of `u`. In a pore, `u` has no mean."""
+        cells = math.prod(self.case.cells)
+        count = self.maps.total(self._levelled) if self.has_barriers else cells
+        return math.sqrt(max(norm**2 + self.level * (2 * mean(u) * cells + self.level * count), 0))
+
+    @property
+    def _levelled(self) -> Mask:
+        return self.pores.cells_of([ANCHORED, HELD])
 
     def exchange(self, u: Term) -> Exchange:
         """From the solution less `level`."""
