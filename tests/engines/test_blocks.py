@@ -61,7 +61,7 @@ def test_a_block_diagonal_matrix_equals_the_dense_one(seed):
 def test_the_modes_are_orthonormal_and_hold_every_layer():
     cuts, nothing = np.array([0, 1, 3, 900, 5000]), np.empty((5000, 0))
     candidates = Candidates(Intervals(SERIAL, cuts), np.diff(cuts), tolerance=1e-8)
-    bases = IntervalBases(candidates, nothing)
+    bases = IntervalBases.of(candidates, nothing)
     modes = bases.modes(1e-8)
     columns = bases.factor(modes, np.eye(len(modes.values)))
     assert max(modes.counts) < 55

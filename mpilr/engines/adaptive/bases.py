@@ -115,6 +115,12 @@ def _after_constant(matrix: Array) -> tuple[Array, Array]:
     return scipy.linalg.block_diag([[1.0]], basis), np.vstack([matrix[:1], upper])
 
 
+def with_first(column: Array) -> Array:
+    """An orthogonal matrix whose first column is that one, which has length one."""
+    turn, upper = np.linalg.qr(column[:, None], mode="complete")
+    return turn * np.sign(upper[0, 0])
+
+
 def padded(core: Array, shape: Sequence[int]) -> Array:
     """The same field, in bases that have been extended."""
     return np.pad(core, [(0, new - old) for new, old in zip(shape, core.shape, strict=True)])

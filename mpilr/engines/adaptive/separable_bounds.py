@@ -16,6 +16,7 @@ import numpy as np
 
 from mpilr.arrays import Array, Indices, replaced, spans, without
 from mpilr.operators.coefficients import Coefficient
+from mpilr.operators.stencil import Stencil, picking
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import BLOCK_ROWS, own_rows
 from mpilr.tensor import dense, slabs
@@ -25,6 +26,8 @@ from mpilr.tensor.tucker import gather_rows
 
 # A bound is blind where it exceeds the medium by this factor.
 BLIND, MOST_BOUNDS = 25.0, 10
+# Neighbours that differ by more than this factor have a jump between them.
+JUMP = 1.5
 
 # From (an axis, some of its rows, each coefficient on the fibres there) to a value on those fibres.
 Quantity = Callable[[int, slice, list[Array]], Array]
@@ -66,6 +69,12 @@ def envelopes(coefficient: Coefficient) -> list[Array]:
     return [
         sample.profile(axis, lambda _, __, values: values[0], np.zeros(1)) for axis in sample.axes
     ]
+
+
+def jumps(coefficients: Sequence[Coefficient]) -> list[Indices]:
+    """For each axis, the rows that differ much from the row before, anywhere. Collective."""
+    sample = _Sample(coefficients)
+    return [sample.jumps(axis) for axis in sample.axes]
 
 
 def largest_ratio(numerator: Coefficient, denominator: Coefficient) -> float:
@@ -133,13 +142,28 @@ class _Sample:
         ]
         return gathered(self.comm, np.concatenate([np.empty(0), *parts]))
 
-    def _fibres(self, axis: int) -> Iterator[tuple[slice, list[Array]]]:
-        """This process's rows of the fibres through the sample, block by block."""
-        weights = [
+    def jumps(self, axis: int) -> Indices:
+        before = np.maximum(np.arange(self.shape[axis]) - 1, 0)
+        previous = Stencil(self.comm, picking(before, len(before)))
+        steepest = np.zeros(len(self.tensors[0].factors[axis]))
+        for tensor, least, weights in zip(self.tensors, self.least, self._weights(axis), strict=True):
+            factors = tensor.factors[axis], previous(tensor.factors[axis])
+            for rows in spans(len(steepest), BLOCK_ROWS // 4):
+                own, other = (np.maximum(factor[rows] @ weights, least) for factor in factors)
+                ratios = np.maximum(own / other, other / own).max(axis=1)
+                steepest[rows] = np.maximum(steepest[rows], ratios)
+        return np.flatnonzero(gathered(self.comm, steepest) > JUMP)
+
+    def _weights(self, axis: int) -> list[Array]:
+        """Of each coefficient's factor, in the fibres through the sample."""
+        return [
             dense.unfold(dense.multiply_axes(tensor.core, replaced(rows, axis, None)), axis)
             for tensor, rows in zip(self.tensors, self._rows, strict=True)
         ]
-        mine = own_rows(self.comm, self.shape[axis])
+
+    def _fibres(self, axis: int) -> Iterator[tuple[slice, list[Array]]]:
+        """This process's rows of the fibres through the sample, block by block."""
+        weights, mine = self._weights(axis), own_rows(self.comm, self.shape[axis])
         for rows in spans(mine.stop - mine.start, BLOCK_ROWS // 4):
             values = (t.factors[axis][rows] @ w for t, w in zip(self.tensors, weights, strict=True))
             whole = slice(mine.start + rows.start, mine.start + rows.stop)

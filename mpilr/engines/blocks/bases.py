@@ -17,7 +17,13 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from mpilr.arrays import Array, Indices
-from mpilr.engines.blocks.candidates import NOISE, POLYNOMIALS, Candidates, finest_importance
+from mpilr.engines.blocks.candidates import (
+    NOISE,
+    POLYNOMIALS,
+    Candidates,
+    Intervals,
+    finest_importance,
+)
 from mpilr.engines.blocks.network import SIDE_DEPTH
 from mpilr.parallel.comm import SERIAL
 from mpilr.parallel.tsqr import local_triangle
@@ -64,26 +70,27 @@ class Modes:
 class IntervalBases:
     """Each process holds its own rows. All is collective."""
 
-    def __init__(self, candidates: Candidates, profiles: Array) -> None:
-        self._along = along = candidates.intervals
-        self.comm, self.cells, self._finest = (
-            along.comm,
-            along.cells,
-            finest_importance(candidates.tolerance),
-        )
+    def __init__(self, along: Intervals, columns: dict[int, list[Array]], finest: float) -> None:
+        """From blocks of `columns` for own intervals, the powers first. They are used up."""
+        self._along, self.comm, self.cells, self._finest = along, along.comm, along.cells, finest
+        chosen = along.each(self._ordered, {i: local_triangle(x) for i, x in columns.items()})
+        self._columns = {i: np.hstack(columns.pop(i)) @ chosen[i][1] for i in along.rows}
+        found = along.each(_operators, {i: self._projections(i) for i in along.rows})
+        self.intervals = [Interval(own[0], *rest) for own, rest in zip(chosen, found, strict=True)]
+
+    @classmethod
+    def of(cls, candidates: Candidates, profiles: Array) -> IntervalBases:
+        """For the layers at the intervals' ends, and the responses to the data's `profiles`."""
+        along, finest = candidates.intervals, finest_importance(candidates.tolerance)
         responses, width = candidates.responses(profiles), MIXED_COLUMNS
         while True:
             columns = {i: candidates.layers(i) for i in along.rows}
             for i, own in responses.items():
                 columns[i].append(_mixed(own, width))
-            chosen = along.each(self._ordered, {i: local_triangle(x) for i, x in columns.items()})
-            if not profiles.shape[1] or max(len(own[0]) for own in chosen) < FILLED * width:
-                break
+            bases = cls(along, columns, finest)
+            if not profiles.shape[1] or bases.counts(0.0).max() < FILLED * width:
+                return bases
             width *= 4
-        del responses
-        self._columns = {i: np.hstack(columns.pop(i)) @ chosen[i][1] for i in along.rows}
-        found = along.each(_operators, {i: self._projections(i) for i in along.rows})
-        self.intervals = [Interval(own[0], *rest) for own, rest in zip(chosen, found, strict=True)]
 
     def _ordered(self, i: int, triangles: list[Array]) -> tuple[Array, Array]:
         """(the importance of each new column, the combinations of candidates that give them)."""

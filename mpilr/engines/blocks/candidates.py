@@ -51,6 +51,11 @@ class Intervals:
         first = self.mine.start + self.rows[i].start - self.cuts[i]
         return first + np.arange(self.rows[i].stop - self.rows[i].start, dtype=float)
 
+    def powers(self, i: int) -> Array:
+        """Own rows of the first few powers of the coordinate."""
+        cells = self.cells[i]
+        return np.vander((self.places(i) + 0.5) / cells - 0.5, min(POLYNOMIALS, cells), True)
+
     def each(self, task: Callable[[int, list[Any]], T], parts: Mapping[int, Any]) -> list[T]:
         """`task` gets an interval and the processes' parts of it, in their order. Collective."""
         jobs: list[tuple[int, list[Any]]] = [(i, []) for i in range(len(self.cells))]
@@ -89,7 +94,7 @@ class Candidates:
     def layers(self, i: int) -> list[Array]:
         """Own rows of the powers of the coordinate, and of what decays from either end. Local."""
         cells, places = self.cells[i], self.intervals.places(i)
-        powers = np.vander((places + 0.5) / cells - 0.5, min(POLYNOMIALS, cells), increasing=True)
+        powers = self.intervals.powers(i)
         if cells <= POLYNOMIALS:
             return [powers]
         is_used = self.rates * cells > 0.5

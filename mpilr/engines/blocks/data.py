@@ -43,7 +43,7 @@ class BlockData:
         for axis, profiles in enumerate(self._profiles()):
             intervals = Intervals(self.comm, self.network.cuts[axis])
             candidates = Candidates(intervals, self.network.reaches(axis), self.tolerance)
-            found.append(IntervalBases(candidates, profiles))
+            found.append(IntervalBases.of(candidates, profiles))
         return found
 
     def _profiles(self) -> list[Array]:

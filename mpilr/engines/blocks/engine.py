@@ -56,7 +56,7 @@ class BlockEngine(ScalarEngine):
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         # The bases depend on the source, so there is nothing that a solve could start from.
         super().__init__(case, sampler, is_repeated=False)
-        self.network = Network(self.problem)
+        self.network = Network(self.problem, self.problem.medium, self.problem.pores.labels)
 
     @functools.cached_property
     def _corners(self) -> Corners:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array, without
-from mpilr.case.medium import as_piecewise
+from mpilr.case.medium import Medium, as_piecewise
 from mpilr.equations.scalar.pores import FIRST_PORE, HELD, INSULATING, next_to
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.surfaces import contact_between
@@ -24,11 +24,12 @@ class Network:
     Conductances are for each unit of a cell's volume. All is zero in a box that is not solved for.
     """
 
-    def __init__(self, problem: Transport) -> None:
-        medium, self.axes = problem.medium, problem.case.axes
+    def __init__(self, problem: Transport, medium: Medium, labels: Map) -> None:
+        """With the walls of the `problem`, and `labels` as `Pores` gives them."""
+        self.axes = problem.case.axes
         self.cuts = medium.cuts
         self.cells = cell_counts(self.cuts)
-        self.labels = self.on_boxes(problem.pores.labels).astype(int)
+        self.labels = self.on_boxes(labels).astype(int)
         self.is_held = self.labels == HELD
         self.is_free = ~self.is_held & (self.labels != INSULATING)
         self.conductivity = [self.on_boxes(k) * self.is_free for k in medium.conductivity]

@@ -6,12 +6,14 @@ import math
 
 import numpy as np
 
+from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.control.run import Run, State
 from mpilr.control.verdict import error_scale
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
 from mpilr.engines.adaptive.residual import Residual, TensorLoad
+from mpilr.engines.adaptive.scalar.nearest_blocks import NearestBlocks
 from mpilr.engines.adaptive.scalar.small import LinearEquation, SmallProblem
 from mpilr.engines.adaptive.system import Iterate
 from mpilr.linear.krylov import MOST_ITERATIONS
@@ -51,7 +53,7 @@ class ScalarModel:
         self.bases = Bases(comm, columns, lengths)
         self._residual = Residual(comm, [], [])
         self._new: list[Array] = []
-        self._amplification = 0.0
+        self._amplification, self._is_split = 0.0, False
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -59,6 +61,8 @@ class ScalarModel:
 
     @property
     def budget(self) -> int:
+        if self.equation.blocks:  # Trimming would mix the columns of the intervals.
+            return limits.RANK
         return BUDGETS[self.core.ndim][not self.equation.is_symmetric]
 
     @property
@@ -116,15 +120,29 @@ class ScalarModel:
         smooth = basis.smooth_columns(self.comm, length, len(chain.links) == length, degree)
         return basis.extended(self.comm, columns, smooth, basis.UNFAMILIAR)
 
+    def _split(self, blocks: NearestBlocks, axis: int, columns: Array) -> tuple[Array, Array]:
+        """(about the span of the extended columns' parts in each interval, their coordinates)."""
+        old, new = np.hsplit(columns, [self.ranks[axis]])
+        if not self._is_split:
+            old = np.hstack([old, blocks.layers(axis)])
+        split = blocks.split(axis, old, new)
+        coordinates = self.comm.sum(split.T @ columns)
+        turn = self.comm.on_root(basis.with_first, coordinates[:, 0])
+        return split @ turn, turn.T @ coordinates
+
     def _grow(self) -> None:
         comm, columns = self.comm, list(map(self._extended, range(self.core.ndim)))
         core, self._new = basis.padded(self.core, [part.shape[1] for part in columns]), []
         for axis, chain in enumerate(self.equation.inverses[0].chains):
+            if self.equation.blocks:
+                columns[axis], turn = self._split(self.equation.blocks, axis, columns[axis])
+                core = dense.multiply_axis(core, turn, axis)
             if self.equation.is_delicate and columns[axis].shape[1] > 1:
                 slopes = chain.difference(columns[axis])
                 columns[axis], turn = basis.graded(comm, columns[axis], slopes)
                 core = dense.multiply_axis(core, comm.on_root(np.linalg.inv, turn), axis)
         self.core, self.bases = core, Bases(comm, columns, self.bases.lengths)
+        self._is_split = True
 
     def improve(self, allowance: float) -> Step:
         self._residual.actions = []  # They hold the old bases, and the small problem has its own.

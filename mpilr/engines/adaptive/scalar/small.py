@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,9 +11,11 @@ import numpy as np
 
 from mpilr.arrays import EPSILON, Array
 from mpilr.engines.adaptive.residual import Residual
+from mpilr.engines.adaptive.scalar.nearest_blocks import NearestBlocks
 from mpilr.engines.adaptive.system import Iterate, SmallSystem, SortedSystem
 from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradients, gmres
 from mpilr.linear.separable import Separable, sum_of_inverses
+from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores
@@ -36,6 +38,7 @@ class LinearEquation:
     system: SortedSystem
     anchor: float
     preconditioners: Sequence[Separable]  # their inverses are added
+    blocks: NearestBlocks | None  # preconditions in their place, and splits the columns
     inverses: Sequence[Separable]  # with which the residual is sketched
     spread: float  # by how much the error may exceed what the inverses make of the residual
     # With advection, polynomials of up to this degree join the bases. With none it is zero.
@@ -63,13 +66,18 @@ class SmallProblem:
         self.equation, self.bases, self.core = equation, iterate.bases["u"], iterate.cores["u"]
         self.team = cores.Team(self.bases.comm, self.bases.shape)
         self._system = SmallSystem(equation.system, iterate, {"u": residual}, self.team.comm)
-        self._inverses = [operator.in_bases(self.bases) for operator in equation.preconditioners]
+        self._inverse: Callable[[Comm, Array], Array]
+        if equation.blocks:
+            self._inverse = equation.blocks.in_bases(self.bases)
+        else:
+            inverses = [operator.in_bases(self.bases) for operator in equation.preconditioners]
+            self._inverse = lambda team, part: sum_of_inverses(team, inverses, part)
 
     @property
     def work(self) -> float:
         """About the floating-point operations of one iteration. Local."""
         shape = self.bases.shape
-        products = self._system.products + 2 * len(shape) * len(self._inverses)
+        products = self._system.products + 2 * len(shape) * len(self.equation.preconditioners)
         if not self.equation.is_symmetric:
             products += GMRES_PRODUCTS
         return products * (2.0 * float(np.prod(shape)) * max(shape) + CALL_WORK)
@@ -119,4 +127,4 @@ class SmallProblem:
         return image
 
     def _precondition(self, part: Array) -> Array:
-        return sum_of_inverses(self.team.comm, self._inverses, part)
+        return self._inverse(self.team.comm, part)
