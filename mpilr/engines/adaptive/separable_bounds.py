@@ -146,7 +146,9 @@ class _Sample:
         before = np.maximum(np.arange(self.shape[axis]) - 1, 0)
         previous = Stencil(self.comm, picking(before, len(before)))
         steepest = np.zeros(len(self.tensors[0].factors[axis]))
-        for tensor, least, weights in zip(self.tensors, self.least, self._weights(axis), strict=True):
+        for tensor, least, weights in zip(
+            self.tensors, self.least, self._weights(axis), strict=True
+        ):
             factors = tensor.factors[axis], previous(tensor.factors[axis])
             for rows in spans(len(steepest), BLOCK_ROWS // 4):
                 own, other = (np.maximum(factor[rows] @ weights, least) for factor in factors)

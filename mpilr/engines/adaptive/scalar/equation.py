@@ -54,14 +54,16 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
     lowest = min(along.least for along in problem.conductivities)
     peclet = problem.peak_speed * max(axis.length for axis in case.axes) / lowest
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
-    anchor = math.sqrt(k.least * k.most) / longest**2 if problem.is_singular else 0.0
+    anchor = blocks_anchor = 0.0
+    if problem.is_singular:
+        anchor, blocks_anchor = math.sqrt(k.least * k.most) / longest**2, k.least * floor
     return LinearEquation(
         system=SortedSystem.of(problem.operator, ["u"], settings),
         preconditioners=preconditioners,
         inverses=inverses,
         smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.peak_speed else 0,
         anchor=anchor,
-        blocks=nearest_blocks(problem, floor * k.least if anchor else 0.0) if len(found) > 1 else None,
+        blocks=nearest_blocks(problem, blocks_anchor) if len(found) > 1 else None,
         is_delicate=EPSILON * contrast * max(case.cells) > settings.tolerance,
         product_accuracy=Accuracy(max(accuracy, 1e-14), 0.0, limits.RANK),
         # A conductor that touches no wall has a soft mode, which only a fine solve finds.

@@ -32,9 +32,9 @@ MOST_INTERVALS = {2: 24, 3: 8}
 # The blocks stand in for a medium that differs from them by no more than this factor.
 MOST_MISMATCH = 30.0
 # The importance of the layers that the first bases leave out.
-FIRST_OMISSION = 1e-4
-# The share of a new column that an interval must hold to gain one, and the same for an old one.
-LEAST_SHARE, LEAST_OLD_SHARE = 0.03, 1e-9
+FIRST_OMISSION = 1e-6
+# What splitting may lose of the length of a new column, and of an old one.
+NEW_LOSS, OLD_LOSS = 0.7, 1e-9
 # What the inverse leaves of its error. It must be nearly linear, since it serves as a norm.
 ACCURACY = 1e-4
 
@@ -57,9 +57,9 @@ class NearestBlocks:
 
     def split(self, axis: int, old: Array, new: Array) -> Array:
         """Orthonormal columns, each within an interval, for those two sets of such columns."""
-        along, weight = self._intervals[axis], LEAST_SHARE / LEAST_OLD_SHARE
+        along, weight = self._intervals[axis], NEW_LOSS / OLD_LOSS
         blocks = {i: [along.powers(i), weight * old[x], new[x]] for i, x in along.rows.items()}
-        bases = IntervalBases(along, blocks, LEAST_SHARE)
+        bases = IntervalBases(along, blocks, NEW_LOSS / math.sqrt(len(along.cells)))
         return _columns(bases, bases.modes(0.0))
 
     def in_bases(self, bases: Bases) -> BlockInverse:
@@ -67,7 +67,7 @@ class NearestBlocks:
         modes, turns = [], []
         for along, columns in zip(self._intervals, bases.columns, strict=True):
             blocks = {i: [along.powers(i), columns[rows]] for i, rows in along.rows.items()}
-            own = IntervalBases(along, blocks, LEAST_SHARE)
+            own = IntervalBases(along, blocks, finest=0.5)  # Each share is zero or one.
             modes.append(own.modes(0.0))
             turns.append(own.coordinates(modes[-1], columns))
         return BlockInverse(self._corners, modes, turns)

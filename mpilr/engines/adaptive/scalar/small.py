@@ -27,6 +27,8 @@ PROBING_ACCURACY = 1e-4
 LAST_ACCURACY = 1e-3
 # What GMRES adds to an iteration, in products of the small array with a square matrix.
 GMRES_PRODUCTS = 8
+# The same for the iterations inside the inverse of a medium of blocks.
+BLOCK_PRODUCTS = 60
 # The operations that take as long as a product does, however small it is.
 CALL_WORK = 3e5
 
@@ -78,6 +80,8 @@ class SmallProblem:
         """About the floating-point operations of one iteration. Local."""
         shape = self.bases.shape
         products = self._system.products + 2 * len(shape) * len(self.equation.preconditioners)
+        if self.equation.blocks:
+            products += BLOCK_PRODUCTS
         if not self.equation.is_symmetric:
             products += GMRES_PRODUCTS
         return products * (2.0 * float(np.prod(shape)) * max(shape) + CALL_WORK)
