@@ -45,7 +45,7 @@ def counts(monkeypatch):
     ("change", "most"),
     [
         ({"conductivity": f"1 + x + 9 * {BLOCK}"}, 71),
-        ({"conductivity": f"1 + x + 9999 * {BLOCK}"}, 76),
+        ({"conductivity": f"1 + x + 9999 * {BLOCK}"}, 25),
         ({"velocity": ["100 * (y - 0.5)", "100 * (0.5 - x)"]}, 95),
     ],
     ids=["contrast 10", "contrast 1e4", "advection"],
