@@ -95,7 +95,7 @@ class IntervalBases:
     def _ordered(self, i: int, triangles: list[Array]) -> tuple[Array, Array]:
         """(the importance of each new column, the combinations of candidates that give them)."""
         upper, first = local_triangle([np.vstack(triangles)]), min(POLYNOMIALS, self.cells[i])
-        importance, mix = np.empty(0), np.empty((0, 0))
+        importance, mix = np.empty(0), np.empty((upper.shape[1] - first, 0))
         if len(upper) > first:
             _, importance, right = dense.svd(upper[first:, first:])
             is_kept = importance > max(self._finest, NOISE * importance[0], NOISE)
