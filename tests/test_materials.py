@@ -8,6 +8,7 @@ from commands import ROOT, cells, run, stored
 
 import mpilr
 from mpilr.engines.adaptive import residual
+from mpilr.engines.adaptive.scalar import nearest_blocks
 
 FACES = ["xmin", "xmax", "ymin", "ymax"]
 BLOCK = "0.3 < x < 0.6 and 0.35 < y < 0.7"
@@ -158,6 +159,7 @@ def test_a_stall_is_not_taken_for_convergence(monkeypatch):
         return found
 
     monkeypatch.setattr(residual.Residual, "sketch", blind)
+    monkeypatch.setattr(nearest_blocks, "MOST_MISMATCH", 0.0)  # Their layers would all but do.
     case = plate(200, conductivity=f"where({BLOCK}, 1e3, 1 + x)")
     with pytest.raises(mpilr.NotConverged, match="stalled") as caught:
         mpilr.solve(with_solver(case, method="cross"))

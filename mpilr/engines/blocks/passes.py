@@ -96,6 +96,8 @@ class Pass:
         # The sides of a good conductor cannot hold the last digits of its change, but the flux can.
         self.outflow += system.outflow(change, None)
         self.sides += change
+        # Behind a ground that conducts less than its box, the side's value tells the flux better.
+        np.copyto(self.outflow, system.leaving(self.sides, self.data.given), where=system.is_coated)
         self._fill_in()
         return is_solved
 

@@ -54,6 +54,16 @@ class SideSystem:
         self._diagonal = self._sinks + self.grounds
         self._factors = self._factorised()
 
+    @functools.cached_property
+    def is_coated(self) -> Array:
+        """Whether a side has a ground, whose resistance exceeds that of its box. Local."""
+        network, pairs = self.network, []
+        for axis, (low, high) in enumerate(network.grounds):
+            widths = along(network.widths(axis), axis, low.ndim)
+            through = network.conductivity[axis] / (widths * network.axes[axis].step ** 2)
+            pairs.append((low < through, high < through))
+        return (self.space.by_side(pairs) > 0) & (self.grounds > 0)
+
     def _eigenvalues(self, axis: int) -> Array:
         return self.space.modes[axis].values / self.network.axes[axis].step ** 2
 
