@@ -36,7 +36,7 @@ AGAINST_WHOLE_GRID = [
 ]
 MIRRORED = [(8, 8192, 2), (3, 256, 3)]
 # With the repeats of each.
-CHIP_GRIDS = [([4000, 4000, 1660], 2), ([40000, 40000, 16600], 1)]
+CHIP_GRIDS = [([4000, 4000, 1660], 4), ([40000, 40000, 16600], 4)]
 
 
 def random_blocks(count, n, ndim):
