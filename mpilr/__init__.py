@@ -16,18 +16,22 @@ __all__ = [
     "PoissonSolver",
     "Result",
     "Solution",
+    "Step",
     "StokesSolver",
     "Tucker",
     "open",
     "plot",
     "save",
     "solve",
+    "steps",
 ]
 
 if TYPE_CHECKING:
+    from mpilr.api.course import Step
     from mpilr.api.pictures import plot
-    from mpilr.api.solution import Solution, save, solve
+    from mpilr.api.solution import Solution, save
     from mpilr.api.solvers import PoissonSolver, StokesSolver
+    from mpilr.api.solving import solve, steps
     from mpilr.fields.field import Field
     from mpilr.fields.tucker import Tucker
     from mpilr.results.result import Result, open
@@ -39,12 +43,14 @@ else:
         "PoissonSolver": "api.solvers",
         "Result": "results.result",
         "Solution": "api.solution",
+        "Step": "api.course",
         "StokesSolver": "api.solvers",
         "Tucker": "fields.tucker",
         "open": "results.result",
         "plot": "api.pictures",
         "save": "api.solution",
-        "solve": "api.solution",
+        "solve": "api.solving",
+        "steps": "api.solving",
     }
 
     def __getattr__(name: str) -> Any:

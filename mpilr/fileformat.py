@@ -25,7 +25,9 @@ from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Axis, Points
 
 RESULT, CHECKPOINT = "mpilr", "mpilr-checkpoint"
-VERSIONS = {RESULT: 1, CHECKPOINT: 1}
+VERSIONS = {RESULT: 2, CHECKPOINT: 1}
+# Version 2 adds snapshots and series, so a result with neither is written as it always was.
+STEADY_VERSION = 1
 NOUNS = {RESULT: "result", CHECKPOINT: "checkpoint"}
 # Compressed masks that are kept unpacked, since a search or a picture reads each many times.
 UNPACKED_DATASETS = 4
@@ -241,10 +243,12 @@ def _unfolded_rows(array: Array, indices: Indices) -> Array:
     return array[indices].reshape(len(indices), math.prod(array.shape[1:]))
 
 
-def read_field(file: OwnFile, name: str) -> tuple[Array | StoredGrid, list[StoredFactor]]:
+def read_field(
+    file: OwnFile, name: str, snapshot: str = "/"
+) -> tuple[Array | StoredGrid, list[StoredFactor]]:
     """The core and the factors of a stored field."""
     with reading(file.filename):
-        group, points = file["fields"][name], []
+        group, points = file[snapshot]["fields"][name], []
         for a, cells in enumerate(file.attrs["cells"]):
             low, high = file.attrs["box"][a]
             axis = Axis(float(low), float(high), int(cells), bool(file.attrs["periodic"][a]))

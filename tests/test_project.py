@@ -27,6 +27,7 @@ LAYERS = [
     "operators",
     "linear",
     "nonlinear",
+    "stepping",
     "equations",
     "engines",
     "driver",

@@ -11,7 +11,7 @@ from cases import arrays, cavity, distance
 from commands import ROOT, stored
 
 import mpilr
-from mpilr.api.solution import Solution
+from mpilr.api.solving import solved
 from mpilr.case.document.load import load_case
 from mpilr.control.run import Run
 from mpilr.driver.forecast import plan_within_memory
@@ -102,7 +102,7 @@ def resumed(name, *overrides):
     state, run = read_checkpoint(SERIAL, DATA / f"{name}.checkpoint.h5", case), Run()
     run.resume(state)
     run.report = run.note  # Keeps what it says of the stages.
-    solution = Solution(plan_within_memory(SERIAL, case), run)
+    solution = solved(plan_within_memory(SERIAL, case), run)
     assert solution.converged
     assert distance(arrays(solution), exact(name)) < PROMISED
     assert state.history and tuple(run.history[: len(state.history)]) == state.history

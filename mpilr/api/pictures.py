@@ -34,6 +34,7 @@ def plot(
     slice: tuple[str, float] | None = None,
     range: tuple[float, float] | None = None,
     history: bool = False,
+    series: bool = False,
 ) -> Figure:
     """Draw a result's path, a `Result`, a `Solution`, a field, or a dict of fields.
 
@@ -62,6 +63,8 @@ def plot(
             source = LooseFields(source, "the dict", "source")
         if not isinstance(source, Collection):
             raise unexpected("source", "a result, a solution or a field", source)
+        if flag("series", series):
+            return figures.series(source, field, ax)
         if flag("history", history):
             return figures.history(source, ax)
         return figures.picture(source, plane_of(source.box, ranges, cut), field, limits, ax)

@@ -1,10 +1,11 @@
-"""`mpilr.solve`, what it returns, and `mpilr.save`."""
+"""What `mpilr.solve` returns, and `mpilr.save`."""
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,8 @@ import numpy as np
 
 from mpilr.arguments import file_path, flag
 from mpilr.arrays import Array
-from mpilr.case.document.load import load_case
 from mpilr.control.run import Iteration, Outcome, Run
-from mpilr.driver.forecast import plan_within_memory
 from mpilr.driver.planning import Plan
-from mpilr.driver.solve import Engines, solve_case
 from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
@@ -25,9 +23,11 @@ from mpilr.fields.loose import LooseFields
 from mpilr.fields.media import sampled_surfaces, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.launch import communicator, numerical_work
+from mpilr.parallel.launch import numerical_work
 from mpilr.results.atomic import check_target
-from mpilr.results.writing.result import solved_case, summary, write_fields, write_result
+from mpilr.results.writing.course import CourseWriter
+from mpilr.results.writing.result import result_contents, solved_case, summary, write_fields
+from mpilr.results.writing.tensors import Contents, store
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.faces import Face
 from mpilr.values.shared import shared_face, shared_term
@@ -41,12 +41,14 @@ class Solution(Collection):
 
     _label = "this solution"
 
-    def __init__(self, plan: Plan, run: Run, engines: Engines | None = None) -> None:
-        """Solves the case. Not public: call `mpilr.solve`."""
+    def __init__(self, plan: Plan, run: Run, outcome: Outcome) -> None:
+        """Not public: call `mpilr.solve`."""
         comm, case = self._comm, self._case = plan.comm, plan.case
-        self._run = run
+        self._history = list(run.history)
+        # Of a run in time: its snapshots, and the rows of its series.
+        self._snapshots: Sequence[Solution] = ()
+        self._rows: Sequence[Mapping[str, float]] = ()
         with numerical_work(comm):
-            outcome = solve_case(plan, run, engines)
             self.attrs = summary(comm, case, outcome, run)
             self._surfaces = sampled_surfaces(plan, outcome.medium)
         self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
@@ -95,8 +97,52 @@ class Solution(Collection):
 
     def _write(self, path: Path, overwrite: bool) -> None:
         with numerical_work(self._comm):
-            solve = self._case, self._outcome, self._surfaces, self._run
-            write_result(self._comm, path, *solve, self.attrs, overwrite)
+            if not self._snapshots:
+                store(self._comm, path, self._contents(), overwrite)
+                return
+            with CourseWriter(self._comm, path) as writer:
+                for row in self._rows:
+                    writer.add_row(row)
+                for snapshot in self._snapshots:
+                    writer.add_snapshot(snapshot._contents())
+                writer.finish(self.attrs, overwrite)
+
+    def _contents(self) -> Contents:
+        solve = self._case, self._outcome, self._surfaces, self._history
+        return result_contents(self._comm, *solve, self.attrs)
+
+    @property
+    def times(self) -> Array:
+        return np.array([snapshot.attrs["time"] for snapshot in self._snapshots])
+
+    @functools.cached_property
+    def series(self) -> dict[str, Array]:
+        names = self._rows[0] if self._rows else ()
+        return {name: np.array([row[name] for row in self._rows]) for name in names}
+
+    def snapshot(self, time: float) -> Solution:
+        """That of one of the `times`."""
+        snapshot = self._snapshots[self._snapshot_number(time)]
+        return snapshot._among(self._snapshots, self._rows, {})
+
+    def _among(
+        self,
+        snapshots: Sequence[Solution],
+        rows: Sequence[Mapping[str, float]],
+        attrs: Mapping[str, Any],
+    ) -> Solution:
+        """A copy that belongs to a run."""
+        other = copy.copy(self)
+        other._snapshots, other._rows, other.attrs = snapshots, rows, self.attrs | dict(attrs)
+        return other
+
+    def _field_lines(self) -> list[str]:
+        """What a command prints of each field."""
+        lines = []
+        for name, field in self._outcome.fields.items():
+            error = "" if field.error is None else f", error against [exact] {field.error:.4e}"
+            lines.append(f"  {name}: ranks {' x '.join(map(str, field.tensor.ranks))}{error}")
+        return lines
 
     def _attributes(self, name: str) -> dict[str, Any]:
         return field_attributes(self._outcome.fields[name])
@@ -123,21 +169,6 @@ def _target(comm: Comm, path: object, overwrite: object) -> Path:
         target, replaces = file_path("path", path), flag("overwrite", overwrite)
     comm.on_root(check_target, target, replaces, "overwrite=True")
     return target
-
-
-def solve(case: str | os.PathLike[str] | Mapping[str, Any], comm: Any = None) -> Solution:
-    """Solve a case, given as the path of a TOML file or as a dict of the same shape.
-
-    Collective over the mpi4py communicator `comm`, by default all processes. Raises `InputError`
-    or `NotConverged` on every process.
-    """
-    processes = communicator(comm)
-    if isinstance(case, str | os.PathLike):
-        case = file_path("case", case)
-    loaded = load_case(processes, case)
-    with numerical_work(processes):
-        plan = plan_within_memory(processes, loaded)
-    return Solution(plan, Run())._checked()
 
 
 def save(

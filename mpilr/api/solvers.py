@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from mpilr.api.solution import Solution
+from mpilr.api.solving import solved
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
 from mpilr.case.model import Case, Value
@@ -207,7 +208,7 @@ class StokesSolver(_Solver):
         Raises `NotConverged`, whose `solution` is the best one found, if the tolerance is missed.
         """
         plan = self._planned(self._with_sources(force=force, divergence=divergence))
-        return Solution(plan, Run(), self._engines)._checked()
+        return solved(plan, Run(), self._engines)._checked()
 
 
 def _given(entries: Keys) -> Keys:

@@ -49,7 +49,7 @@ class MpilrBackend(BackendEntrypoint):
         path = os.path.abspath(os.path.expanduser(file_path("filename_or_obj", filename_or_obj)))
         dropped = _names(drop_variables)
         manager = CachingFileManager(_opened, path, _identity(path), mode="r")
-        result, variables, coordinates = manager.acquire(), {}, {}
+        result, variables, coordinates = manager.acquire(), {}, dict[str, Any]()
         stored = result.stored
         # The plain names go to the points of the last stored field, such as the pressure.
         plain = result[list(stored)[-1]]._values.points
@@ -62,8 +62,15 @@ class MpilrBackend(BackendEntrypoint):
                 suffix += "_closed" * (points.axis != usual.axis)  # Round a periodic axis.
                 dimensions.append(letter if points == usual else letter + suffix)
                 coordinates[dimensions[-1]] = points.coordinates()
-            values = indexing.LazilyIndexedArray(_LazyField(manager, name, result[name].shape))
+            field = _LazyField(manager, name, result[name].shape)
+            if len(result.times) and not name.startswith("conductivity"):
+                dimensions, coordinates["time"] = ["time", *dimensions], result.times
+                field = _LazyCourse(manager, name, (len(result.times), *field.shape))
+            values = indexing.LazilyIndexedArray(field)
             variables[name] = xarray.Variable(dimensions, values, stored.get(name))
+        if series := dict(result.series):
+            coordinates["step_time"] = "step", series.pop("time")
+            variables |= {name: xarray.Variable("step", values) for name, values in series.items()}
         if result.regions:
             coordinates["region"] = np.array(result.regions)
         variables |= _masks(manager)
@@ -137,6 +144,19 @@ class _LazyField(BackendArray):
 
     def _block(self, indices: list[Any]) -> Any:
         return self.manager.acquire()[self.name][np.ix_(*indices)]
+
+
+class _LazyCourse(_LazyField):
+    """With the snapshots along its first axis."""
+
+    def _block(self, indices: list[Any]) -> Any:
+        from mpilr.indexing import require_room
+
+        require_room(shape := list(map(len, indices)))
+        result, block = self.manager.acquire(), np.empty(shape)
+        for place, time in enumerate(result.times[indices[0]]):
+            block[place] = result.snapshot(time)[self.name][np.ix_(*indices[1:])]
+        return block
 
 
 class _LazyMask(_LazyField):

@@ -19,6 +19,7 @@ class Coefficient(NamedTuple):
     may_vary: bool = False  # in space
     may_be_list: bool = False  # with a value for each axis
     may_be_zero: bool = False  # though `low` is not
+    is_of_time: bool = False  # A steady case that does not name it is stored without it.
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Equation:
         """A scalar may be carried by a given `velocity`."""
         return tuple(self.coefficients) if self.is_flow else (*self.coefficients, "velocity")
 
+    @property
+    def initial_key(self) -> str:
+        """That under [initial]."""
+        return "velocity" if self.is_flow else "u"
+
     def fields(self, ndim: int) -> dict[str, str]:
         """The stored fields, with their meanings."""
         axes = range(ndim if self.is_flow else 0)
@@ -55,7 +61,11 @@ SHIFT = Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1], may_vary=True)
 
 STOKES = Equation(
     name="stokes",
-    coefficients={"viscosity": Coefficient(1.0, *limits.VISCOSITY), "shift": SHIFT},
+    coefficients={
+        "viscosity": Coefficient(1.0, *limits.VISCOSITY),
+        "shift": SHIFT,
+        "density": Coefficient(1.0, *limits.VISCOSITY, is_of_time=True),
+    },
     sources=("force", "divergence"),
     face_words=("no-slip", "free-slip", "periodic"),
     face_data=("velocity", "pressure"),
@@ -78,6 +88,7 @@ POISSON = Equation(
         "conductivity": Coefficient(
             1.0, *limits.VISCOSITY, may_vary=True, may_be_list=True, may_be_zero=True
         ),
+        "capacity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True, is_of_time=True),
     },
     sources=("f",),
     face_words=("periodic", "unbounded"),

@@ -19,6 +19,7 @@ NO_REGION = -1
 class Medium:
     conductivity: tuple[Map, ...]  # along each axis; one object if they are all alike
     shift: Map
+    capacity: Map
     contact: Map
     owner: Mask  # the place among the regions of the one whose material it is
     held: Mask
@@ -29,7 +30,8 @@ class Medium:
 
     @property
     def materials(self) -> list[Map]:
-        return [*self.conductivity, self.shift, self.contact, self.held, *self.transfers.values()]
+        others = self.shift, self.capacity, self.contact, self.held
+        return [*self.conductivity, *others, *self.transfers.values()]
 
     @functools.cached_property
     def cuts(self) -> Cuts:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mpilr.arrays import Array
 from mpilr.case.equations import Equation
 from mpilr.case.files.stored import StoredArray
-from mpilr.case.formulas.expression import Node, number
+from mpilr.case.formulas.expression import TIME, Node, number, substitute
 from mpilr.case.medium import Medium
 from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.stream import Stream
 from mpilr.values.terms import Values
 
+# As a share of a run's duration.
+INSTANT = 1e-13
 # By the number of axes: the rank up to which no question of memory is asked.
 DEFAULT_MAX_RANK = {2: 512, 3: 256}
 
@@ -67,16 +71,29 @@ class Value:
         | Values
         | Stream
     )
+    # If it depends on `t`, its formula or callable. The `content` is then that at some moment.
+    unsteady: Node | Callable[..., Any] | None = None
+
+    def at(self, time: float) -> Value:
+        if self.unsteady is None:
+            return self
+        if isinstance(self.unsteady, Node):
+            return replace(self, content=substitute(self.unsteady, TIME, time))
+        return replace(self, content=functools.partial(self.unsteady, t=time))
 
     @property
     def is_zero(self) -> bool:
-        node = self.content
+        """At all times."""
+        node = self.unsteady or self.content
         return isinstance(node, Node) and node.operation == "number" and node.value == 0
 
     @property
     def is_function(self) -> bool:
         """Whether it can be evaluated anywhere, and not only on the case's grid."""
         return isinstance(self.content, Node) or callable(self.content)
+
+
+ZERO = Value("", number(0))
 
 
 @dataclass(frozen=True)
@@ -96,18 +113,48 @@ class Region:
     label: float | None
     conductivity: tuple[Value, ...]  # along each axis, or empty
     shift: Value | None
+    capacity: Value | None
     held: Value | None
     contact: Value | None
     f: Value | None
-    total: float | None
+    total: Value | None  # the same at every place
 
     @property
     def materials(self) -> list[Value]:
-        return [*self.conductivity, *filter(None, (self.shift, self.held, self.contact))]
+        others = self.shift, self.capacity, self.held, self.contact
+        return [*self.conductivity, *filter(None, others)]
 
     @property
     def inputs(self) -> list[Value]:
-        return [self.shape, *self.materials, *filter(None, [self.f])]
+        return [self.shape, *self.materials, *filter(None, [self.f, self.total])]
+
+    def at(self, time: float) -> Region:
+        held, f, total = (value and value.at(time) for value in (self.held, self.f, self.total))
+        return replace(self, held=held, f=f, total=total)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The table [time]."""
+
+    snapshots: tuple[float, ...]  # ascending, from zero to the end
+    tolerance: float
+    step: float | None  # unless the steps choose themselves
+    probes: tuple[tuple[float, ...], ...]
+
+    @property
+    def end(self) -> float:
+        return self.snapshots[-1]
+
+    @property
+    def shortest_interval(self) -> float:
+        """Between two snapshots."""
+        return min(late - early for early, late in itertools.pairwise(self.snapshots))
+
+    @property
+    def instant(self) -> float:
+        """Times that are closer are one. Data are taken so much earlier, and so before a jump."""
+        return INSTANT * self.end
 
 
 @dataclass(frozen=True)
@@ -146,6 +193,7 @@ class Case:
     shift: float  # zero if it varies
     conductivity: tuple[float, ...]  # along each axis; one where it varies
     density: float  # zero where there is no inertia
+    capacity: float  # what multiplies the rate of change, for a flow its density; one if it varies
     varying: dict[str, Value]  # the coefficients that vary in space, by key, such as "shift"
     velocity: tuple[Value, ...]  # that carries a scalar, if any
     regions: tuple[Region, ...]  # a later material replaces an earlier one
@@ -153,7 +201,9 @@ class Case:
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     exact: dict[str, Value]
     solver: Settings
-    initial: tuple[Value, ...]  # the velocity that a nonlinear solve starts from, if any
+    # What a run in time starts from, or the first guess of a nonlinear solve. It is empty for zero.
+    initial: tuple[Value, ...]
+    time: Timing | None
     resolved: dict[str, Any]  # the case as a document, with every default filled in
     files: tuple[Path, ...]  # all that its data come from
     blocks: Medium | None = None  # its medium, once that has proved to be made of blocks
@@ -184,13 +234,36 @@ class Case:
         """Whether sines and cosines diagonalise its operators."""
         kinds = {boundary.kind for pair in self.boundaries for boundary in pair}
         is_uniform = not (self.varying or self.regions) and all(self.conductivity)
-        return is_uniform and not (self.velocity or self.density or kinds & {"robin", "influx"})
+        moves = self.velocity or self.density or self.time
+        return is_uniform and not (moves or kinds & {"robin", "influx"})
+
+    @property
+    def unsteady(self) -> list[Value]:
+        """The inputs that depend on `t`."""
+        return [value for value in self.inputs if value.unsteady]
+
+    def at(self, time: float) -> Case:
+        """With the data of that moment."""
+
+        def frozen(values: Iterable[Value]) -> tuple[Value, ...]:
+            return tuple(value.at(time) for value in values)
+
+        def face(boundary: Boundary) -> Boundary:
+            return replace(boundary, values=frozen(boundary.values))
+
+        return replace(
+            self,
+            velocity=frozen(self.velocity),
+            regions=tuple(region.at(time) for region in self.regions),
+            sources={name: value.at(time) for name, value in self.sources.items()},
+            boundaries=tuple((face(low), face(high)) for low, high in self.boundaries),
+        )
 
     def coefficient(self, key: str, axis: int = 0) -> Value:
         """`axis` matters only for a coefficient with a value for each."""
         uniform = getattr(self, key)
         if isinstance(uniform, tuple):
             uniform = uniform[axis]
-        if isinstance(self.resolved[key], list):
+        if isinstance(self.resolved.get(key), list):
             key = f"{key}[{axis}]"
         return self.varying.get(key) or Value(key, number(uniform))

@@ -58,6 +58,12 @@ def _parser() -> _Parser:
             )
         elif subject == "result":
             sub.add_argument("result", type=Path, metavar="OUT.h5", help="a result file")
+            sub.add_argument(
+                "--time",
+                type=_flag_type(_number),
+                metavar="T",
+                help="a snapshot of a run in time; default: the last, or in a film or export all",
+            )
         return sub
 
     solve = command("solve", "solve a case and write the result", "case")
@@ -139,7 +145,7 @@ def _parser() -> _Parser:
 
     plot = command("plot", "draw an overview, or one field", "result")
     plot.add_argument("field", nargs="?", metavar="FIELD", help="default: an overview")
-    _output_flag(plot, "PICTURE.png", "beside the result")
+    _output_flag(plot, "PICTURE.png", "beside the result; a name in .gif makes a film")
     plot.add_argument("--window", type=_flag_type(_window), metavar="X0:X1,Y0:Y1", help="zoom in")
     plot.add_argument(
         "--slice",
@@ -151,6 +157,7 @@ def _parser() -> _Parser:
         "--range", type=_flag_type(_range), metavar="LOW:HIGH", help="the limits of the colours"
     )
     plot.add_argument("--history", action="store_true", help="draw the solver's history instead")
+    plot.add_argument("--series", action="store_true", help="draw a run's numbers against time")
 
     export = command("export", "write VTKHDF for ParaView", "result")
     _output_flag(export, "GRID.vtkhdf", "beside the result")

@@ -21,6 +21,7 @@ from mpilr.parallel.launch import numerical_work
 from mpilr.parallel.machine import free_memory, readable_size
 from mpilr.results.atomic import check_target
 from mpilr.results.viewing.plane import plane_of
+from mpilr.stepping.schedule import Schedule
 
 
 def check(comm: Comm, options: argparse.Namespace) -> None:
@@ -32,6 +33,8 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
     free = free_memory(comm)
     with numerical_work(comm):
         case = with_blocks(comm, case)
+        if case.time:
+            comm.on_root(Schedule, case)
         ranks = comm.on_root(pilot_ranks, case)
         # A job is often sized on a login node that could not run it.
         needed_here = low_rank_estimate(case, comm.size, ranks).bytes_per_rank
@@ -66,7 +69,9 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         print(f"memory per process: about {needed} on {job}")
     if processes == comm.size and expected.bytes_per_rank > room:
         print(f"note: that is more than the {readable_size(room)} free on this machine")
-    print(f"file size: about {readable_size(expected.file_bytes)}")
+    count = len(case.time.snapshots) if case.time else 1
+    held = f", for {count} snapshots" if case.time else ""
+    print(f"file size: about {readable_size(count * expected.file_bytes)}{held}")
     if options.plot:
         print(f"wrote {options.plot}")
 

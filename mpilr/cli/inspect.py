@@ -68,9 +68,10 @@ def info(options: argparse.Namespace) -> None:
         lines = _checkpoint_description(options.result, summary)
         print(_as_json(summary) if options.json else _as_table(lines))
         return
-    with _opened(options.result) as result:
+    with _opened(options) as result:
         if options.json:
             more = {"fields": result.stored, **reported_numbers(result), "case": result.case}
+            more |= {"times": result.times.tolist()} if len(result.times) else {}
             print(_as_json(result.attrs | more))
         else:
             print(_as_table(_description(result)))
@@ -141,6 +142,8 @@ def _balance_text(balance: dict[str, float]) -> str:
         text += f", from held regions {balance['supplied']:.9g}"
     if balance["absorbed"]:
         text += f", absorbed {balance['absorbed']:.9g}"
+    if "storing" in balance:
+        text += f", being stored {balance['storing']:.9g}"
     return f"{text}, out through the faces {balance['out']:.9g}, off by {balance['imbalance']:.1e}"
 
 
@@ -157,7 +160,10 @@ def _region_text(region: dict[str, Any]) -> str:
 
 def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
     attrs = result.attrs
-    yield "status", attrs["status"] + ("" if result.converged else f": {attrs['failure']}")
+    yield "status", attrs["status"] + (f": {attrs['failure']}" if attrs["failure"] else "")
+    if "time" in attrs:
+        yield from _course_description(result)
+        return
     if "reynolds" in attrs:
         stages = ", ".join(f"{stage:.4g}" for stage in attrs["reynolds_stages"])
         yield "Reynolds", f"{attrs['reynolds']:.4g} (stages: {stages})"
@@ -171,11 +177,23 @@ def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
     yield "time", f"{attrs['solve_seconds']:.3g} s ({', '.join(phases)})"
 
 
+def _course_description(result: Result) -> Iterator[tuple[str, str]]:
+    attrs, times = result.attrs, result.times
+    steps = (
+        f"of {attrs['step']:g}" if "step" in attrs else f"at tolerance {attrs['time_tolerance']:g}"
+    )
+    yield "moment", f"t = {attrs['time']:.9g}, after {counted(attrs['steps'], 'step')} {steps}"
+    shown = [f"{time:.9g}" for time in times]
+    yield "snapshots", ", ".join(shown if len(shown) < 13 else [*shown[:8], "...", *shown[-3:]])
+    yield "method", f"{attrs['method']}, tolerance {attrs['tolerance']:g}"
+    yield "time", f"{attrs['solve_seconds']:.3g} s"
+
+
 def probe(options: argparse.Namespace) -> None:
     points, starts, ends = options.at, options.start, options.end
     if bool(points) == bool(starts) or len(starts) != len(ends):
         raise InputError("give either --at X,Y[,Z], or --from and --to in pairs")
-    with _opened(options.result) as result:
+    with _opened(options) as result:
         field = result[options.field]
         values = [field.at(*point) for point in points]
         lines = [field.line(a, b, options.points) for a, b in zip(starts, ends, strict=True)]
@@ -189,43 +207,64 @@ def probe(options: argparse.Namespace) -> None:
 
 def plot(options: argparse.Namespace) -> None:
     figures = load_figures()
-    with _opened(options.result) as result:
-        if options.history:
-            if options.field or options.window or options.slice or options.range:
-                raise InputError(
-                    "--history is a picture of its own, with no field, window or range"
-                )
-            output, figure = _output(options, "_history.png"), figures.history(result)
+    with _opened(options) as result:
+        if options.history or options.series:
+            output, figure = _curves(result, options)
+            figures.save(figure, output)
         else:
             plane = plane_of(result.box, options.window, options.slice, "--")
             name = result[options.field].name if options.field else ""
             output = _output(options, f"_{name}.png" if name else ".png")
-            figure = figures.picture(result, plane, name, options.range)
-        figures.save(figure, output)
+            if output.suffix.lower() == ".gif" and options.time is None:
+                figure = figures.film(result, plane, name, options.range, output)
+            else:
+                figures.save(figure := figures.picture(result, plane, name, options.range), output)
     for remark in figures.remarks(figure):
         print(f"note: {remark}")
     print(f"wrote {output}")
 
 
+def _curves(result: Result, options: argparse.Namespace) -> tuple[Path, Any]:
+    """(the file, the figure)."""
+    flag = "history" if options.history else "series"
+    if options.window or options.slice or options.range or (options.history and options.field):
+        raise InputError(f"--{flag} is a picture of its own, with no field, window or range")
+    if options.history and options.series:
+        raise InputError("--history and --series are two pictures; ask for one at a time")
+    figures, output = load_figures(), _output(options, f"_{flag}.png")
+    return output, figures.history(result) if options.history else figures.series(
+        result, options.field
+    )
+
+
 def export(options: argparse.Namespace) -> None:
-    with _opened(options.result) as result:
+    with _opened(options) as result:
         window = checked_window(result.box, options.window, range(len(result.box)), "--")
         output = _output(options, ".vtkhdf")
-        counts = write_vtkhdf(result, output, window, options.resolution)
-    reader = "; for VTK 9.3 or ParaView 5.12, or newer" if len(counts) == 2 else ""
-    print(f"wrote {output} ({_times(counts)} points{reader})")
+        times = result.times if options.time is None else ()
+        counts = write_vtkhdf(result, output, window, options.resolution, times)
+    reader = "; for VTK 9.3 or ParaView 5.12, or newer" if len(counts) == 2 or len(times) else ""
+    moments = f" at {counted(len(times), 'time')}" if len(times) else ""
+    print(f"wrote {output} ({_times(counts)} points{moments}{reader})")
 
 
-def _opened(path: Path) -> Result:
-    result = Result(path)
+def _opened(options: argparse.Namespace) -> Result:
+    result = Result(options.result)
     if not result.converged:
-        print(f"mpilr: warning: {path}: {shortfall(result.attrs)}", file=sys.stderr)
-    return result
+        print(f"mpilr: warning: {result.path}: {shortfall(result.attrs)}", file=sys.stderr)
+    if options.time is None:
+        return result
+    try:
+        return result.snapshot(options.time)
+    except InputError as error:
+        result.close()
+        raise InputError(f"--{error}") from None
 
 
 def _output(options: argparse.Namespace, suffix: str) -> Path:
     """Pictures and exports may be replaced, since they can be made again."""
-    output = options.output or options.result.with_name(options.result.stem + suffix)
+    moment = "" if options.time is None else f"_t{options.time:g}"
+    output = options.output or options.result.with_name(options.result.stem + moment + suffix)
     check_target(output, overwrite=True)
     return output
 

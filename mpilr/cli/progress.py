@@ -24,6 +24,7 @@ PHASES = {
     "conjugate_gradients": "iterating on the whole grid",
     "sparse": "solving the sparse system of the whole grid",
     "residual": "checking the residual",
+    "stepping": "stepping in time",
     "velocity": "finding the velocity",
     "transforms": "transforming the factors",
     "exact_errors": "comparing with [exact]",
@@ -80,7 +81,7 @@ class Progress:
     def _beat(self, done: threading.Event) -> None:
         while not done.wait(max(self._last_line + HEARTBEAT_SECONDS - time.monotonic(), 0.0)):
             if time.monotonic() - self._last_line >= HEARTBEAT_SECONDS:
-                self.say(f"{self._clock()}  still {self._phase}")
+                self.say(f"{self._clock()}  still {self._phase}{self._detail}")
 
     def _clock(self) -> str:
         return f"{time.monotonic() - self._start:7.1f} s"
@@ -102,6 +103,11 @@ class Progress:
             self._detail = f": {' '.join(text.split())}"
         else:
             self.say(f"{text}  {step.seconds:8.2f} s")
+
+    def step(self, text: str, is_logged: bool) -> None:
+        self._detail = f": {text}"
+        if is_logged and not self._live:
+            self.say(f"{self._clock()}  {text}")
 
     def say(self, text: str) -> None:
         if not self.quiet:

@@ -6,11 +6,14 @@ import argparse
 from pathlib import Path
 
 from mpilr.api.solution import Solution
+from mpilr.api.solving import solved
 from mpilr.case.document.load import differences, load_case
 from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import counted
 from mpilr.cli.progress import Progress
+from mpilr.cli.run_files import files_of_run
+from mpilr.cli.solve_in_time import solve_in_time
 from mpilr.cli.watching import WatchedRun
 from mpilr.control.run import State
 from mpilr.driver.forecast import plan_within_memory
@@ -29,13 +32,16 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
     """Collective."""
     case = load_case(comm, options.case, options.set)
     output = options.output or Path("output", f"{options.case.stem}.h5")
+    comm.on_root(_refuse_input_as_output, output, case, options)
     if options.resume and comm.on_root(_is_solved, output, case):
         print(f"{output} holds the solution of this case already")
         return
-    resumes = comm.on_root(_check_paths, output, case, options)
-    progress = Progress(comm.is_root, options.quiet)
-    progress.say(f"{describe(case)}, {counted(comm.size, 'process')}")
-    _warn_of_crowding(comm, progress)
+    if case.time:
+        files = comm.on_root(files_of_run, output, case, options)
+        solve_in_time(comm, case, files, options, interrupts, _started(comm, case, options))
+        return
+    resumes = comm.on_root(_check_paths, output, options)
+    progress = _started(comm, case, options)
     checkpoint = checkpoint_path(output)
     run = WatchedRun(comm, case, checkpoint, resumes, options, interrupts, progress)
     with progress.running():
@@ -46,7 +52,7 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
             run.resume(read_checkpoint(comm, checkpoint, case) if resumes else State())
             if resumes:
                 progress.say(f"resuming from {checkpoint}, after iteration {len(run.history)}")
-            solution = Solution(plan, run)
+            solution = solved(plan, run)
         progress.begin("writing")
         solution._write(output, options.overwrite)
     if run.has_checkpoint or options.overwrite:
@@ -58,8 +64,18 @@ def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> No
         )
 
 
+def _started(comm: Comm, case: Case, options: argparse.Namespace) -> Progress:
+    progress = Progress(comm.is_root, options.quiet)
+    progress.say(f"{describe(case)}, {counted(comm.size, 'process')}")
+    _warn_of_crowding(comm, progress)
+    return progress
+
+
 def describe(case: Case) -> str:
     cells, solver = " x ".join(map(str, case.cells)), case.solver
+    if timing := case.time:
+        steps = f"step {timing.step:g}" if timing.step else f"tolerance {timing.tolerance:g}"
+        return f"{case.equation.name} on {cells} cells, up to t = {timing.end:g}, {steps}"
     return (
         f"{case.equation.name} on {cells} cells, {case.layout} layout, "
         f"method {solver.method}, tolerance {solver.tolerance:g}"
@@ -75,10 +91,13 @@ def _is_solved(output: Path, case: Case) -> bool:
         return False
 
 
-def _check_paths(output: Path, case: Case, options: argparse.Namespace) -> bool:
-    """Refuse what would fail or lose work in the end. Returns whether to resume a checkpoint."""
+def _refuse_input_as_output(output: Path, case: Case, options: argparse.Namespace) -> None:
     if output.is_file() and any(map(output.samefile, [options.case, *case.files])):
         raise InputError(f"{output} is the case file or its data; choose another output name")
+
+
+def _check_paths(output: Path, options: argparse.Namespace) -> bool:
+    """Refuse what would fail or lose work in the end. Returns whether to resume a checkpoint."""
     if options.resume and not options.overwrite and output.is_file():
         raise InputError(
             f"{output} exists already, but does not solve this problem to this tolerance; "
@@ -106,13 +125,7 @@ def _report(solution: Solution, output: Path) -> None:
     attrs = solution.attrs
     steps, seconds = counted(solution.iterations, "iteration"), attrs["solve_seconds"]
     print(f"{attrs['status']}: residual {solution.residual:.2e}, {steps}, {seconds:.3g} s")
-    for name in solution:
-        error = (
-            f", error against [exact] {solution.errors[name]:.4e}"
-            if name in solution.errors
-            else ""
-        )
-        print(f"  {name}: ranks {' x '.join(map(str, solution[name].ranks))}{error}")
+    print(*solution._field_lines(), sep="\n")
     for note in attrs["notes"].splitlines():
         print(f"note: {note}")
     print(f"wrote {output}", flush=True)

@@ -71,6 +71,9 @@ class ErrorBound:
         return ErrorBound(self.absolute * number, self.gradient * number, self.norm * number)
 
 
+UNKNOWN_ERROR = ErrorBound(math.nan, math.nan, math.nan)
+
+
 @dataclass(frozen=True)
 class SolvedField:
     tensor: Term
@@ -101,7 +104,7 @@ class SolvedRegion:
 class SolvedMedium:
     """What a scalar's result keeps of its materials and its regions.
 
-    What leaves through the faces is `source + supplied - absorbed`.
+    What leaves through the faces is `source + supplied - absorbed - storing`.
     """
 
     regions: dict[str, SolvedRegion]
@@ -110,6 +113,7 @@ class SolvedMedium:
     source: float  # the integral of all sources
     supplied: float  # by the held regions
     absorbed: float  # by the shift, less what a velocity with a divergence makes
+    storing: float | None  # the rate at which the capacity takes up, in a run in time
 
 
 @dataclass(frozen=True)

@@ -189,7 +189,7 @@ def _coarsened(case: Case, cells: list[int]) -> Case:
 def pilot_ranks(case: Case) -> Ranks:
     """Ranks grow with the logarithm of the cells, so two small grids give the slope. Local."""
     typical = typical_ranks(case)
-    if not (_can_coarsen(case) and engine_for(case).costs(case).has_quick_pilot):
+    if case.time or not (_can_coarsen(case) and engine_for(case).costs(case).has_quick_pilot):
         return typical
     method = case.equation.methods[0]
     solver = replace(case.solver, method=method, named=case.solver.named - {"method"})

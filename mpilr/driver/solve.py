@@ -80,7 +80,7 @@ def solve_case(plan: Plan, run: Run, engines: Engines | None = None) -> Outcome:
         with run.phase("exact_errors"):
             field = outcome.fields[name]
             outcome.fields[name] = replace(
-                field, error=_error(Sampler(plan.comm, plan.first, run.note), field, data)
+                field, error=exact_error(Sampler(plan.comm, plan.first, run.note), field, data)
             )
     return outcome
 
@@ -137,7 +137,7 @@ def solve_by_plan(plan: Plan, run: Run, engines: Engines) -> Outcome:
     return attempt(settings)[0]
 
 
-def _error(sampler: Sampler, field: SolvedField, exact: Data) -> float:
+def exact_error(sampler: Sampler, field: SolvedField, exact: Data) -> float:
     """Relative in the 2-norm; the root mean square where the exact field is zero."""
     tensor, count = field.tensor, math.prod(field.tensor.shape)
     level, size = [], exact.norm

@@ -38,7 +38,7 @@ class FlowEngine(Engine):
         """`may_split` says whether a hydrostatic part may be taken out of the flow."""
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
-        flow, prepared = self._prepare(case, sampler, run, may_split=True)
+        flow, prepared = self._prepare(case, sampler, run, may_split=not case.time)
         if not (hydrostatic := flow.hydrostatic):
             return prepared
 

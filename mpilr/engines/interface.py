@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mpilr.arrays import Array
 from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Outcome, Run
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
+from mpilr.stepping.dynamics import Dynamics
+from mpilr.tensor.slabs import Term
 
 # By how much low rank may seem slower, and what the whole grid takes however small it is.
 DOUBT, DENSE_SET_UP = 1.15, 1e6
@@ -98,3 +101,10 @@ class Engine(ABC):
     @abstractmethod
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         """Finds any fault with the sources, in which alone the case may differ from the first."""
+
+    def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:
+        """For a run in time: its equations, and the state with those fields, or the initial one.
+
+        Every engine that accepts a case which is not diagonal has this.
+        """
+        raise NotImplementedError

@@ -12,7 +12,9 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
 from mpilr.control.verdict import DATA_SHARE, ESTIMATE_MARGIN, Verdict, data_failure
+from mpilr.engines.adaptive.reviews import WINDOWS
 from mpilr.engines.flow import FlowEngine, flow_outcome
+from mpilr.engines.flow_outcome import ROUNDING_SHARE, true_pressure, with_walls
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Prepared
 from mpilr.engines.stages import Stage, Stages
@@ -24,22 +26,36 @@ from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.equations.flow.weak import vanishing_note
 from mpilr.grid.axis import COMPONENTS
 from mpilr.linear.libraries import MOST_FACTORISED_ENTRIES
-from mpilr.parallel.rows import own_rows
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation
 
 # Of the factorised matrix in 2D: each of two components has five neighbours, and four of the other.
 ENTRIES_PER_CELL = 18
-# The share of the tolerance that the rounding of the pressure takes.
-ROUNDING_SHARE = 0.3
 # No solid needs more drag than this multiple of the viscosity over a cell's side squared.
 AMPLE_DRAG = 10.0
+
+
+def _costs_in_time(case: Case) -> Costs:
+    """The whole grid is one of complete bases, which are quicker past half the cells of an axis."""
+    return Costs(
+        dense=0.3 * max(case.cells) / 2 ** (case.ndim + 1),
+        factors=0.02,
+        core=0.3,
+        grids=60 * case.ndim,
+        copies=30.0,
+        ranks=2.0,
+        is_dense_split=False,
+        krylov=4 * max(WINDOWS) * case.ndim,
+        has_quick_pilot=False,
+    )
 
 
 class NewtonFlowEngine(FlowEngine):
     @staticmethod
     def costs(case: Case) -> Costs:
+        if case.time:
+            return _costs_in_time(case)
         # In 2D the whole grid holds the sparse factors, and in 3D the vectors of GMRES.
         if case.ndim == 2:
             grids, krylov = 45 * math.log2(math.prod(case.cells)), 7000
@@ -174,7 +190,7 @@ class FlowSolver:
             # A pass corrects the stresses as it does the pressure, and smooth modes besides.
             gradient = errors.pressure + 10 * error / problem.width + part.error * space.steepest
             bound = ErrorBound(error, gradient, part.norm)
-            term = self._with_walls(part.tensor, c)
+            term = with_walls(problem, part.tensor, c)
             fields[COMPONENTS[c]] = SolvedField(term, space.points, bound, problem.is_singular[c])
 
         failure, limit = verdict.failure, PROMISE * tolerance
@@ -203,16 +219,9 @@ class FlowSolver:
         most = limits.RANK if settings.gives_up else max(settings.max_rank - 2, 1)
         return rounding.rounded([term], absolute=error, max_rank=most)
 
-    def _with_walls(self, term: Term, c: int) -> Term:
-        """With just the given values on the walls."""
-        line, walls = self.problem.lines[c], self.problem.walls[c]
-        is_free = line.weights[own_rows(self.comm, line.nodes)] > 0
-        inside = term.scaled([is_free if a == c else None for a in self.problem.axes])
-        return slabs.total([inside, *walls])
-
     def _pressure(self, term: Term, error: float) -> Approximation:
         """In the case's units, and with its level."""
-        term = slabs.total([term * self.case.viscosity], self.problem.openings.level)
+        term = true_pressure(self.problem, term)
         norm = slabs.norm([term])
         return Approximation(term, norm, error * self.case.viscosity + ROUND_OFF * norm)
 

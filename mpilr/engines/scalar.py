@@ -25,8 +25,9 @@ from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.accounts import solved_medium, with_held_walls
+from mpilr.equations.scalar.exchange import Exchange, exchange_of
 from mpilr.equations.scalar.materials import transport_space
-from mpilr.equations.scalar.problem import Exchange, Transport
+from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
@@ -109,7 +110,7 @@ class ScalarEngine(Engine):
         if replace(self.problem.operator, loads=loads).has_data:
             return None
         zero = constant(self.comm, self.case.cells, 0.0)
-        return Iterated(zero, zero, 0.0, Verdict(0.0), self.problem.exchange(zero))
+        return Iterated(zero, zero, 0.0, Verdict(0.0), exchange_of(self.problem, zero))
 
     def _report_balance(self, added: float, source: Data, loads: Sequence[Load], run: Run) -> None:
         cells = math.prod(self.case.cells)

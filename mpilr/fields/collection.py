@@ -7,13 +7,19 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from mpilr.arguments import finite_number
 from mpilr.arrays import Array
 from mpilr.case.model import GivenFields
 from mpilr.control.run import SolvedField
+from mpilr.errors import InputError
 from mpilr.fields.base import FieldBase, Peaks
 from mpilr.fields.field import Field
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.terms import Values
+
+SAME_TIME = 1e-5
 
 
 class Collection(GivenFields):
@@ -30,7 +36,30 @@ class Collection(GivenFields):
 
     @property
     def converged(self) -> bool:
-        return bool(self.attrs["status"] != "not-converged")
+        return self.attrs["status"] not in ("not-converged", "unfinished")
+
+    @property
+    def times(self) -> Array:
+        """Those of the snapshots. A steady result has none."""
+        return np.empty(0)
+
+    @property
+    def series(self) -> dict[str, Array]:
+        """By name, an array over the steps of a run in time."""
+        return {}
+
+    def _snapshot_number(self, time: object) -> int:
+        """Of the one that is meant, even if its time is typed with fewer digits."""
+        times, wanted = self.times, finite_number("time", time)
+        if not len(times):
+            raise InputError(f"time: {self._label} is steady, and has no snapshots")
+        nearest = int(np.abs(times - wanted).argmin())
+        if abs(times[nearest] - wanted) > SAME_TIME * max(times[nearest], 1e-6 * times[-1]):
+            near = ", ".join(f"{x:.9g}" for x in times[max(nearest - 2, 0) : nearest + 3])
+            raise InputError(
+                f"time: there is no snapshot at {wanted:.9g}; the nearest are at {near}"
+            )
+        return nearest
 
     @property
     def box(self) -> list[list[float]]:
@@ -91,7 +120,8 @@ class Collection(GivenFields):
         names = "; derived: ".join(
             map(", ".join, filter(None, (self._catalogue.stored, self.derived)))
         )
-        return f"{attrs['equation']} on {cells} cells, {attrs['status']}; fields: {names}"
+        moment = f" at t = {attrs['time']:.6g}" if "time" in attrs else ""
+        return f"{attrs['equation']} on {cells} cells{moment}, {attrs['status']}; fields: {names}"
 
 
 def field_attributes(field: SolvedField) -> dict[str, Any]:
@@ -107,6 +137,12 @@ def field_attributes(field: SolvedField) -> dict[str, Any]:
 
 def shortfall(attributes: dict[str, Any]) -> str:
     """What to tell the user of a solve that missed its tolerance."""
+    if attributes["status"] == "unfinished":
+        return (
+            f"unfinished: the run has reached t = {attributes['time']:.6g} of {attributes['end']:g}"
+        )
+    if "time" in attributes:
+        return str(attributes["failure"])
     residual, tolerance = attributes["residual"], attributes["tolerance"]
     figures = f" (residual {residual:.2e}, tolerance {tolerance:g})" * (not residual <= tolerance)
     return f"not converged: {attributes.get('failure') or 'the tolerance was not met'}{figures}"

@@ -19,7 +19,7 @@ from mpilr.grid.axis import Axis, Points, faces_of
 from mpilr.tensor import slabs
 from mpilr.tensor.piecewise import Map, Mask, Piecewise
 from mpilr.tensor.slabs import Term
-from mpilr.values.medium import Medium, NamedCells
+from mpilr.values.medium import BALANCE, Medium, NamedCells
 from mpilr.values.places import CellMap
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
@@ -105,5 +105,5 @@ def shared_medium(
         regions=regions,
         conductivity=_by_axis(solved.conductivity, axes),
         left_out=None if solved.left_out is None else _cell_map(solved.left_out, axes),
-        balance={key: float(getattr(solved, key)) for key in ("source", "supplied", "absorbed")},
+        balance={key: float(x) for key in BALANCE if (x := getattr(solved, key)) is not None},
     )

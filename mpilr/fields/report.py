@@ -21,6 +21,7 @@ def reported_numbers(result: Collection) -> dict[str, Any]:
     if medium:
         balance = dict(medium.balance, out=math.fsum(fluxes.values()))
         gained = balance["source"] + balance["supplied"] - balance["absorbed"]
+        gained -= balance.get("storing", 0.0)
         balance["imbalance"] = gained - balance["out"]
     regions = {name: _of_region(result, name) for name in result.regions}
     return {"fluxes": fluxes, "regions": regions, "balance": balance}

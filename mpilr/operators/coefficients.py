@@ -88,6 +88,18 @@ def sampled(
     return replace(found, error=found.error + noise)
 
 
+def sampled_initial(sampler: Sampler, value: Value, space: Space) -> Term:
+    """A field to start from, whose mean must not excuse an error in the rest. Collective."""
+    data = sampler.sample(value, space.points, space)
+    term = data.term(sampler.comm)
+    rest = data.less(sampler.comm, slabs.mean(term)) if data.error else data
+    if data.error > sampler.settings.tolerance * rest.norm + 10 * DATA_ACCURACY * data.norm:
+        failure = RankExceeded()
+        failure.key = value.key
+        raise failure
+    return term
+
+
 def checked(data: Data, term: Term, is_signed: bool) -> Coefficient:
     values, comm = TermSum([shared_term(term, data.points)]), term.comm
     least = most = uniform_value(term)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import os
 import warnings
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 
 from mpilr import fileformat
 from mpilr.arguments import file_path
+from mpilr.arrays import Array
 from mpilr.case.files.results import read_catalogue
 from mpilr.errors import InputError
 from mpilr.fields.collection import Collection, shortfall
@@ -26,18 +29,45 @@ class Result(Collection):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._file = file = fileformat.open_own(self.path)
+        self._file = fileformat.open_own(self.path)
         self._label = str(self.path)
         try:
-            with fileformat.reading(path):
-                self.attrs = _plain(file.attrs)
-                self.case: str = file["case"].asstr()[()]
-                self.history = {n: file["history"][n][()] for n in ("residual", "rank", "seconds")}
-                self._catalogue = read_catalogue(file)
-                self._summary()  # Finds a missing attribute now.
+            self._read("/")
         except InputError:
-            file.close()
+            self.close()
             raise
+
+    def _read(self, snapshot: str) -> None:
+        """That is the path of a group."""
+        with fileformat.reading(self.path):
+            self._snapshot, group = snapshot, self._file[snapshot]
+            self.attrs = _plain(group.attrs)
+            self.case: str = group["case"].asstr()[()]
+            self.history = {n: group["history"][n][()] for n in ("residual", "rank", "seconds")}
+            self._catalogue = read_catalogue(self._file, snapshot)
+            self._times = self._file["times"][()] if "time" in self.attrs else np.empty(0)
+            self._summary()  # Finds a missing attribute now.
+
+    @property
+    def times(self) -> Array:
+        return self._times.copy()
+
+    @functools.cached_property
+    def series(self) -> dict[str, Array]:
+        if "time" not in self.attrs:
+            return {}
+        self._file.require_readable()
+        with fileformat.reading(self.path):
+            names, values = self._file["series/names"].asstr()[()], self._file["series/values"][()]
+            return dict(zip(names, values.T.copy(), strict=True))
+
+    def snapshot(self, time: float) -> Result:
+        """That of one of the `times`. It shares the file, so closing either closes both."""
+        number, other = self._snapshot_number(time), copy.copy(self)
+        self._file.require_readable()
+        vars(other).pop("_known", None)
+        other._read(f"/snapshots/{number}")
+        return other
 
     def __enter__(self) -> Result:
         return self
@@ -63,7 +93,7 @@ class Result(Collection):
     def _attributes(self, name: str) -> dict[str, Any]:
         if not self._file:
             raise InputError("the result is closed; use its fields inside the `with` block")
-        return _plain(self._file["fields"][name].attrs)
+        return _plain(self._file[self._snapshot]["fields"][name].attrs)
 
 
 def _plain(attributes: h5py.AttributeManager) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from mpilr.values.places import CellMap, Places
 # Of some cells: their number; for each axis, the first index and the one past the last.
 Survey = tuple[float, list[tuple[int, int]]]
 
+BALANCE = ("source", "supplied", "absorbed", "storing")
 NO_REGIONS = (
     "there are no regions here; they come from a case's [regions], "
     "and stay with its fields through arithmetic on the cells' centres"
@@ -46,7 +47,7 @@ class Medium:
     regions: Mapping[str, NamedCells]
     conductivity: tuple[CellMap, ...]  # along each axis; one object if they are all alike
     left_out: CellMap | None
-    # The `source`, what held regions have `supplied`, and what the shift has `absorbed`.
+    # By the names in BALANCE, as `SolvedMedium` has them.
     balance: Mapping[str, float] = field(default_factory=dict)
     # Of the sets of cells that have been asked about, since one on the whole grid takes a pass.
     surveys: dict[tuple[int, int], Survey] = field(default_factory=dict)

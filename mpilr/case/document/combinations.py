@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from mpilr.case.equations import SEMI_STAGGERED
-from mpilr.case.model import Case
+from mpilr.case.model import Case, Value
 from mpilr.grid.axis import face_name
 
 
@@ -16,6 +16,13 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
         yield "shift", f'a flow with a shift needs layout = "{usual}"'
     if method == "expsum" and case.layout == SEMI_STAGGERED and case.shift:
         yield "solver.method", 'expsum needs shift = 0 on the semi-staggered layout; use "cross"'
+    if not (case.time or case.equation.is_nonlinear) and "density" in case.resolved:
+        yield "density", 'it is only for equation = "navier-stokes", or for a case with [time]'
+    if case.time and not case.capacity:
+        yield "density", "a flow in time needs a density above zero"
+    for value in _materials(case):
+        if value.unsteady:
+            yield value.key, "only sources, face data, held values and a velocity may depend on t"
     if case.is_diagonal:
         return
     cause = _why_not_diagonal(case)
@@ -34,7 +41,15 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
                 return
 
 
+def _materials(case: Case) -> Iterator[Value]:
+    yield from case.varying.values()
+    for region in case.regions:
+        yield from (x for x in (region.shape, *region.materials) if x is not region.held)
+
+
 def _why_not_diagonal(case: Case) -> str:
+    if case.time:
+        return "a run in time"
     if case.varying:
         return f"a {next(iter(case.varying))} that varies"
     if case.velocity:

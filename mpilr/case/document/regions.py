@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from mpilr import limits
+from mpilr.case.document.callables import takes_time
 from mpilr.case.document.values import Reader, is_list
-from mpilr.case.formulas.expression import Node, combine, number, variable
+from mpilr.case.formulas.expression import TIME, Node, combine, number, variable
 from mpilr.case.model import Region, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points, faces_of
 from mpilr.spelling import fold, match, shown, suggestion
 
 SHAPE_KEYS = ("box", "where", "label")
-MATERIAL_KEYS = ("conductivity", "shift", "dirichlet", "contact")
+MATERIAL_KEYS = ("conductivity", "capacity", "shift", "dirichlet", "contact")
 SOURCE_KEYS = ("f", "total")
 REGION_KEYS = (*SHAPE_KEYS, *MATERIAL_KEYS, *SOURCE_KEYS)
 # An edge within this share of a cell lies on its centre, so that round-off never decides.
@@ -23,6 +25,7 @@ NUDGE = 1e-7
 RANGES = {
     "conductivity": (0.0, limits.VISCOSITY[1]),
     "shift": (0.0, limits.DATA_MAGNITUDE[1]),
+    "capacity": (0.0, limits.VISCOSITY[1]),
     "contact": (0.0, limits.VISCOSITY[1]),
 }
 
@@ -79,10 +82,11 @@ class _RegionReader:
             label=self._number("label"),
             conductivity=self._conductivity(),
             shift=self._value("shift"),
+            capacity=self._value("capacity"),
             held=self._value("dirichlet"),
             contact=self._value("contact"),
             f=self._value("f"),
-            total=self._number("total"),
+            total=self._total(),
         )
         if region.held and (clash := [key for key in SOURCE_KEYS if key in self.given]):
             raise InputError(f"dirichlet holds u here, so {clash[0]} would do nothing; drop one")
@@ -122,6 +126,20 @@ class _RegionReader:
                 largest = limits.DATA_MAGNITUDE[1]
                 self.resolved[name] = self.reader.number(self.given[name], -largest, largest)
         return self.resolved.get(name)
+
+    def _total(self) -> Value | None:
+        """A number, or a function of `t` alone."""
+        raw = self.given.get("total")
+        if isinstance(raw, str):
+            with suppress(InputError):  # It is reported below.
+                if self.reader.expression(raw, self.reader.ndim).axes == {TIME}:
+                    return self._value("total")
+        if callable(raw) and self.reader.has_time and takes_time(raw, 0):
+            total_at = Value(f"{self.key}.total", raw, lambda *_, t: raw(t=t))
+            self.resolved["total"] = {"callable": getattr(raw, "__qualname__", "function")}
+            return total_at.at(self.reader.start)
+        total = self._number("total")
+        return None if total is None else Value(f"{self.key}.total", number(total))
 
     def _value(self, name: str) -> Value | None:
         if name not in self.given:

@@ -8,8 +8,10 @@ from typing import Any
 
 from mpilr import limits
 from mpilr.case.document.combinations import unbuilt
+from mpilr.case.document.faces import read_faces
 from mpilr.case.document.grid import GRID_KEYS, read_grid
 from mpilr.case.document.regions import read_regions
+from mpilr.case.document.timing import TIME_KEYS, read_timing
 from mpilr.case.document.values import Reader, is_list
 from mpilr.case.equations import (
     EQUATIONS,
@@ -21,28 +23,19 @@ from mpilr.case.equations import (
     Equation,
 )
 from mpilr.case.formulas.expression import Node
-from mpilr.case.model import DEFAULT_MAX_RANK, Boundary, Case, Region, Settings, Value
+from mpilr.case.model import DEFAULT_MAX_RANK, Case, Region, Settings, Timing, Value
 from mpilr.errors import InputError
-from mpilr.grid.axis import Axis, face_name
+from mpilr.grid.axis import Axis, faces_of
 from mpilr.spelling import match, shown
 
 SOLVER_KEYS = ("method", "tolerance", "max_rank", "max_iterations")
-ROBIN_KEYS = ("transfer", "ambient")
-SECTIONS = ("grid", "parameters", "regions", "source", "boundary", "exact", "solver")
+SECTIONS = (
+    *("grid", "parameters", "regions", "source", "boundary"),
+    *("time", "initial", "exact", "solver"),
+)
 
 DEFAULT_TOLERANCE = 1e-8
 DEFAULT_MAX_ITERATIONS = 500
-
-
-def _refuse_foreign_face(raw: Any, equation: Equation) -> None:
-    for word in raw if isinstance(raw, Mapping) else [raw]:
-        owners = [e for e in EQUATIONS.values() if match(str(word), e.face_words + e.face_data)]
-        if owners and equation not in owners:
-            own = ", ".join(equation.face_words + equation.face_data)
-            raise InputError(
-                f'{word} faces are only for equation = "{owners[0].name}"; '
-                f"{equation.name} has {own}"
-            )
 
 
 def _solver_keys(equation: Equation) -> tuple[str, ...]:
@@ -51,7 +44,12 @@ def _solver_keys(equation: Equation) -> tuple[str, ...]:
 
 def _misplaced(equation: Equation) -> dict[str, str]:
     """Where each key belongs, for one that is found elsewhere."""
-    homes = {"grid": GRID_KEYS, "solver": _solver_keys(equation), "source": equation.sources}
+    homes = {
+        "time": TIME_KEYS,
+        "grid": GRID_KEYS,
+        "solver": _solver_keys(equation),
+        "source": equation.sources,
+    }
     return {
         **{
             key: f'it is only for equation = "{other.name}"'
@@ -113,19 +111,22 @@ class _Schema:
         grid = self.section("grid", GRID_KEYS)
         if is_list(grid.get("cells")) and len(grid["cells"]) == 2:
             reader.ndim = 2
+        reader.has_time = "time" in self.top
         parameters = reader.read_parameters(self.top.get("parameters", {}))
-        for key in self.equation.coefficients:  # They lead the resolved case.
+        for key in self._rules:  # They lead the resolved case.
             self.resolved[key] = None
         self.resolved["grid"] = read_grid(reader, grid, self.equation)
         layout = self.resolved["grid"]["layout"]
+        timing = self._timing()
         constants = self._coefficients()
         velocity = self._velocity()
         self.resolved["parameters"] = parameters
         regions = self._regions()
         sources = self._sources()
-        boundaries = self._boundaries(layout)
+        faces = self.section("boundary", ["default", *faces_of(reader.ndim)])
+        boundaries, self.resolved["boundary"] = read_faces(reader, faces, self.equation, layout)
         exact = self._exact()
-        solver, initial = self._solver()
+        solver, initial = self._solver(timing)
         self._refuse_stray_coefficient()
         axes = tuple(
             Axis(axis.start, axis.stop, axis.cells, faces[0].kind == "periodic")
@@ -138,7 +139,8 @@ class _Schema:
             viscosity=constants.get("viscosity", 1.0),
             shift=constants["shift"],
             conductivity=constants.get("conductivity", (1.0,) * reader.ndim),
-            density=constants.get("density", 0.0),
+            density=constants["density"] if self.equation.is_nonlinear else 0.0,
+            capacity=constants.get("density" if self.equation.is_flow else "capacity", 1.0),
             varying=self.varying,
             velocity=velocity,
             regions=regions,
@@ -147,6 +149,7 @@ class _Schema:
             exact=exact,
             solver=solver,
             initial=initial,
+            time=timing,
             resolved=self.resolved,
             files=tuple(reader.files),
         )
@@ -154,11 +157,27 @@ class _Schema:
             reader.error(key, cause)
         return case
 
+    @property
+    def _rules(self) -> dict[str, Coefficient]:
+        """Of the coefficients that this case has."""
+        return {
+            key: rule
+            for key, rule in self.equation.coefficients.items()
+            if not rule.is_of_time or key in self.top or "time" in self.top
+        }
+
+    def _timing(self) -> Timing | None:
+        if not self.reader.has_time:
+            return None
+        timing, self.resolved["time"] = read_timing(self.reader, self.section("time", TIME_KEYS))
+        self.reader.start = timing.instant
+        return timing
+
     def _coefficients(self) -> dict[str, Any]:
         """Each as a number, or as one for each axis. That is its default if it varies."""
         ndim = self.reader.ndim
         constants: dict[str, Any] = {}
-        for key, rule in self.equation.coefficients.items():
+        for key, rule in self._rules.items():
             raw = self.top.get(key, rule.default)
             if not (rule.may_be_list and self.reader.is_by_axis(raw)):
                 constant, self.resolved[key] = self._coefficient(raw, key, rule)
@@ -175,7 +194,7 @@ class _Schema:
         reader, errors_before = self.reader, len(self.reader.errors)
         if rule.may_vary:
             value, entry = reader.value(raw, key)
-            if not isinstance(value.content, Node) or value.content.axes:
+            if not isinstance(value.content, Node) or value.content.axes or value.unsteady:
                 self.varying[key] = value
             if key in self.varying or len(reader.errors) > errors_before:
                 return rule.default, entry
@@ -204,15 +223,17 @@ class _Schema:
 
     def _refuse_stray_coefficient(self) -> None:
         """A key typed below [parameters] by mistake would silently leave its default in force."""
+        carried = () if self.equation.is_flow else ("velocity",)
         for name in self.reader.parameters:
             key = match(name, self.misplaced)
-            is_material = key in ("viscosity", "density") and key in self.equation.coefficients
+            is_material = key in ("viscosity", "density", "capacity") and key in self._rules
             if is_material and key not in self.top:
                 self.reader.error(
                     f"parameters.{name}", f'this sets nothing; add {key} = "{name}" at the top'
                 )
             elif (
-                key in (*self.equation.top_keys, *SOLVER_KEYS)
+                key
+                and key in (*self._rules, *carried, *SOLVER_KEYS)
                 and name not in self.reader.used
                 and not self.reader.errors
             ):
@@ -235,70 +256,8 @@ class _Schema:
         dotted, is_source = f"{table}.{key}", table == "source"
         if key in VECTOR_KEYS:
             return self.reader.vector(raw, dotted, is_source)
-        if key == "robin":
-            return self._robin(raw, dotted)
         value, entry = self.reader.value(raw, dotted, is_source)
         return (value,), entry
-
-    def _robin(self, raw: Any, key: str) -> tuple[tuple[Value, ...], Any]:
-        given = self.reader.table(raw, key, ROBIN_KEYS)
-        if isinstance(raw, Mapping) and "transfer" not in given:
-            self.reader.error(key, "transfer is missing, as in { transfer = 5, ambient = 20 }")
-        pairs = {
-            name: self.reader.value(given.get(name, 0), f"{key}.{name}") for name in ROBIN_KEYS
-        }
-        return tuple(v for v, _ in pairs.values()), {name: e for name, (_, e) in pairs.items()}
-
-    def _boundaries(self, layout: str) -> tuple[tuple[Boundary, Boundary], ...]:
-        names = [[face_name(axis, side) for side in (0, 1)] for axis in range(self.reader.ndim)]
-        given = self.section("boundary", ["default", *(name for pair in names for name in pair)])
-        given.setdefault("default", self.equation.default_face)
-        read = {}
-        for name, raw in given.items():
-            with self.reader.at(f"boundary.{name}"):
-                read[name] = self._boundary(raw, f"boundary.{name}", layout)
-        self.resolved["boundary"] = {}
-        boundaries = []
-        for pair in names:
-            low, high = (read.get(name if name in given else "default") for name in pair)
-            if low is None or high is None:
-                continue
-            if (low[0].kind == "periodic") != (high[0].kind == "periodic"):
-                lone, other = pair if low[0].kind == "periodic" else pair[::-1]
-                self.reader.error(
-                    f"boundary.{lone}", f"a periodic face needs a periodic {other} opposite"
-                )
-            self.resolved["boundary"].update({pair[0]: low[1], pair[1]: high[1]})
-            boundaries.append((low[0], high[0]))
-        return tuple(boundaries)
-
-    def _boundary(self, raw: Any, key: str, layout: str) -> tuple[Boundary, Any]:
-        reader = self.reader
-        words, kinds = self.equation.face_words, self.equation.face_data
-        forms = ", ".join(
-            [*(f'"{word}"' for word in words), *(f"{{ {kind} = ... }}" for kind in kinds)]
-        )
-        entry: Any
-        _refuse_foreign_face(raw, self.equation)
-        if isinstance(raw, Mapping):
-            entries = reader.table(raw, key, kinds)
-            if len(entries) != 1:
-                raise InputError(f"expected exactly one of {forms}")
-            ((kind, item),) = entries.items()
-            values, entry = self._values(kind, item, key)
-            boundary, entry = Boundary(kind, values), {kind: entry}
-        else:
-            entry = match(raw, words) if isinstance(raw, str) else None
-            if entry is None:
-                raise InputError(f"{shown(raw)} is not one of {forms}")
-            no_slip = Boundary("velocity", reader.vector(0, key)[0])
-            boundary = no_slip if entry == "no-slip" else Boundary(entry)
-        if layout != self.equation.layouts[0] and boundary.kind != kinds[0]:
-            raise InputError(
-                f"the {layout} layout has only {kinds[0]} faces, not {boundary.kind}; "
-                f'use layout = "{self.equation.layouts[0]}"'
-            )
-        return boundary, entry
 
     def _exact(self) -> dict[str, Value]:
         given = self.section("exact", list(self.equation.fields(self.reader.ndim)))
@@ -306,15 +265,18 @@ class _Schema:
         self.resolved["exact"] = {name: entry for name, (_, entry) in pairs.items()}
         return {name: value for name, (value, _) in pairs.items()}
 
-    def _solver(self) -> tuple[Settings, tuple[Value, ...]]:
-        """(the settings, the first guess)."""
+    def _solver(self, timing: Timing | None) -> tuple[Settings, tuple[Value, ...]]:
+        """(the settings, what the solve starts from)."""
         reader, given = self.reader, self.section("solver", _solver_keys(self.equation))
         method = self.equation.methods[0]
-        tolerance, iterations = DEFAULT_TOLERANCE, DEFAULT_MAX_ITERATIONS
+        tolerance = timing.tolerance if timing else DEFAULT_TOLERANCE
+        iterations = DEFAULT_MAX_ITERATIONS
         with reader.at("solver.method"):
             method = reader.choice(given.get("method", method), self.equation.methods)
         with reader.at("solver.tolerance"):
             tolerance = reader.number(given.get("tolerance", tolerance), *limits.TOLERANCE)
+        if timing and not timing.step:  # The steps are no better than what each is solved to.
+            tolerance = min(tolerance, timing.tolerance)
         rank = limits.RANK if method == "full" else DEFAULT_MAX_RANK[reader.ndim]
         with reader.at("solver.max_rank"):
             rank = reader.count(given.get("max_rank", rank), 1, limits.RANK)
@@ -322,8 +284,25 @@ class _Schema:
             iterations = reader.count(given.get("max_iterations", iterations), 1, limits.ITERATIONS)
         settings = Settings(method, tolerance, rank, iterations, frozenset(given))
         self.resolved["solver"] = {key: getattr(settings, key) for key in SOLVER_KEYS}
-        initial, entry = reader.vector(given.get("initial", 0), "solver.initial")
-        if all(value.is_zero for value in initial):
-            return settings, ()
-        self.resolved["solver"]["initial"] = entry
-        return settings, initial
+        return settings, self._initial(given)
+
+    def _initial(self, solver: Mapping[str, Any]) -> tuple[Value, ...]:
+        reader, key = self.reader, self.equation.initial_key
+        given = self.section("initial", [key])
+        if given and not (reader.has_time or self.equation.is_nonlinear):
+            reader.error(
+                "initial", "a steady solve of this equation needs none; add a table [time]"
+            )
+        if "initial" in solver and (reader.has_time or given):
+            reader.error("solver.initial", "give this as velocity, under [initial]")
+        if "initial" in solver:
+            values, entry = reader.vector(solver["initial"], "solver.initial")
+        else:
+            values, entry = self._values(key, given.get(key, 0), "initial")
+        if all(value.is_zero for value in values):
+            return ()
+        if reader.has_time:
+            self.resolved["initial"] = {key: entry}
+        else:
+            self.resolved["solver"]["initial"] = entry
+        return values

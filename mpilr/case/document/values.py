@@ -16,11 +16,12 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array
+from mpilr.case.document.callables import Component, takes_time
 from mpilr.case.files.hashing import Hashes, linked_data
 from mpilr.case.files.labelled import components, is_xarray, labelled_array
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
-from mpilr.case.formulas.expression import Node, number
+from mpilr.case.formulas.expression import TIME, Node, number
 from mpilr.case.model import DataFile, GivenField, GivenFields, PointSources, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import COMPONENTS, Axis
@@ -45,6 +46,8 @@ class Reader:
         self.axes: Sequence[Axis] = ()
         self.ndim = 3
         self.files: list[Path] = []
+        self.has_time = False
+        self.start = 0.0  # the moment for which a value that depends on `t` is first taken
         self._hashes = Hashes()
 
     @contextmanager
@@ -120,11 +123,12 @@ class Reader:
                 # This stands in if the parameter is at fault, so that errors do not cascade.
                 self.parameters[name] = number(1.0)
                 needs[name] = parser.names_in(item) if isinstance(item, str) else set()
+        built_in = ("e", "t") if self.has_time else ("e",)  # They are not `E` or `T` misspelt.
         graph = {
             name: {
                 parser.find_name(word, needs) or ""
                 for word in words
-                if word != "e" or word in needs
+                if word in needs or word not in built_in
             }
             - {""}
             for name, words in needs.items()
@@ -145,7 +149,7 @@ class Reader:
 
     def expression(self, raw: object, ndim: int) -> Node:
         if isinstance(raw, str):
-            node = parser.parse(raw, ndim, self.parameters, self._use)
+            node = parser.parse(raw, ndim, self.parameters, self._use, self.has_time)
         elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
             node = number(_as_float(raw))
         elif isinstance(raw, numbers.Complex) and not isinstance(raw, bool):
@@ -163,7 +167,8 @@ class Reader:
     def number(self, raw: object, low: float = -math.inf, high: float = math.inf) -> float:
         node = self.expression(raw, self.ndim)
         if node.axes:
-            raise InputError(f"must be a constant, but {shown(raw)} depends on the coordinates")
+            variable = "t" if TIME in node.axes else "the coordinates"
+            raise InputError(f"must be a constant, but {shown(raw)} depends on {variable}")
         if not low <= node.value <= high:
             digits = ".0f" if isinstance(high, int) else "g"
             raise InputError(
@@ -192,9 +197,9 @@ class Reader:
             if isinstance(raw, GivenField):
                 return Value(key, raw._content()), {"array": list(np.shape(raw))}  # type: ignore
             if callable(raw):
-                return Value(key, raw), {
-                    "callable": getattr(raw, "__qualname__", type(raw).__name__)
-                }
+                name = getattr(raw, "__qualname__", type(raw).__name__)
+                unsteady = raw if self.has_time and takes_time(raw, self.ndim) else None
+                return Value(key, raw, unsteady).at(self.start), {"callable": name}
             if isinstance(raw, np.ndarray) and raw.ndim:
                 return Value(key, raw), {"array": list(raw.shape)}
             if not isinstance(raw, str | numbers.Number):
@@ -203,7 +208,8 @@ class Reader:
                     f"a callable, an array or a field; got {shown(raw)}"
                 )
             node = self.expression(raw, self.ndim)
-            return Value(key, node), raw if isinstance(raw, str) else node.value
+            value = Value(key, node, node if TIME in node.axes else None).at(self.start)
+            return value, raw if isinstance(raw, str) else node.value
         return Value(key, number(0)), 0.0
 
     def is_by_axis(self, raw: object) -> bool:
@@ -219,7 +225,7 @@ class Reader:
         self, raw: Any, key: str, is_source: bool = False
     ) -> tuple[tuple[Value, ...], list[Any]]:
         if callable(raw):
-            raw = [_Component(raw, axis) for axis in range(self.ndim)]
+            raw = [Component(raw, axis) for axis in range(self.ndim)]
         elif is_xarray(raw):
             raw = components(raw, self.ndim)
         elif isinstance(raw, GivenFields):
@@ -331,16 +337,3 @@ def _as_float(raw: numbers.Real) -> float:
 
 class _TooManyErrors(Exception):
     pass
-
-
-class _Component:
-    """One component of a callable that returns them all."""
-
-    def __init__(self, function: Any, axis: int) -> None:
-        self.function, self.axis = function, axis
-
-    def __call__(self, *coordinates: Any) -> Any:
-        components = self.function(*coordinates)
-        if len(components) != len(coordinates):
-            raise ValueError(f"expected {len(coordinates)} components")
-        return components[self.axis]

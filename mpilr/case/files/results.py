@@ -25,7 +25,7 @@ from mpilr.tensor.skeleton import Accuracy
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.faces import Face
 from mpilr.values.factors import Given
-from mpilr.values.medium import Medium, NamedCells
+from mpilr.values.medium import BALANCE, Medium, NamedCells
 from mpilr.values.places import CellMap
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import StoredTerm, TermSum
@@ -33,7 +33,8 @@ from mpilr.values.terms import StoredTerm, TermSum
 FACE_ACCURACY = Accuracy(2e-14, 0.0, limits.RANK)
 
 
-def read_catalogue(file: fileformat.OwnFile) -> Catalogue:
+def read_catalogue(file: fileformat.OwnFile, snapshot: str = "/") -> Catalogue:
+    """`snapshot` is the path of a group."""
     with fileformat.reading(file.filename):
         if "field_names" in file.attrs:
             names = list(file.attrs["field_names"])
@@ -41,20 +42,20 @@ def read_catalogue(file: fileformat.OwnFile) -> Catalogue:
             names = list(EQUATIONS[file.attrs["equation"]].fields(len(file.attrs["box"])))
         stored = {}
         for name in names:
-            core, factors = fileformat.read_field(file, name)
+            core, factors = fileformat.read_field(file, name, snapshot)
             stored[name] = StoredTerm(core, tuple(factors))
-        faces = functools.cache(_StoredFaces(file, stored[names[0]]).face)
+        faces = functools.cache(_StoredFaces(file, snapshot, stored[names[0]]).face)
         return Catalogue(
             stored,
             bool(file.attrs["divergence_free"]),
             faces,
             np.broadcast_to(file.attrs.get("conductivity", 1.0), len(file.attrs["box"])).tolist(),
-            _read_medium(file, stored["u"]) if "medium" in file else None,
+            _read_medium(file, file[snapshot]["medium"], stored["u"]) if "medium" in file else None,
         )
 
 
-def _read_medium(file: fileformat.OwnFile, u: StoredTerm) -> Medium:
-    group, points = file["medium"], [factor.points for factor in u.factors]
+def _read_medium(file: fileformat.OwnFile, group: h5py.Group, u: StoredTerm) -> Medium:
+    points = [factor.points for factor in u.factors]
 
     def read(name: str) -> CellMap:
         return _read_map(file, group[name], points)
@@ -80,7 +81,7 @@ def _read_medium(file: fileformat.OwnFile, u: StoredTerm) -> Medium:
         regions=regions,
         conductivity=conductivity,
         left_out=read("left_out") if "left_out" in group else None,
-        balance={key: float(group.attrs[key]) for key in ("source", "supplied", "absorbed")},
+        balance={key: float(group.attrs[key]) for key in BALANCE if key in group.attrs},
     )
 
 
@@ -105,14 +106,15 @@ def _read_map(file: fileformat.OwnFile, group: h5py.Group, points: Sequence[Poin
 
 
 class _StoredFaces:
-    def __init__(self, file: fileformat.OwnFile, u: StoredTerm) -> None:
+    def __init__(self, file: fileformat.OwnFile, snapshot: str, u: StoredTerm) -> None:
+        self._snapshot = snapshot
         self._file, self._points = file, [factor.points for factor in u.factors]
 
     def face(self, axis: int, side: int, for_flux: bool) -> Face:
         file = self._file
         file.require_readable()
         with fileformat.reading(file.filename):
-            if group := file.get(f"faces/{face_name(axis, side)}"):
+            if group := file[self._snapshot].get(f"faces/{face_name(axis, side)}"):
                 data = None
                 if "core" in group:
                     points = self._face_points(axis, side)

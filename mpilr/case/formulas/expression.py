@@ -12,6 +12,9 @@ import scipy.special
 
 from mpilr.arrays import Array
 
+# The number of the variable `t`, after those of the axes.
+TIME = 3
+
 
 def _has_nan(values: Array) -> bool:
     return values.dtype != bool and bool(np.isnan(values.min(initial=0.0)))
@@ -121,6 +124,11 @@ def substitute(node: Node, axis: int, value: float) -> Node:
     if node.operation == "variable":
         return number(value)
     return combine(node.operation, *(substitute(operand, axis, value) for operand in node.operands))
+
+
+def fingerprint(node: Node) -> tuple[Any, ...]:
+    """Equal for formulas that are built alike."""
+    return node.operation, node.value, node.axes, *map(fingerprint, node.operands)
 
 
 def clipped(node: Node, ranges: Sequence[Array]) -> Node:

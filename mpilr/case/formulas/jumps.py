@@ -7,10 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mpilr import limits
 from mpilr.arrays import Array
-from mpilr.case.formulas.expression import COMPARISONS, Node, combine, evaluate, number
+from mpilr.case.formulas.expression import COMPARISONS, TIME, Node, combine, evaluate, number
 from mpilr.case.formulas.intervals import Interval, bounds
 from mpilr.case.formulas.separation import JUMPS, has_curved_jump
+from mpilr.errors import InputError
 from mpilr.grid.axis import Axis
 
 TESTS = {*COMPARISONS, "and", "or", "not", "heaviside"}
@@ -24,7 +26,21 @@ SAME_PLANE = 1e-11
 
 def planes(node: Node, a: int, axis: Axis) -> Array:
     """Ascending coordinates along axis `a`, each the first number beyond a possible jump."""
-    found = [_changes(step, a, axis) for step in _steps(node) if step.axes == {a}]
+    found = [_changes(step, a, axis, MOST_JUMPS) for step in _steps(node) if step.axes == {a}]
+    return _merged([places for places in found if places is not None], axis)
+
+
+def jump_times(node: Node, end: float) -> Array:
+    """The same for `t`, none of whose jumps may be passed over."""
+    span, found = Axis(0.0, end, 1, False), []
+    for step in (step for step in _steps(node) if step.axes == {TIME}):
+        if (times := _changes(step, TIME, span, limits.JUMPS_IN_TIME)) is None:
+            raise InputError(f"it jumps more often than the limit of {limits.JUMPS_IN_TIME} times")
+        found.append(times)
+    return _merged(found, span)
+
+
+def _merged(found: list[Array], axis: Axis) -> Array:
     places, gap = np.sort(np.concatenate([np.empty(0), *found])), SAME_PLANE * axis.length
     places = places[(places > axis.start + gap) & (places < axis.stop - gap)]
     return places[np.diff(places, prepend=-np.inf) > gap]
@@ -47,7 +63,9 @@ def _steps(node: Node) -> list[Node]:
     return steps
 
 
-def _changes(step: Node, a: int, axis: Axis) -> Array:
+def _changes(step: Node, a: int, axis: Axis, most: int) -> Array | None:
+    """None if there are more than `most`."""
+
     def at(x: Array) -> Array:
         return evaluate(step, [x] * (a + 1))
 
@@ -62,10 +80,10 @@ def _changes(step: Node, a: int, axis: Axis) -> Array:
         edges = np.linspace(low, high, PARTS + 1, axis=1)
         low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
         is_open = np.not_equal(*bounds(step, [Interval(low, high)] * (a + 1))) & (low < high)
-        if np.count_nonzero(is_open) > MOST_JUMPS:  # The bounds are too wide to tell.
+        if np.count_nonzero(is_open) > most:  # The bounds are too wide to tell.
             is_open = at(low) != at(high)
-        if np.count_nonzero(is_open) > MOST_JUMPS:
-            return np.empty(0)
+        if np.count_nonzero(is_open) > most:
+            return None
         low, high = low[is_open], high[is_open]
     return high[at(low) != at(high)]
 

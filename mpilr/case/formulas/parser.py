@@ -14,6 +14,7 @@ from mpilr.case.formulas.expression import (
     ALIASES,
     COMPARISONS,
     FUNCTIONS,
+    TIME,
     Node,
     combine,
     number,
@@ -63,13 +64,14 @@ def parse(
     ndim: int,
     names: Iterable[str] = (),
     lookup: Callable[[str], Node] | None = None,
+    has_time: bool = False,
 ) -> Node:
     """The tree of `text`, in `ndim` coordinates and the parameters `names` that `lookup` gives."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(
             f"the formula is longer than the limit of {limits.FORMULA_CHARACTERS} characters"
         )
-    return _Parser(text, ndim, names, lookup).whole()
+    return _Parser(text, ndim, names, lookup, has_time).whole()
 
 
 def names_in(text: str) -> set[str]:
@@ -100,8 +102,14 @@ def _tokens(text: str) -> Iterator[Token]:
 
 class _Parser:
     def __init__(
-        self, text: str, ndim: int, names: Iterable[str], lookup: Callable[[str], Node] | None
+        self,
+        text: str,
+        ndim: int,
+        names: Iterable[str],
+        lookup: Callable[[str], Node] | None,
+        has_time: bool,
     ) -> None:
+        self.has_time = has_time
         self.text, self.ndim, self.names, self.lookup = text, ndim, list(names), lookup
         self.tokens = list(_tokens(text))
         self.position = self.nesting = 0
@@ -262,6 +270,8 @@ class _Parser:
 
     def named(self, name: str, token: Token) -> Node:
         lower, coordinates = name.lower(), list(AXIS_NAMES[: self.ndim])
+        if self.has_time and name == "t" and name not in self.names:  # Even beside a parameter T.
+            return variable(TIME)
         # A parameter `E` must not take over the constant `e`, nor any parameter `np.e`.
         is_constant = name != token.text or (name in CONSTANTS and name not in self.names)
         parameter = None if is_constant else find_name(name, self.names)
@@ -273,6 +283,8 @@ class _Parser:
             return number(CONSTANTS[lower])
         if lower in list(AXIS_NAMES):
             self.fail(f"there is no coordinate {name!r} here", token)
+        if name == "t":
+            self.fail("unknown name 't'; it is the time only in a case with a table [time]", token)
         if lower in ("nan", "inf"):
             self.fail(f"{name} is not a finite number", token)
         if ALIASES.get(lower, lower) in FUNCTIONS:

@@ -183,4 +183,4 @@ def checked(key: str, values: Array, places: Sequence[Array], names: str = AXIS_
             if np.isinf(found)
             else f"{found:.3g}, past the limit of {limits.DATA_MAGNITUDE[1]:g},"
         )
-    raise InputError(f"{key}: the value is {cause} at {place}")
+    raise InputError(f"{key}: the value is {cause} at {place}".removesuffix(" at "))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from mpilr.api.solution import Solution
+from mpilr.api.solving import solved
 from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
 from mpilr.cli.messages import explain
@@ -78,7 +78,7 @@ def _solved(comm: Comm, case: Case, run: Run) -> dict[str, Number]:
     run.begin("planning")
     with numerical_work(comm):
         plan = plan_within_memory(comm, case)
-    solution = Solution(plan, run)
+    solution = solved(plan, run)
     if not solution.converged:
         raise NotConverged(shortfall(solution.attrs))
     run.begin("finding the numbers")

@@ -12,6 +12,7 @@ from mpilr.arrays import Array
 from mpilr.linear.separable import SmallInverse
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices
+from mpilr.parallel.tsqr import local_triangle
 from mpilr.tensor import cores, dense
 from mpilr.tensor.tucker import summed
 
@@ -19,6 +20,8 @@ from mpilr.tensor.tucker import summed
 DEPENDENT = 1e-7
 # One that nothing asked for must differ from the basis by this much.
 UNFAMILIAR = 1e-3
+# Columns of up to this wavenumber, times the length of the axis, count as smooth.
+SMOOTH_WAVES = 10.0
 
 
 def constant_column(comm: Comm, length: int) -> Array:
@@ -107,6 +110,19 @@ def trimmed(
     small = team.on_root(dense.multiply_axes, weighted[leading(low)], uppers)
     small.flat[0] += core.flat[0]
     return small, list(bases)
+
+
+def leading(stiffness: Array, fibres: Array, error: float, length: float) -> Array:
+    """Orthonormal combinations of the columns that give the `fibres`, of which there are many.
+
+    The `stiffness` is that of an axis of this length. Sharp columns count for more than their
+    size, since a thin layer matters through its gradient. Local.
+    """
+    values, vectors = np.linalg.eigh(stiffness)
+    weights = (1 + np.maximum(values, 0.0) * (length / SMOOTH_WAVES) ** 2)[:, None] ** 0.25
+    left, sizes, _ = dense.svd(weights * (vectors.T @ local_triangle([fibres.T]).T))
+    count = np.count_nonzero(dense.tails(sizes) > error)
+    return np.linalg.qr(vectors @ (left[:, :count] / weights))[0]
 
 
 def _after_constant(matrix: Array) -> tuple[Array, Array]:

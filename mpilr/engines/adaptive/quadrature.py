@@ -13,15 +13,17 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
+from mpilr.engines.adaptive.interpolation import Interpolation, normalised
 from mpilr.engines.adaptive.projection import FEW_PRODUCTS, Forms, exact_forms, product_count
 from mpilr.errors import GaveUp
 from mpilr.operators.stencil import Bases
 from mpilr.operators.system import Form
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, own_rows
-from mpilr.tensor import cores
+from mpilr.tensor import cores, dense
 from mpilr.tensor.function import is_jagged
 from mpilr.tensor.quotient import stratum_sums
+from mpilr.tensor.rounding import rounded
 from mpilr.tensor.strata import leverage_strata
 from mpilr.tensor.tucker import Tensor
 
@@ -104,19 +106,34 @@ def _whitened(comm: Comm, block: Array) -> Array:
 
 
 class SampledForm:
-    """A form on the quadrature's points. Collective on construction; calls are for the team."""
+    """A form on a few points. Collective on construction; calls are for the team.
 
-    def __init__(self, form: Form, bases: Bases) -> None:
-        coefficient, self._rows = form.coefficient, []
+    With an `accuracy` they are those of an interpolation, and else those of the quadrature.
+    """
+
+    def __init__(self, form: Form, bases: Bases, accuracy: float | None) -> None:
+        coefficient, comm, self._rows = form.coefficient, bases.comm, []
         assert isinstance(coefficient, Tensor)
         density = SYMMETRIC_DENSITY if form.test == form.trial else DENSITY
+        if accuracy:
+            coefficient = rounded([coefficient]).tensor
         self._core, self._tests, self._trials = coefficient.core, [], []
         for axis, (factor, length) in enumerate(
             zip(coefficient.factors, coefficient.shape, strict=True)
         ):
             stencils = dict.fromkeys([form.test.stencils[axis], form.trial.stencils[axis]])
             blocks = [bases.under(axis, stencil) for stencil in stencils]
-            rule = Rule(bases.comm, [*blocks, factor], length, coefficient.ndim, density)
+            if accuracy:
+                pair = (
+                    factor * dense.slice_norms(coefficient.core, axis),
+                    normalised(comm, blocks[-1]),
+                )
+                points = Interpolation(comm, [pair], length, accuracy)
+                self._rows.append(points.values(factor))
+                self._tests.append(points.tested(blocks[0]))
+                self._trials.append(points.values(blocks[-1]))
+                continue
+            rule = Rule(comm, [*blocks, factor], length, coefficient.ndim, density)
             values = list(map(rule, blocks))
             self._rows.append(rule(factor) * rule.weights[:, None])
             self._tests.append(np.ascontiguousarray(values[0].T))

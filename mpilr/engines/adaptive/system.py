@@ -51,6 +51,7 @@ class SortedSystem:
     on_walls: Forms  # the same, sorted
     fluxes: Sequence[Flux]
     loads: Sequence[Load]
+    accuracy: float | None = None  # of the sampled forms, if no true residual is to correct them
 
     @classmethod
     def of(cls, system: System, tested: Sequence[str], settings: Settings) -> SortedSystem:
@@ -145,7 +146,7 @@ class SmallSystem:
             elif trial in self.tested:
                 self._blocks[test, trial] = merged(terms)
         self._sampled = [
-            (form, SampledForm(form, bases[form.test.field]))
+            (form, SampledForm(form, bases[form.test.field], system.accuracy))
             for form in [*system.inside.sampled, *system.on_walls.sampled]
             if form.weight(parameter)
         ]

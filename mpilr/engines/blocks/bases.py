@@ -150,6 +150,12 @@ class IntervalBases:
             found[own] = mix.T @ (columns.T @ factor[rows])
         return self.comm.sum(found)
 
+    def transfers(self, modes: Modes, other: IntervalBases, its_modes: Modes) -> list[Array]:
+        """For each interval, the matrix that projects coordinates from other bases to these."""
+        whole = self.coordinates(modes, other.factor(its_modes, np.eye(len(its_modes.values))))
+        rows = np.split(whole, np.cumsum(modes.counts)[:-1])
+        return [own[:, its_modes.intervals == i] for i, own in enumerate(rows)]
+
     def factor(self, modes: Modes, coordinates: Array) -> Array:
         """The reverse. Local."""
         found = np.empty(

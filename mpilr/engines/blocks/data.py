@@ -14,6 +14,7 @@ from mpilr.engines.blocks.space import BoxSpace
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.operators.stencil import applied_transposed
+from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, take_rows
 from mpilr.tensor import cores, dense, rounding
 from mpilr.tensor.entrywise import uniform_value
@@ -39,17 +40,13 @@ class BlockData:
 
     def bases(self) -> list[IntervalBases]:
         """For each axis."""
-        found = []
-        for axis, profiles in enumerate(self._profiles()):
-            intervals = Intervals(self.comm, self.network.cuts[axis])
-            candidates = Candidates(intervals, self.network.reaches(axis), self.tolerance)
-            found.append(IntervalBases.of(candidates, profiles))
-        return found
+        return interval_bases(self.comm, self.network, self.profiles(), self.tolerance)
 
-    def _profiles(self) -> list[Array]:
+    def profiles(self, *fields: Tensor) -> list[Array]:
         """For each axis, own rows of the data's columns, scaled by what they can matter."""
         problem = self.problem
         given = [(tensor, axis) for (axis, _), tensor in self.walls.items()]
+        given += [(field, NO_AXIS) for field in fields]
         for held in problem.held:
             sides = ((as_tensor(term), axis) for (axis, _), term in held.on_sides.items())
             given += [
@@ -79,6 +76,17 @@ class BlockData:
         return list(map(np.hstack, found))
 
 
+def interval_bases(
+    comm: Comm, network: Network, profiles: Sequence[Array], tolerance: float
+) -> list[IntervalBases]:
+    """For each axis. Collective."""
+    candidates = (
+        Candidates(Intervals(comm, cuts), network.reaches(axis), tolerance)
+        for axis, cuts in enumerate(network.cuts)
+    )
+    return list(map(IntervalBases.of, candidates, profiles))
+
+
 class ModalData:
     """The `load`, the values `given` beyond the sides' grounds, and the `held` boxes' core."""
 
@@ -87,7 +95,7 @@ class ModalData:
         network, problem = data.network, data.problem
         self.load = space.uniform_core(-problem.level * network.shift)
         for tensor in data.sources:
-            self.load += self._core(tensor)
+            self.load += self.core_of(tensor)
         self.load *= space.by_mode(network.is_free)
         sums = space.box_sums(self.load)
         self.gross_load = float(np.abs(sums).sum())
@@ -103,7 +111,7 @@ class ModalData:
         self.held: Array | float = 0.0
         for held in problem.held:
             weights = network.on_boxes(held.weights)
-            self.held = self.held + space.by_mode(weights) * self._core(as_tensor(held.inside))
+            self.held = self.held + space.by_mode(weights) * self.core_of(as_tensor(held.inside))
             for (axis, side), term in held.on_sides.items():
                 # The low side of a held box faces the high side of the box before it.
                 cuts, step = network.cuts[axis], -1 if side else 1
@@ -116,7 +124,7 @@ class ModalData:
     def _coordinates(self, tensor: Tensor, axis: int) -> Array:
         return self.bases[axis].coordinates(self.space.modes[axis], tensor.factors[axis])
 
-    def _core(self, tensor: Tensor) -> Array:
+    def core_of(self, tensor: Tensor) -> Array:
         rows = [self._coordinates(tensor, axis) for axis in self.space.axes]
         return cores.expand(tensor.comm, tensor.core, rows)
 

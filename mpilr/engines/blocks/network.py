@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array, without
@@ -34,6 +36,7 @@ class Network:
         self.is_free = ~self.is_held & (self.labels != INSULATING)
         self.conductivity = [self.on_boxes(k) * self.is_free for k in medium.conductivity]
         self.shift = self.on_boxes(medium.shift) * self.is_free
+        self.capacity = self.on_boxes(medium.capacity) * self.is_free
         self.contacts: list[Array] = []  # between a box and the next
         self.links: list[Array] = []  # from its high side to the low side of the next
         self.grounds: list[tuple[Array, Array]] = []  # from its two sides to given values
@@ -55,6 +58,12 @@ class Network:
             conductances.min(initial=np.inf), stiffest / problem.contrast / max(problem.case.cells)
         )
         self.is_delicate = bool(EPSILON * stiffest > DELICATE * weakest)
+
+    def at_rate(self, rate: float) -> Network:
+        """That of a step in time."""
+        other = copy.copy(self)
+        other.shift = self.shift + rate * self.capacity
+        return other
 
     def on_boxes(self, field: Map) -> Array:
         return as_piecewise(field).on(self.cuts)

@@ -42,6 +42,29 @@ MOST_PASSES = 8
 LEAST_NET = 1e-6
 
 
+class Omission:
+    """What some modes leave out of a field: its `core` shows how much each interval matters.
+
+    All is collective.
+    """
+
+    def __init__(self, bases: Sequence[IntervalBases], space: BoxSpace, core: Array) -> None:
+        self._bases, self._modes = bases, space.modes
+        found = list(map(_weights, bases, space.modes, space.column_amplitudes(core)))
+        self._weights, self._omitted = zip(*space.comm.broadcast(found), strict=True)
+        self._shares = np.concatenate(self._weights) * np.concatenate(self._omitted)
+        self.error = dense.norm(self._shares)
+
+    def finer_modes(self, aim: float) -> list[Modes]:
+        """That should leave this error. Each interval gets an equal share of it."""
+        share = aim / math.sqrt(np.count_nonzero(self._shares) or 1)
+        limits = (
+            np.minimum(share / weights, LEAST_REFINEMENT * omitted)
+            for weights, omitted in zip(self._weights, self._omitted, strict=True)
+        )
+        return list(map(IntervalBases.modes, self._bases, limits, self._modes))
+
+
 class Pass:
     """An answer in one set of bases: the values on the `sides`, and the `core` of the field.
 
@@ -61,25 +84,14 @@ class Pass:
         self.sizes = Sizes(0.0, 0.0)
 
     def refined(self, data: BlockData, aim: float) -> tuple[Pass, float]:
-        """(this answer in finer bases, the error that they should leave: `aim` at most).
-
-        The answer shows how much each interval matters. Each gets an equal share of the error.
-        """
-        bases, modes, scale = self.data.bases, self.space.modes, self.sizes.field or 1.0
-        amplitudes = (sizes / scale for sizes in self.space.column_amplitudes(self.core))
-        weights, omitted = zip(
-            *self.comm.broadcast(list(map(_weights, bases, modes, amplitudes))), strict=True
-        )
-        shares = np.concatenate(weights) * np.concatenate(omitted)
-        aim = min(aim, REFINEMENT * dense.norm(shares))
-        share = aim / math.sqrt(np.count_nonzero(shares) or 1)
-        limits = (
-            np.minimum(share / w, LEAST_REFINEMENT * x)
-            for w, x in zip(weights, omitted, strict=True)
-        )
-        finer = list(map(IntervalBases.modes, bases, limits, modes))
+        """(this answer in finer bases, the error that they should leave: `aim` at most)."""
+        bases = self.data.bases
+        omission = Omission(bases, self.space, self.core / (self.sizes.field or 1.0))
+        aim = min(aim, REFINEMENT * omission.error)
+        finer = omission.finer_modes(aim)
         found = Pass(self.solver.corners, data, bases, finer)
-        found.sides, found.core = found.space.refined(self.space, self.sides, self.core)
+        transfers = list(map(Modes.transfers, finer, self.space.modes))
+        found.sides, found.core = found.space.moved(self.space, transfers, self.sides, self.core)
         found.sizes = self.sizes
         return found, aim
 

@@ -166,12 +166,13 @@ class BoxSpace:
             squares.append(np.square(turned, out=turned).sum(axis=without(self.axes, axis)))
         return list(map(np.sqrt, summed(self.comm, squares)))
 
-    def refined(self, coarser: BoxSpace, vector: Array, core: Array) -> tuple[Array, Array]:
-        """A vector and a core of a space with fewer modes, in this one. Collective."""
-        pairs = zip(self.modes, coarser.modes, strict=True)
-        transfer = Product(self.comm, [new.transfers(old) for new, old in pairs])
+    def moved(
+        self, other: BoxSpace, transfers: Sequence[Sequence[Array]], vector: Array, core: Array
+    ) -> tuple[Array, Array]:
+        """A vector and a core of another space, by a matrix for each interval. Collective."""
+        transfer = Product(self.comm, transfers)
         parts = [
             transfer.times(gathered(self.comm, part), without(self.axes, axis))
-            for axis, part in enumerate(coarser.parts(vector))
+            for axis, part in enumerate(other.parts(vector))
         ]
         return self.vector(parts), transfer.times(gathered(self.comm, core), self.axes)

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
+from mpilr.arrays import Array
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
 from mpilr.engines.newton_flow import NewtonFlowEngine
 from mpilr.engines.scalar import Iterated, ScalarEngine
+from mpilr.engines.scalar_dynamics import ScalarMoments
+from mpilr.engines.sparse.dynamics import SparseDynamics
 from mpilr.engines.sparse.flow import SparseModel, is_factorised
 from mpilr.engines.sparse.scalar import Refinement, SparseScalar
 from mpilr.engines.sparse.system import SparseSystem
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.equations.scalar.sources import Sources
 from mpilr.operators.system import Load
 from mpilr.parallel.background import on_root_stoppably
+from mpilr.stepping.dynamics import Dynamics
 from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import constant
@@ -39,12 +44,16 @@ class SparseScalarEngine(ScalarEngine):
         self._system: SparseSystem | None = None
         self._inverse: SparseScalar | None = None
 
+    def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:
+        dynamics = SparseDynamics(ScalarMoments(self.problem, run, size=2))
+        return dynamics, dynamics.state_of(time, fields)
+
     def _find(self, sources: Sources, run: Run) -> Iterated:
         if at_rest := self._at_rest(loads := sources.loads):
             return at_rest
         with run.phase("sparse"):
             u, scale, verdict, added = self._refined(loads, run)
-        exchange = self.problem.exchange(u)
+        exchange = exchange_of(self.problem, u)
         if self.problem.has_barriers:
             u = self.problem.pores.centred(u)
         return Iterated(u, u, scale, verdict, exchange, added)
@@ -85,7 +94,8 @@ class SparseScalarEngine(ScalarEngine):
 class SparseFlowEngine(NewtonFlowEngine):
     @staticmethod
     def accepts(case: Case) -> bool:
-        return case.equation.is_flow and case.solver.is_whole_grid and is_factorised(case)
+        is_steady_flow = case.equation.is_flow and not case.time
+        return is_steady_flow and case.solver.is_whole_grid and is_factorised(case)
 
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
         return lambda: SparseModel(problem, run)

@@ -49,20 +49,24 @@ class FlowData:
         self.wall_space = wall_space(self.comm, case)
         self.spaces = [velocity_space(self.comm, case, axis) for axis in range(case.ndim)]
         # Nothing fixes the mean of such a component, which is taken to be zero.
-        self.is_singular = [space.has_constant and not drag for space in self.spaces]
+        self.is_singular = [space.has_constant and not (drag or case.time) for space in self.spaces]
         self.shift = case.shift / case.viscosity
         # The pressure magnifies an error in the force by the inverse root of this, at most.
         self.least = least_eigenvalue(self.pressure_space, self.wall_space)
         self.faces, self.openings = given.velocities, given.openings
         self.force: list[Data] = []
+        earliest = 0.0  # The first snapshot has had the least time to smooth a force.
+        if case.time:
+            earliest = case.capacity / case.viscosity / case.time.shortest_interval
         for axis, space in enumerate(self.spaces):
-            damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift)
+            damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift + earliest)
             self.force.append(sampler.source(case.sources[COMPONENTS[axis]], damping))
         self.source = sampler.source(
             case.sources["p"], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
         )
         faces = [data for faces in self.faces for data in faces.values()]
-        refuse_extreme_scale([*self.sources, *faces, *self.openings.given.values()])
+        inputs = [*self.sources, *faces, *self.openings.given.values()]
+        refuse_extreme_scale(inputs, tiny=not case.unsteady)
 
         if drag and any(space.has_constant for space in self.spaces):
             refuse_overflow("shift", drag, self.force)

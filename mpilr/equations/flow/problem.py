@@ -6,6 +6,7 @@ That is central, and conserves momentum.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -19,7 +20,7 @@ from mpilr.equations.flow.data import FlowData, FlowFaces
 from mpilr.equations.flow.spaces import pressure_space
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import on_wall
-from mpilr.operators.coefficients import sampled
+from mpilr.operators.coefficients import sampled, sampled_initial
 from mpilr.operators.staggering import Staggering
 from mpilr.operators.stencil import Stencil, along_axis, applied, end_stencil
 from mpilr.operators.system import Flux, Form, Load, Operand, System
@@ -53,20 +54,37 @@ class FlowProblem(FlowData):
             Staggering(self.comm, self.spaces[a].lines[a], self.wall_space.lines[a])
             for a in self.axes
         ]
-        self.divergence = self.balanced_divergence(run)
+        self.components = list(COMPONENTS[: case.ndim])
         self.guess = {
-            name: sampler.sample(value, space.points, space).term(self.comm)
+            name: sampled_initial(sampler, value, space)
+            if case.time
+            else sampler.sample(value, space.points, space).term(self.comm)
             for name, value, space in zip(COMPONENTS, case.initial, self.spaces, strict=False)
         }
+        self._state_equations(run)
+
+    def _state_equations(self, run: Run) -> None:
+        self.divergence = self.balanced_divergence(run)
         self.walls = [list(self._on_walls(c, c)) for c in self.axes]  # the given normal velocities
-        self.components = list(COMPONENTS[: case.ndim])
-        shapes = [tuple(line.count for line in own.points) for own in [*self.spaces, space]]
+        spaces = [*self.spaces, self.pressure_space]
+        shapes = [tuple(line.count for line in space.points) for space in spaces]
         self.system = System(
             shapes=dict(zip([*self.components, "p"], shapes, strict=True)),
             forms=[form for c in self.axes for form in self._forms(c)],
             loads=list(self._loads()),
             fluxes=list(self._fluxes()) if self.inertia else [],
         )
+
+    def with_data(self, case: Case, sampler: Sampler, run: Run) -> FlowProblem:
+        """With the forces and the face data that it has at another moment."""
+        other, faces = copy.copy(self), FlowFaces(case, sampler)
+        FlowData.__init__(other, case, faces, sampler, run, self.resistance.most, may_split=False)
+        other._state_equations(run)
+        return other
+
+    def weighted(self, c: int) -> Operand:
+        """A component, times the share of a cell that each of its nodes has."""
+        return self._component(c, {c: self.lines[c].weighting})
 
     def _component(self, c: int, stencils: Mapping[int, Stencil | None]) -> Operand:
         """With the given stencils, by axis."""
@@ -138,7 +156,7 @@ class FlowProblem(FlowData):
     def _loads(self) -> Iterator[Load]:
         yield from (Load(self._pressure, term) for term in self.divergence)
         for c in self.axes:
-            test = self._component(c, {c: self.lines[c].weighting})
+            test = self.weighted(c)
             yield from (Load(test, term) for term in self.forces(c))
             for a in without(self.axes, c):
                 pull = 2 / self.case.axes[a].step ** 2

@@ -10,9 +10,10 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.control.run import SolvedMedium, SolvedRegion
+from mpilr.equations.scalar.exchange import Exchange
 from mpilr.equations.scalar.held import HeldValue
 from mpilr.equations.scalar.notes import divergence_terms
-from mpilr.equations.scalar.problem import Exchange, Transport
+from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.equations.scalar.walls import Wall, on_wall_cells
 from mpilr.operators.coefficients import derived
@@ -23,9 +24,16 @@ from mpilr.tensor.slabs import Term
 
 
 def solved_medium(
-    problem: Transport, sources: Sources, u: Term, supplied: Sequence[Term]
+    problem: Transport,
+    sources: Sources,
+    u: Term,
+    supplied: Sequence[Term],
+    slope: Term | None = None,
 ) -> SolvedMedium:
-    """From the solution less its level. What leaves a region is what it makes and does not keep."""
+    """From the solution less its level, and in time from its `slope`.
+
+    What leaves a region is what it makes and does not keep.
+    """
     maps = problem.maps
     sinks: list[Map] = [-term for term in divergence_terms(problem)]
     if problem.shift.most:
@@ -37,21 +45,23 @@ def solved_medium(
         term = weights.tensor(problem.comm) if isinstance(weights, Piecewise) else weights
         return slabs.dot(terms, term) * problem.cell_volume
 
-    def balance(cells: Mask) -> tuple[float, float, float]:
-        """(the source, what held cells supply, what is absorbed)."""
+    def balance(cells: Mask) -> tuple[float, float, float, float]:
+        """(the source, what held cells supply, what is absorbed, the rate of storing)."""
         free = maps.mask(np.minimum, cells, problem.pores.free) if problem.has_barriers else cells
         field = [u, problem.ones * problem.level]
         absorbed = math.fsum(integral(field, maps.product(free, sink)) for sink in sinks)
-        return integral(sources.terms, free), integral(supplied, cells), absorbed
+        storing = integral([slope], maps.product(free, problem.medium.capacity)) if slope else 0.0
+        return integral(sources.terms, free), integral(supplied, cells), absorbed, storing
 
     regions = {}
     for region in problem.case.regions:
-        source, emitted, absorbed = balance(cells := problem.medium.cells[region.name])
-        flux = source + emitted - absorbed
+        source, emitted, absorbed, storing = balance(cells := problem.medium.cells[region.name])
+        flux = source + emitted - absorbed - storing
         regions[region.name] = SolvedRegion(cells, flux, source, is_held=bool(region.held))
     left_out = sources.left_out if sources.left_out and maps.total(sources.left_out) else None
-    everywhere = balance(Piecewise.uniform(problem.case.cells, 1.0))
-    return SolvedMedium(regions, problem.medium.conductivity, left_out, *everywhere)
+    source, emitted, absorbed, storing = balance(Piecewise.uniform(problem.case.cells, 1.0))
+    totals = source, emitted, absorbed, storing if slope else None
+    return SolvedMedium(regions, problem.medium.conductivity, left_out, *totals)
 
 
 def with_held_walls(problem: Transport, exchange: Exchange) -> Exchange:

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import Array, replaced
-from mpilr.case.formulas.expression import Node, number
+from mpilr.case.formulas.expression import Node
 from mpilr.case.medium import NO_REGION, Medium
-from mpilr.case.model import Case, Region, Value
+from mpilr.case.model import ZERO, Case, Region, Value
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data, refuse_overflow
 from mpilr.case.sampling.pieces import on_whole_grid, piecewise
@@ -57,6 +57,11 @@ def block_medium(comm: Comm, case: Case) -> Medium | None:
     return replace(medium, notes=tuple(notes))
 
 
+def block_transfers(comm: Comm, case: Case) -> dict[tuple[int, int], Map]:
+    """As such a medium has them. Raises `GaveUp` unless they are made of blocks."""
+    return _Blocks(case, Sampler(comm, case.solver, lambda _: None))._transfers()
+
+
 class Materials:
     """Samples each value once."""
 
@@ -91,10 +96,14 @@ class Materials:
         axes = range(case.ndim)
         conductivity = (along(0),) * case.ndim if self._is_isotropic else tuple(map(along, axes))
         held = [place for place, region in enumerate(regions) if region.held]
+        capacity: Map = Piecewise.uniform(case.cells, 1.0)
+        if case.time or case.velocity:  # Nothing else feels it.
+            capacity = overlaid([r.capacity for r in regions], case.coefficient("capacity"))
         return Medium(
             conductivity=conductivity,
             shift=overlaid([r.shift for r in regions], case.coefficient("shift")),
-            contact=overlaid([r.contact for r in regions], Value("", number(0))),
+            capacity=capacity,
+            contact=overlaid([r.contact for r in regions], ZERO),
             owner=owner,
             held=self.maps.mask(lambda places: np.isin(places, held), owner),
             cells=cells,

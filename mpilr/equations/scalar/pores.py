@@ -46,7 +46,9 @@ class Pores:
         self, case: Case, medium: Medium, anchors: Mapping[tuple[int, int], Map], maps: Maps
     ) -> None:
         self.maps, self.comm = maps, maps.comm
-        fields = [medium.held, medium.shift, *medium.conductivity, *anchors.values()]
+        # In time, what a part stores carries off its sources.
+        sink = medium.capacity if case.time else medium.shift
+        fields = [medium.held, sink, *medium.conductivity, *anchors.values()]
         periodic = [axis.periodic for axis in case.axes]
 
         def labelled(arrays: Sequence[Array]) -> Indices:

@@ -7,35 +7,35 @@ the difference; for a flow with no divergence that conserves `u` exactly.
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
 
-from mpilr.arrays import EPSILON, Array, replaced, without
-from mpilr.case.model import Case, Value
-from mpilr.case.sampling.data import Data, refuse_overflow
+from mpilr.arrays import EPSILON, Array, without
+from mpilr.case.model import ZERO, Case
+from mpilr.case.sampling.data import refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import PROMISE, SolvedFace
+from mpilr.control.run import PROMISE
 from mpilr.equations.scalar.held import HeldRegions
 from mpilr.equations.scalar.materials import Materials, conducting_parts, insulates
 from mpilr.equations.scalar.notes import blocked_flow_note, coarse_grid_notes, divergence_note
 from mpilr.equations.scalar.pores import ANCHORED, HELD, Pores
 from mpilr.equations.scalar.surfaces import Surfaces
-from mpilr.equations.scalar.walls import Wall, end_of
+from mpilr.equations.scalar.velocity import carrying_velocity, with_capacity_jumps
+from mpilr.equations.scalar.walls import Wall
 from mpilr.errors import GaveUp, InputError
 from mpilr.grid.damping import Damping
 from mpilr.grid.space import Space
-from mpilr.operators.coefficients import Coefficient, checked, derived, sampled
+from mpilr.operators.coefficients import Coefficient, derived, sampled_initial
 from mpilr.operators.stencil import (
     Stencil,
     Stencils,
     along_axis,
     applied,
-    applied_transposed,
     neighbours,
     picking,
 )
@@ -45,18 +45,9 @@ from mpilr.tensor.entrywise import uniform_value
 from mpilr.tensor.piecewise import Map, Mask, Piecewise
 from mpilr.tensor.slabs import Term, mean
 from mpilr.tensor.tucker import constant
-from mpilr.values.shared import distributed, shared_term
-from mpilr.values.terms import TermSum
 
 # A flow across a wall is round-off below this share of the peak speed.
 ACROSS_WALL = 1e-12
-
-
-class Exchange(NamedTuple):
-    """What passes through the walls, and through the surfaces of held regions."""
-
-    faces: dict[tuple[int, int], SolvedFace]
-    supplied: list[Term]  # by the held cells, for each unit of their volume
 
 
 class Transport:
@@ -72,6 +63,7 @@ class Transport:
         self.ones = constant(self.comm, case.cells, 1.0)
         self.cell_volume = math.prod(axis.step for axis in case.axes)
         self.shift = materials.coefficient(self.medium.shift, "shift", "shift")
+        self.capacity = materials.coefficient(self.medium.capacity, "capacity", "capacity")
         given = materials.conductivities(self.medium)
         # Insulators, contacts or held regions.
         self.has_barriers = any(map(insulates, given)) or any(
@@ -97,39 +89,78 @@ class Transport:
         self.round_off = max(k.error / k.least for k in self.conductivities)
         if self.contrast > 1 and not (case.blocks or self.maps.is_whole_grid):
             self.round_off += EPSILON * self.contrast
-        self.velocity = [
-            self._component(sampler, a, value) for a, value in enumerate(case.velocity)
-        ]
+        self.velocity = carrying_velocity(self, sampler)
+        regions = self._sample_surfaces(sampler)
+        on_walls = (wall.given.term(self.comm) for wall in self.walls if wall.is_held)
+        means = [*map(_level_of, on_walls), *regions.means]
+        # With barriers, each pore is looked after apart.
+        self.is_singular = not (means or self.shift.most or self.has_barriers or case.time)
+        if case.time:
+            self._require_capacity()
+            self.initial = sampled_initial(sampler, (*case.initial, ZERO)[0], space)
+            means = [_level_of(self.initial)]
+        refuse_overflow(self.holding_keys, self.softest)
+        self.level = float(np.clip(0.0, min(means), max(means))) if means else 0.0
+        self._take_level(regions)
+
+    def _sample_surfaces(self, sampler: Sampler) -> HeldRegions:
+        """Sets the `walls`."""
+        points, conductivity = self.space.points, self.medium.conductivity
         self.walls = [
-            Wall.of(
-                sampler,
-                boundary,
-                space.points,
-                (a, side),
-                self.medium.conductivity[a],
-                self._speed(a),
-            )
-            for a, pair in enumerate(case.boundaries)
+            Wall.of(sampler, boundary, points, (a, side), conductivity[a], self._speed(a))
+            for a, pair in enumerate(self.case.boundaries)
             for side, boundary in enumerate(pair)
             if boundary.kind != "periodic"
         ]
-        regions = HeldRegions(case, sampler, self.medium, space)
-        on_walls = (wall.given.term(self.comm) for wall in self.walls if wall.is_held)
-        # A uniform value is taken as it is: the round-off of its mean would be solved for.
-        means = [*(uniform_value(term) or mean(term) for term in on_walls), *regions.means]
-        # With barriers, each pore is looked after apart.
-        self.is_singular = not (means or self.shift.most or self.has_barriers)
-        refuse_overflow(self.holding_keys, self.softest)
-        self.level = float(np.clip(0.0, min(means), max(means))) if means else 0.0
+        return HeldRegions(self.case, sampler, self.medium, self.space)
+
+    def _take_level(self, regions: HeldRegions) -> None:
         self.held = regions.less(self.level)
         self.walls = [replace(wall, level=self.level) for wall in self.walls]
         if self.has_barriers:
             self._restrict_walls()
-        self._divergence_note = divergence_note(self)
-        notes = [*self.medium.notes, *coarse_grid_notes(self), self._divergence_note]
+
+    def _require_capacity(self) -> None:
+        least = self.capacity.least - self.capacity.noise
+        if least <= 0 and self.has_barriers:
+            is_empty = self.maps.mask(np.logical_not, cast(Mask, self.medium.capacity))
+            if not self.maps.total(self.maps.mask(np.minimum, is_empty, self.pores.free)):
+                return
+        if least <= 0:
+            raise InputError("capacity: it must be above zero wherever the medium conducts")
+
+    def _copy(self, *stale: str) -> Transport:
+        """Without those of its cached properties."""
+        other = copy.copy(self)
+        for name in stale:
+            vars(other).pop(name, None)
+        return other
+
+    def with_data(self, case: Case, sampler: Sampler) -> Transport:
+        """With the face data, the held values and the velocity that it has at another moment."""
+        other = self._copy("operator", "surfaces", "notes")
+        other.case = case
+        if any(value.unsteady for value in case.velocity):
+            vars(other).pop("between_cells", None)
+            other.velocity = carrying_velocity(other, sampler)
+        other._take_level(other._sample_surfaces(sampler))
+        return other
+
+    def at_rate(self, rate: float) -> Transport:
+        """With the operator of a step in time, whose shift gains that multiple of the capacity."""
+        other, shift, more = self._copy("operator"), self.shift, self.capacity * rate
+        term = slabs.total([shift.term, more.term])
+        other.shift = Coefficient(
+            shift.key, term, shift.least + more.least, shift.most + more.most, shift.error
+        )
+        return other
+
+    @functools.cached_property
+    def notes(self) -> list[str]:
+        notes = [*self.medium.notes, *coarse_grid_notes(self), divergence_note(self)]
         if self.has_barriers and self.peak_speed:
-            notes.append(blocked_flow_note(self._surfaces.blocked_speed, self.peak_speed))
-        self.notes = list(filter(None, notes))
+            notes.append(blocked_flow_note(self.surfaces.blocked_speed, self.peak_speed))
+        return list(filter(None, notes))
 
     @functools.cached_property
     def pores(self) -> Pores:
@@ -150,23 +181,6 @@ class Transport:
     def _speed(self, axis: int) -> Term | None:
         return self.velocity[axis].term if self.velocity and self.velocity[axis].peak else None
 
-    def _component(self, sampler: Sampler, axis: int, value: Value) -> Coefficient:
-        """On the faces across its axis. An array may also be given on the cells."""
-        line = replace(self.space.lines[axis], on_nodes=True)
-        space = Space(self.comm, replaced(self.space.lines, axis, line))
-        try:
-            return sampled(sampler, value, space.points, space)
-        except InputError:
-            with suppress(InputError):
-                if not value.is_function:
-                    found = sampled(sampler, value, self.space.points, self.space)
-                    values = TermSum([shared_term(found.term, self.space.points)])
-                    term = distributed(self.comm, values, space.points)
-                    return replace(
-                        checked(Data(value, space.points), term, is_signed=True), error=found.error
-                    )
-            raise
-
     def speed_between_cells(self, axis: int) -> Term | None:
         if not (speed := self._speed(axis)):
             return None
@@ -175,16 +189,19 @@ class Transport:
         return applied(along_axis(Stencil(self.comm, inner), axis, self.case.ndim), speed)
 
     @functools.cached_property
-    def _surfaces(self) -> Surfaces:
+    def surfaces(self) -> Surfaces:
         return Surfaces(self)
 
     @functools.cached_property
     def between_cells(self) -> list[tuple[Term, Term | None]]:
         """For each axis, on the faces between two cells: (the conductivity, any velocity)."""
+        found: list[tuple[Term, Term | None]]
         if self.has_barriers:
-            pairs = enumerate(zip(self._surfaces.links, self._surfaces.speeds, strict=True))
-            return [(links, speed if self._speed(a) else None) for a, (links, speed) in pairs]
-        return [(self._links(a), self.speed_between_cells(a)) for a in range(self.case.ndim)]
+            pairs = enumerate(zip(self.surfaces.links, self.surfaces.speeds, strict=True))
+            found = [(links, speed if self._speed(a) else None) for a, (links, speed) in pairs]
+        else:
+            found = [(self._links(a), self.speed_between_cells(a)) for a in range(self.case.ndim)]
+        return [(with_capacity_jumps(self, a, *pair), pair[1]) for a, pair in enumerate(found)]
 
     def _links(self, axis: int) -> Term:
         conductivity, line = self.conductivities[axis], self.case.axes[axis]
@@ -221,7 +238,7 @@ class Transport:
                 key = self.conductivities[wall.axis].key
                 forms.append(_form(wall.trace, pull, wall.trace, load=wall.terms[1], key=key))
         if self.has_barriers:
-            forms += self._surfaces.forms()
+            forms += self.surfaces.forms()
         return System({"u": self.case.cells}, forms)
 
     @property
@@ -230,7 +247,7 @@ class Transport:
         crosses = any(
             wall.outflow.magnitude() > ACROSS_WALL * self.peak_speed for wall in self.walls
         )
-        return not (crosses or self._divergence_note)
+        return not (crosses or divergence_note(self))
 
     @property
     def peak_speed(self) -> float:
@@ -242,6 +259,8 @@ class Transport:
         longest, k = self.longest, self.least_conductivity
         if self.has_barriers:
             return k / longest**2
+        if self.case.time and self.space.has_constant:
+            return self.shift.least + self.capacity.least / self.case.time.end
         if not self.space.has_constant:
             return k * self.space.smallest_eigenvalue() + self.shift.least
         if self.is_singular:
@@ -254,6 +273,8 @@ class Transport:
     @property
     def holding_keys(self) -> str:
         """Those that set `softest`."""
+        if self.case.time:
+            return "capacity, conductivity"
         if self.is_singular or self.has_barriers or not self.space.has_constant:
             return "conductivity"
         sinks = [self.shift, *(wall.transfer for wall in self.walls if wall.transfer)]
@@ -263,6 +284,8 @@ class Transport:
     def damping(self) -> Damping:
         """What a source's error does to `u` is at most `error_gain` times what this makes of it."""
         shift = self.softest if self.space.has_constant else self.shift.least
+        if timing := self.case.time:  # The first snapshot has had the least time to smooth it.
+            shift += self.capacity.most / timing.shortest_interval
         return Damping(self.space, 0.5, 0.1 * PROMISE, shift / self.least_conductivity)
 
     @property
@@ -288,43 +311,18 @@ class Transport:
     def _levelled(self) -> Mask:
         return self.pores.cells_of([ANCHORED, HELD])
 
-    def exchange(self, u: Term) -> Exchange:
-        """From the solution less `level`."""
-        found = {(wall.axis, wall.side): wall.solved(u) for wall in self.walls}
-        held = self._surfaces.held if self.has_barriers else []
-        absorbed = [(surface, self._surfaces.absorbed(surface, u)) for surface in held]
-        for axis, line in enumerate(self.case.axes):
-            if line.periodic:
-                flux = self._wrapped(u, axis)
-                for surface, term in absorbed:
-                    if surface.axis == axis:
-                        flux += (
-                            surface.outward * line.step * mean(applied(end_of(u, axis, 0), term))
-                        )
-                found[axis, 0] = SolvedFace(np.empty(0), None, -flux)
-                found[axis, 1] = SolvedFace(np.empty(0), None, flux)
-        faces = {place: replace(f, flux=f.flux * self.area(place[0])) for place, f in found.items()}
-        return Exchange(faces, [-applied_transposed(s.held, term) for s, term in absorbed])
-
     def area(self, axis: int) -> float:
         """Of a face across that axis."""
         return math.prod(line.length for line in without(self.case.axes, axis))
 
-    def _wrapped(self, u: Term, axis: int) -> float:
-        """The flux along a periodic axis through its ends, per area."""
-        first, last = (applied(end_of(u, axis, side), u) for side in (0, 1))
-        ends, step = end_of(u, axis, 0), self.case.axes[axis].step
-        links, speed = self.between_cells[axis]
-        flux = slabs.dot([last, -first], applied(ends, links)) / step
-        if speed:
-            across = applied(ends, speed)
-            flux += slabs.dot([first, last], across) / 2
-            flux += self.level * mean(across) * math.prod(first.shape)
-        return flux / math.prod(first.shape)
-
 
 def _form(test: Stencils, coefficient: Term, trial: Stencils, **more: Any) -> Form:
     return Form(Operand("u", test), coefficient, Operand("u", trial), **more)
+
+
+def _level_of(term: Term) -> float:
+    """A uniform value is taken as it is: the round-off of its mean would be solved for."""
+    return uniform_value(term) or mean(term)
 
 
 def harmonic_mean(first: Array, second: Array) -> Array:

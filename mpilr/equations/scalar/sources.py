@@ -11,6 +11,7 @@ from mpilr.arrays import Array
 from mpilr.case.model import Case, Region, Value
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
+from mpilr.case.sampling.functions import index_function
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.equations.balance import THRESHOLD, array_allowance
@@ -46,7 +47,8 @@ class Sources:
         else:
             self.given = sampler.source(f, problem.damping)
         self.regional = list(self._regional(sampler))
-        refuse_extreme_scale([*self.inside, *(wall.given for wall in problem.walls)])
+        data = [*self.inside, *(wall.given for wall in problem.walls)]
+        refuse_extreme_scale(data, tiny=not case.unsteady)
         refuse_overflow(problem.holding_keys, problem.softest, self.inside)
         self.terms: list[Term] = [term for data in self.inside for term in data.terms]
         self.left_out: Mask | None = None  # the cells whose `u` means nothing
@@ -101,7 +103,7 @@ class Sources:
         """Of its uniform sources."""
         density = float(np.nan_to_num(constant_of(region.f)))
         if region.total:
-            density += region.total / (self.maps.total(cells) * self.problem.cell_volume)
+            density += _number(region.total) / (self.maps.total(cells) * self.problem.cell_volume)
         if density and self.problem.has_barriers:
             insulating = self.problem.pores.cells_of([INSULATING])
             if self.maps.total(self.maps.mask(np.minimum, cells, insulating)):
@@ -161,6 +163,11 @@ class Sources:
         if (np.abs(net) > self.case.solver.tolerance * gross).any():
             run.corrections["source"] = most = float(added[np.abs(added).argmax()])
             run.note(f"a uniform {most:.3g} was added to f in a pore, to balance the sampled data")
+
+
+def _number(value: Value) -> float:
+    """Of one that is the same at every place."""
+    return float(index_function(value, [])([]))
 
 
 def _check_insulators(key: str, totals: Totals, run: Run) -> None:

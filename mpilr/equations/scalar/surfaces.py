@@ -15,6 +15,7 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.equations.scalar.pores import FIRST_PORE
+from mpilr.operators.coefficients import quotient
 from mpilr.operators.stencil import Stencil, Stencils, along_axis, applied, neighbours
 from mpilr.operators.system import Form, Operand
 from mpilr.tensor import slabs
@@ -88,6 +89,9 @@ class Surfaces:
             is_surface = is_free[side] & is_held[other]
             conductance = 1 / np.where(is_surface, resistance, np.inf)
             outflow = np.where(is_surface, outward * velocity, 0.0)
+            if speed:  # It has the mean capacity of the two cells, of which only one counts.
+                capacities = beside(medium.capacity)
+                outflow *= quotient(2 * capacities[side], capacities[0] + capacities[1])
             pull = conductance * (1 - halves[side] * outflow) / step
             given = np.zeros(pull.shape)
             for held in problem.held:

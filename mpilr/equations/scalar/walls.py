@@ -159,14 +159,18 @@ class Wall:
             load = self.maps.product(self.free, load)
         return None, load
 
-    def solved(self, u: Term) -> SolvedFace:
-        """The flux is per area of the face."""
+    def flux(self, u: Term) -> float:
+        """Outward, per area of the face."""
         near, (pull, load), h = applied(self.trace, u), self.terms, self.step
         count = math.prod(near.shape)
         flux = slabs.dot([near], self.outflow) / count + self.level * mean(self.outflow)
         flux -= h * mean(load)
         if pull:
             flux += h * slabs.dot([near], pull) / count
+        return flux
+
+    def solved(self, u: Term) -> SolvedFace:
+        near, flux, h = applied(self.trace, u), self.flux(u), self.step
         data = next(iter(self.given.terms), None)
         if self.kind == "dirichlet":
             weights = stencils.dirichlet(self.given.points[self.axis].axis)

@@ -27,8 +27,17 @@ BLOCK_ENTRIES = 2**21
 Window = Sequence[Sequence[float]]
 
 
-def export(result: Result, path: Path, window: Window, resolution: int | None) -> list[int]:
-    """Write `resolution` points along each axis of `window`, and return the counts."""
+def export(
+    result: Result,
+    path: Path,
+    window: Window,
+    resolution: int | None,
+    times: Array | tuple[()] = (),
+) -> list[int]:
+    """Write `resolution` points along each axis of `window`, and return the counts.
+
+    With `times`, those snapshots make one series.
+    """
     if path.exists() and path.stat().st_size and not _is_export(path):
         raise InputError(
             f"{path} is not an earlier export, and this would destroy it; choose another name"
@@ -36,6 +45,7 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
     counts = [resolution] * len(window) if resolution else _default_counts(result, window)
     arrays = _arrays(result)
     size = 8 * math.prod(counts) * sum(len(components) for components in arrays.values())
+    size *= max(len(times), 1)
     free = shutil.disk_usage(
         next(parent for parent in path.resolve().parents if parent.exists())
     ).free
@@ -52,7 +62,7 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
     with replacing(path) as pending, h5py.File(pending, "w") as file:
         file.attrs["status"] = result.attrs["status"]
         image = file.create_group("VTKHDF")
-        image.attrs["Version"] = (1, 0)
+        image.attrs["Version"] = (2, 0) if len(times) else (1, 0)
         image.attrs["Type"] = np.bytes_("ImageData")
         image.attrs["WholeExtent"] = [
             end for count in counts + [1] * missing for end in (0, count - 1)
@@ -62,35 +72,71 @@ def export(result: Result, path: Path, window: Window, resolution: int | None) -
         image.attrs["Direction"] = np.eye(3).ravel()
         cells = image.create_group("CellData")
         if medium := result._catalogue.medium:
-            _write_cells(cells, medium, axes, pending.check)
+            _write_cells(cells, medium, axes, len(times), pending.check)
         data = image.create_group("PointData")
         for name, components in arrays.items():
             # VTK's x varies fastest, and a scalar has no axis of components.
             shape = counts[::-1] + ([len(components)] if len(components) > 1 else [])
-            dataset = data.create_dataset(name, shape, float)
-            for part in spans(counts[-1], max(1, BLOCK_ENTRIES // math.prod(counts[:-1]))):
-                block = np.zeros((part.stop - part.start, *counts[-2::-1], len(components)))
-                for place, field in enumerate(components):
-                    if field:
-                        block[..., place] = result[field].on_grid(*axes[:-1], axes[-1][part]).T
-                dataset[part] = block.reshape(-1, *shape[1:])
-                pending.check()
+            if not len(times):
+                dataset = data.create_dataset(name, shape, float)
+                _write_points(dataset, (), result, components, axes, pending.check)
+                continue
+            dataset = data.create_dataset(name, [len(times), *shape], float)
+            for number, time in enumerate(times):
+                snapshot = result.snapshot(time)
+                _write_points(dataset, (number,), snapshot, components, axes, pending.check)
+        if len(times):
+            _write_steps(image, np.array(times))
     return counts
 
 
+def _write_points(
+    dataset: h5py.Dataset,
+    place: tuple[int, ...],
+    result: Result,
+    components: Sequence[str],
+    axes: Sequence[Array],
+    check: Callable[[], None],
+) -> None:
+    counts = list(map(len, axes))
+    for part in spans(counts[-1], max(1, BLOCK_ENTRIES // math.prod(counts[:-1]))):
+        block = np.zeros((part.stop - part.start, *counts[-2::-1], len(components)))
+        for column, field in enumerate(components):
+            if field:
+                block[..., column] = result[field].on_grid(*axes[:-1], axes[-1][part]).T
+        dataset[(*place, part)] = block.reshape(-1, *dataset.shape[len(place) + 1 :])
+        check()
+
+
+def _write_steps(image: h5py.Group, times: Array) -> None:
+    """Every step reads the same cells, since the materials never change."""
+    steps = image.create_group("Steps")
+    steps.attrs["NSteps"], steps["Values"] = len(times), times
+    for kind, offsets in (("Point", np.arange(len(times))), ("Cell", np.zeros(len(times), int))):
+        group = steps.create_group(f"{kind}DataOffsets")
+        for name in image[f"{kind}Data"]:
+            group[name] = offsets
+
+
 def _write_cells(
-    group: h5py.Group, medium: Medium, nodes: Sequence[Array], check: Callable[[], None]
+    group: h5py.Group, medium: Medium, nodes: Sequence[Array], steps: int, check: Callable[[], None]
 ) -> None:
     """Each cell of the export has the material at its centre, so that none is smeared."""
     middles = [(x[:-1] + x[1:]) / 2 for x in nodes]
     counts = [len(x) for x in middles]
     step = min(max(1, BLOCK_ENTRIES // math.prod(counts[:-1])), counts[-1])
+    lead = [1] if steps else []
     for name, (kind, read) in _cell_arrays(medium).items():
         dataset = group.create_dataset(
-            name, counts[::-1], kind, chunks=(step, *counts[-2::-1]), compression="gzip"
+            name,
+            [*lead, *counts[::-1]],
+            kind,
+            chunks=(*lead, step, *counts[-2::-1]),
+            compression="gzip",
         )
         for part in spans(counts[-1], step):
-            dataset[part] = read(Places.holding(medium.axes, [*middles[:-1], middles[-1][part]])).T
+            places = Places.holding(medium.axes, [*middles[:-1], middles[-1][part]])
+            dataset[(0, part) if steps else part] = read(places).T
             check()
 
 

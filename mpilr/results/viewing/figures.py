@@ -13,6 +13,9 @@ from mpilr.errors import InputError
 from mpilr.fields.collection import Collection, shortfall
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 from mpilr.results.atomic import replacing
+from mpilr.results.result import Result
+from mpilr.results.viewing.curves import curve_groups, draw_curves
+from mpilr.results.viewing.film import common_range, write_film
 from mpilr.results.viewing.layout import PanelGrid
 from mpilr.results.viewing.panels import draw
 from mpilr.results.viewing.plane import Plane
@@ -59,6 +62,8 @@ def _overview(result: Collection, plane: Plane) -> list[str]:
 def history(result: Collection, panel: Axes | None = None) -> Figure:
     """The residual and the rank at each iteration."""
     attrs, record = result.attrs, result.history
+    if "time" in attrs:
+        raise InputError("history: a run in time has none; its series has the rank at each step")
     if "tolerance" not in attrs:
         raise InputError("history: these fields come from no single solve, so they have none")
     if not panel:
@@ -80,17 +85,49 @@ def history(result: Collection, panel: Axes | None = None) -> Figure:
     return _figure_of(panel)
 
 
+def series(result: Collection, chosen: str | None = None, panel: Axes | None = None) -> Figure:
+    """A run's numbers against time: all, or those whose names hold the `chosen` words."""
+    numbers, groups = result.series, curve_groups(result.series, chosen)
+    if panel:
+        draw_curves(panel, numbers, [name for names in groups.values() for name in names])
+        return _figure_of(panel)
+    columns = min(len(groups), 2)
+    rows = -(-len(groups) // columns)
+    figure = Figure(figsize=(6.5 * columns, 0.4 + 3.2 * rows), layout="constrained")
+    for place, (title, names) in enumerate(groups.items(), 1):
+        draw_curves(figure.add_subplot(rows, columns, place, title=title), numbers, names)
+    _entitle(figure, result, is_moment=False)
+    return figure
+
+
+def film(
+    result: Result, plane: Plane, field: str, limits: tuple[float, float] | None, path: Path
+) -> Figure:
+    """Write a frame for each snapshot, all in the same colours. Returns the last."""
+    if not len(result.times):
+        raise InputError(f"{path}: a film needs the snapshots of a run in time; this one is steady")
+    field = field or _overview(result, plane)[0]
+    limits = limits or common_range(result, plane, field)
+    last = picture(result, plane, field, limits)
+    write_film(
+        (picture(result.snapshot(t), plane, field, limits) for t in result.times), last, path
+    )
+    return last
+
+
 def _figure_of(panel: Axes) -> Figure:
     figure = panel.figure.figure  # The first may be a part of the second.
     assert isinstance(figure, Figure)
     return figure
 
 
-def _entitle(figure: Figure, result: Collection, more: str = "") -> None:
+def _entitle(figure: Figure, result: Collection, more: str = "", is_moment: bool = True) -> None:
     attrs, path = result.attrs, getattr(result, "path", None)
     subject = "–".join(map(str.capitalize, attrs["equation"].replace("none", "fields").split("-")))
     cells = " × ".join(f"{n:,}" for n in attrs["cells"])
     title = f"{path.stem}: " if path else ""
+    if "time" in attrs and is_moment:
+        more += f", t = {attrs['time']:.6g}"
     title += f"{subject} on {cells} cells{more}" + (
         "" if result.converged else f"\n{shortfall(attrs)}"
     )
@@ -107,7 +144,9 @@ def remarks(figure: Figure) -> list[str]:
 def picture_format(path: Path) -> str:
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
-        raise InputError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg")
+        raise InputError(
+            f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg, and a film's in .gif"
+        )
     return kind
 
 

@@ -20,7 +20,7 @@ from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
-from mpilr.results.writing.tensors import HISTORY, store, write_history
+from mpilr.results.writing.tensors import HISTORY, Contents, store, write_history
 from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Tensor
 
@@ -33,7 +33,7 @@ def checkpoint_path(result: Path) -> Path:
 def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
     """Collective. The previous checkpoint stays until this one is complete."""
 
-    def describe(file: h5py.File) -> None:
+    def describe(file: h5py.Group) -> None:
         file.attrs["format"] = fileformat.CHECKPOINT
         file.attrs["format_version"] = fileformat.VERSIONS[fileformat.CHECKPOINT]
         file.attrs["rhs_norm"], file.attrs["solve_seconds"] = state.rhs_norm, state.seconds
@@ -46,7 +46,7 @@ def write_checkpoint(comm: Comm, path: Path, case: Case, state: State) -> None:
     terms = {f"fields/{name}": term for name, term in state.fields.items()}
     if len(terms) == 1:  # The format has this name for a lone field, whatever it holds.
         terms = {"spectrum": terms.popitem()[1]}
-    store(comm, path, terms, describe, overwrite=True)
+    store(comm, path, Contents(terms, describe), overwrite=True)
 
 
 def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
@@ -67,12 +67,12 @@ def read_checkpoint(comm: Comm, path: Path, case: Case) -> State:
             )
         spaces = engine_for(case).spaces(comm, case)
         fields = {
-            name: _read_term(comm, file["fields"][name], tuple(p.count for p in space.points))
+            name: read_term(comm, file["fields"][name], tuple(p.count for p in space.points))
             for name, space in (spaces.items() if "fields" in file else [])
         }
         if "spectrum" in file:
             name = _lone_field(case.equation)
-            fields[name] = _read_term(comm, file["spectrum"], spaces[name].modes)
+            fields[name] = read_term(comm, file["spectrum"], spaces[name].modes)
         columns = (file["history"][name][()].tolist() for name in HISTORY)
         history = tuple(Iteration(*step) for step in zip(*columns, strict=True))
         rhs_norm, seconds = (float(file.attrs[name]) for name in ("rhs_norm", "solve_seconds"))
@@ -117,7 +117,7 @@ def _lone_field(equation: Equation) -> str:
     return "p" if equation.is_flow else "u"
 
 
-def _read_term(comm: Comm, group: h5py.Group, shape: tuple[int, ...]) -> Term:
+def read_term(comm: Comm, group: h5py.Group, shape: tuple[int, ...]) -> Term:
     core, datasets = group["core"], [group[f"factor_{a}"] for a in AXIS_NAMES[: len(shape)]]
     if [dataset.shape for dataset in datasets] != list(zip(shape, core.shape, strict=True)):
         raise ValueError("the factors have the wrong shape")

@@ -58,7 +58,7 @@ class MediumWriter:
             else:
                 self._small[path] = Piecewise(mask.cuts, (mask.values > 0.5).astype(np.uint8))
 
-    def describe(self, file: h5py.File) -> None:
+    def describe(self, file: h5py.Group) -> None:
         medium, group = self._medium, file.require_group("medium")
         group.attrs.update(
             description=DESCRIPTION,
@@ -66,6 +66,8 @@ class MediumWriter:
             supplied=medium.supplied,
             absorbed=medium.absorbed,
         )
+        if medium.storing is not None:
+            group.attrs["storing"] = medium.storing
         for path, part in self._small.items():
             if isinstance(part, Piecewise):
                 _write_boxes(file.require_group(path), part.simplified())

@@ -23,7 +23,7 @@ from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import library_name
 from mpilr.results.writing.medium import MediumWriter
-from mpilr.results.writing.tensors import store, write_history
+from mpilr.results.writing.tensors import Contents, store, write_history
 from mpilr.tensor.piecewise import Map
 
 Fields = Mapping[str, SolvedField]
@@ -35,7 +35,7 @@ DESCRIPTION = (
 )
 FORMAT = {
     "format": fileformat.RESULT,
-    "format_version": fileformat.VERSIONS[fileformat.RESULT],
+    "format_version": fileformat.STEADY_VERSION,
     "description": DESCRIPTION,
 }
 NOT_SOLVED = {"method": "none", "failure": "", "iterations": 0}
@@ -93,22 +93,19 @@ def _provenance() -> dict[str, Any]:
     }
 
 
-def write_result(
+def result_contents(
     comm: Comm,
-    path: Path,
     case: Case,
     outcome: Outcome,
     surfaces: Mapping[str, Mapping[str, Map]],
-    run: Run,
+    history: Sequence[Iteration],
     attributes: dict[str, Any],
-    overwrite: bool,
-) -> None:
-    """Collective."""
+) -> Contents:
+    """Of a steady result, or of one snapshot. Collective."""
     text, faces = solved_case(case, outcome), outcome.faces()
     meanings = case.fields | {"shift": "the drag, as it was given"}
     medium = MediumWriter(comm, outcome.medium, surfaces) if outcome.medium else None
-    fields, history = outcome.fields, run.history
-    _write(comm, path, fields, attributes, overwrite, text, history, faces, meanings, medium)
+    return _contents(outcome.fields, attributes, text, history, faces, meanings, medium)
 
 
 def write_fields(
@@ -118,24 +115,21 @@ def write_fields(
     launch = {"mpi_ranks": comm.size, "blas_threads": blas_threads()}
     attributes = FORMAT | NOT_SOLVED | launch | attributes
     meanings = dict.fromkeys(fields, "a field saved from Python")
-    _write(comm, path, fields, attributes, overwrite, "", [], {}, meanings)
+    store(comm, path, _contents(fields, attributes, "", [], {}, meanings), overwrite)
 
 
-def _write(
-    comm: Comm,
-    path: Path,
+def _contents(
     fields: Fields,
     attributes: dict[str, Any],
-    overwrite: bool,
     case: str,
     history: Sequence[Iteration],
     solved_faces: Mapping[tuple[int, int], SolvedFace],
     meanings: Mapping[str, str],
     medium: MediumWriter | None = None,
-) -> None:
+) -> Contents:
     faces = {f"faces/{face_name(*place)}": face for place, face in solved_faces.items()}
 
-    def describe(file: h5py.File) -> None:
+    def describe(file: h5py.Group) -> None:
         file.attrs.update(attributes | _provenance())
         file["case"] = case
         file["case"].attrs["description"] = "the case as TOML, with every default filled in"
@@ -151,7 +145,7 @@ def _write(
     tensors = {f"fields/{name}": field.tensor for name, field in fields.items()}
     tensors |= {name: face.data for name, face in faces.items() if face.data}
     tensors |= medium.tensors if medium else {}
-    store(comm, path, tensors, describe, overwrite)
+    return Contents(tensors, describe)
 
 
 def solved_case(case: Case, outcome: Outcome) -> str:

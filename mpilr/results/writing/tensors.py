@@ -7,8 +7,10 @@ That needs no parallel HDF5 and no file locks, and no process holds more than a 
 from __future__ import annotations
 
 import math
+import shutil
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import h5py
 import numpy as np
@@ -21,7 +23,10 @@ from mpilr.parallel.rows import stream_to_root
 from mpilr.results.atomic import PendingFile
 from mpilr.tensor.slabs import Slabs, Term
 
+T = TypeVar("T")
+
 IDENTITY_CHUNK = 64
+COPIED_BYTES = 2**22
 HISTORY = {
     "residual": (float, "the iteration's own estimate of the relative residual"),
     "rank": (np.int64, "the largest rank of the Krylov vector, or the side of the dense problem"),
@@ -29,43 +34,88 @@ HISTORY = {
 }
 
 
-def store(
-    comm: Comm,
-    path: Path,
-    tensors: Mapping[str, Term],
-    describe: Callable[[h5py.File], None],
-    overwrite: bool,
-) -> None:
-    """Write each tensor into the group of its name; `describe` adds the rest. Collective."""
-    pending: list[PendingFile] = []
+class Contents(NamedTuple):
+    """Each tensor goes into the group of its name, and `describe` then adds the rest."""
 
-    def lay_out() -> list[int]:
-        pending.append(PendingFile(path))
+    tensors: Mapping[str, Term]
+    describe: Callable[[h5py.Group], None]
+
+
+def store(comm: Comm, path: Path, contents: Contents, overwrite: bool) -> None:
+    """A whole file. Collective."""
+    with Writer(comm, path) as writer:
+        writer.add("/", contents)
+        writer.commit(overwrite)
+
+
+class Writer:
+    """A file that gets its name only when it is committed. All methods are collective."""
+
+    def __init__(self, comm: Comm, path: Path, copy_of: Path | None = None) -> None:
+        self.comm, self._pending = comm, list[PendingFile]()  # Only the root has one.
+
+        def create() -> None:
+            self._pending.append(pending := PendingFile(path))
+            if copy_of:
+                with open(copy_of, "rb") as source:
+                    shutil.copyfileobj(source, pending, COPIED_BYTES)
+            else:
+                h5py.File(pending, "w").close()
+            pending.check()
+
         try:
-            with h5py.File(pending[0], "w") as file:
-                offsets = [
-                    offset
-                    for name, t in tensors.items()
-                    for offset in _reserve(file.create_group(name), t)
-                ]
-                describe(file)
-        finally:
-            pending[0].check()
-        return offsets
+            comm.on_root(create)
+        except BaseException:
+            self.discard()
+            raise
 
-    try:
-        offsets = iter(comm.on_root(lay_out))
-        for tensor in tensors.values():
-            for factor, length, offset in zip(
-                _split_parts(tensor), tensor.shape, offsets, strict=False
-            ):
-                for rows, block in stream_to_root(comm, factor, length):
-                    pending[0].seek(offset + rows.start * block[0].nbytes)
-                    pending[0].write(block)
-        comm.on_root(lambda: pending[0].commit(overwrite))
-    finally:
-        for file in pending:
+    def __enter__(self) -> Writer:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.discard()
+
+    def discard(self) -> None:
+        """Whatever has not been committed. Local."""
+        for file in self._pending:
             file.discard()
+
+    def copied(self, path: Path) -> Writer:
+        """Another, which starts with all that this one holds."""
+        return Writer(self.comm, path, self._pending[0].scratch if self.comm.is_root else path)
+
+    def edit(self, change: Callable[[h5py.File], T]) -> T:
+        """The root runs `change`."""
+
+        def changed() -> T:
+            try:
+                with h5py.File(self._pending[0], "r+") as file:
+                    return change(file)
+            finally:
+                self._pending[0].check()
+
+        return self.comm.on_root(changed)
+
+    def add(self, name: str, contents: Contents) -> None:
+        """In the group of that name."""
+
+        def lay_out(file: h5py.File) -> list[int]:
+            group, offsets = file.require_group(name), []
+            for place, tensor in contents.tensors.items():
+                offsets += _reserve(group.create_group(place), tensor)
+            contents.describe(group)
+            return offsets
+
+        offsets = iter(self.edit(lay_out))
+        for tensor in contents.tensors.values():
+            parts = zip(_split_parts(tensor), tensor.shape, offsets, strict=False)
+            for factor, length, offset in parts:
+                for rows, block in stream_to_root(self.comm, factor, length):
+                    self._pending[0].seek(offset + rows.start * block[0].nbytes)
+                    self._pending[0].write(block)
+
+    def commit(self, overwrite: bool) -> None:
+        self.comm.on_root(lambda: self._pending[0].commit(overwrite))
 
 
 def _split_parts(tensor: Term) -> Sequence[Array]:
@@ -104,7 +154,7 @@ def _write_identity(group: h5py.Group, name: str, length: int) -> None:
         dataset[rows, rows] = np.eye(rows.stop - rows.start)
 
 
-def write_history(file: h5py.File, history: Sequence[Iteration]) -> None:
+def write_history(file: h5py.Group, history: Sequence[Iteration]) -> None:
     group = file.create_group("history")
     group.attrs["description"] = "one entry for each iteration"
     for name, (kind, description) in HISTORY.items():

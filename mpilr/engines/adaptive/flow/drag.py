@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -54,6 +55,22 @@ class Drag:
             self.media.append(Medium([np.full(n, drag.most / len(cells)) for n in cells]))
         if len(self.bounds) > 1:  # Only this one lets a flow pass on both sides of an obstacle.
             self.media.append(Medium(envelopes(drag), is_transverse=True))
+
+    def shifted(self, shift: float) -> Drag:
+        """With a uniform drag more. Local."""
+        other, ndim = copy.copy(self), len(self.subdomains)
+        other.bounds = [[profile + shift / ndim for profile in own] for own in self.bounds]
+        other.is_slight = self.is_slight and shift <= self._softest
+        other.media = [
+            medium._replace(
+                profiles=[
+                    profile + shift / (ndim - 1 if medium.is_transverse else ndim)
+                    for profile in medium.profiles
+                ]
+            )
+            for medium in self.media
+        ]
+        return other
 
     def _levels(self, profile: Array) -> Array:
         rise = np.maximum(profile - profile.min(), self._softest) / self._softest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.linear.separable import Chain, Separable
 from mpilr.operators.staggering import Staggering
+from mpilr.operators.system import System
 from mpilr.tensor.slabs import as_tensor
 
 
@@ -26,11 +28,25 @@ class FlowEquation:
         self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
         self.medium = Drag(drag, case.axes)
+        self.inverses = self._inverses()
+
+    def shifted(self, problem: FlowProblem, system: System, shift: float) -> FlowEquation:
+        """For the problem of another moment, with a system that has a uniform drag more."""
+        other = copy.copy(self)
+        other.problem, other.medium = problem, self.medium.shifted(shift)
+        other.system = SortedSystem.of(system, problem.components, problem.case.solver)
+        other.divergence = list(map(as_tensor, problem.divergence))
+        other.inverses = other._inverses()
+        return other
+
+    def _inverses(self) -> list[list[Separable]]:
+        """For each component, those that the residual is sketched with.
+
+        The last knows no drag, and shows what the residual could do to the pressure.
+        """
         profiles = [] if self.medium.is_slight else list(self.medium.bounds)
-        # For each component, those that the residual is sketched with. The last knows no drag,
-        # and shows what the residual could do to the pressure.
-        profiles.append(list(map(np.zeros, case.cells)))
-        self.inverses = [[self._inverse(c, drags) for drags in profiles] for c in problem.axes]
+        profiles.append(list(map(np.zeros, self.problem.case.cells)))
+        return [[self._inverse(c, drags) for drags in profiles] for c in self.problem.axes]
 
     def _inverse(self, c: int, drags: Sequence[Array]) -> Separable:
         chains = [

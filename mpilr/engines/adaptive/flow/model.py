@@ -68,6 +68,7 @@ class FlowModel:
         self._residual = 0.0  # the norm of the last one
         self._error = 1.0  # about the flow's, relative
         self._accuracy = max(SMALL_ACCURACY)  # of the next small solve
+        self.least_scales: Sizes | None = None  # where more than the flow decides on its errors
         self.space: FlowSpace
         self.flow: Flow
         self.start_from({}, 0.0)
@@ -111,6 +112,24 @@ class FlowModel:
         )
         self.space, self.flow = space, self._admissible(space, Flow(velocity, pressure))
 
+    def space_with(self, columns: Sequence[Array]) -> FlowSpace:
+        """The one that holds those orthonormal columns on the centres, besides the given ones."""
+        modes = []
+        for a, (line, own) in enumerate(zip(self.problem.lines, columns, strict=True)):
+            spanning = self._given[a]
+            if own.shape[1]:
+                spanning = self._spanning(a, spanning, own, np.ones(own.shape[1]), basis.DEPENDENT)
+            modes.append(PairedModes(line, spanning))
+        return FlowSpace(modes)
+
+    def take(self, flow: Flow, old: FlowSpace) -> None:
+        """A flow in another space, all of whose columns it keeps."""
+        space = self.space_with([modes.columns for modes in old.modes])
+        self.space, self.flow = (
+            space,
+            self._admissible(space, space.moved(flow, old, space.transfers(old))),
+        )
+
     def _admissible(self, space: FlowSpace, flow: Flow) -> Flow:
         """With the given divergence and flow across the walls, and no free constant."""
         velocity, pressure = list(flow.velocity), flow.pressure
@@ -119,7 +138,8 @@ class FlowModel:
         if not self.problem.openings.faces:
             pressure = space.centred(pressure, None)
         divergence = space.coordinates(self.equation.divergence, None)
-        return Flow(space.admissible(velocity, self.problem.walls, divergence), pressure)
+        walls = list(map(space.coordinates, self.problem.walls, space.axes))
+        return Flow(space.admissible(velocity, walls, divergence), pressure)
 
     def saved(self) -> tuple[FlowSpace, Flow]:
         return self.space, self.flow
@@ -145,6 +165,8 @@ class FlowModel:
 
     @property
     def scales(self) -> Sizes:
+        if self.least_scales:
+            return Sizes(*map(max, self.norms, self.least_scales))
         return error_scales(self.problem, self.norms, self.inertia)
 
     def fields(self, relative: float) -> dict[str, Term]:

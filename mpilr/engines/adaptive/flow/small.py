@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.engines.adaptive.flow.equation import FlowEquation
-from mpilr.engines.adaptive.flow.potentials import Potentials, sliding_modes
+from mpilr.engines.adaptive.flow.potentials import Potentials
+from mpilr.engines.adaptive.flow.pressure import PressureFit
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.fluxes import SmallFluxes
 from mpilr.engines.adaptive.residual import Residual
@@ -19,11 +19,10 @@ from mpilr.engines.adaptive.system import SmallSystem
 from mpilr.linear.krylov import Solved, conjugate_gradients, gmres
 from mpilr.nonlinear.newton import newton
 from mpilr.parallel.planes import gathered
-from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores
 
-# What the pressure's iteration leaves of its residual, and its most steps.
-PRESSURE_ACCURACY, PRESSURE_ITERATIONS = 1e-3, 500
+# What the pressure's iteration leaves of its residual.
+PRESSURE_ACCURACY = 1e-3
 # What the Krylov method adds to an iteration, in products with a square matrix for each component.
 KRYLOV_PRODUCTS = 9
 
@@ -51,7 +50,7 @@ class SmallFlow:
     ) -> None:
         problem, system, iterate = equation.problem, equation.system, space.iterate(flow, inertia)
         self.space, self.inertia, self.team = space, inertia, space.team.comm
-        self._rows, self._start = own_rows(self.team, space.shape[0]), np.stack(flow.velocity, 1)
+        self._start = np.stack(flow.velocity, 1)
         free = {name: space.free_columns(c) for c, name in enumerate(system.tested)}
         self._forms = SmallSystem(system, iterate, residuals, self.team, free)
         self._fluxes = None
@@ -59,9 +58,7 @@ class SmallFlow:
             axes = problem.case.axes
             self._fluxes = SmallFluxes(system.fluxes, iterate, system.tested, axes, self.team)
         self._precondition = Potentials(space, equation.medium.media, problem.is_singular)
-        self._sliding = space.comm.dealt(
-            sliding_modes, list(zip(space.modes, space.stiffness, strict=True))
-        )
+        self._pressure = PressureFit(space)
         self._rhs, self._iterations, self._most = np.empty(0), 0, 0
 
     @property
@@ -81,7 +78,7 @@ class SmallFlow:
             self._rhs = np.stack(self._forms.residual(), axis=1)
             zero = np.zeros_like(self._rhs)
             change, steps, is_solved = newton(self, zero, self._rhs, accuracy, not self.inertia)
-            pressure = gathered(team, self._pressure(self.defect(change)))
+            pressure = gathered(team, self._pressure(self.defect(change), PRESSURE_ACCURACY))
             velocity = list(np.ascontiguousarray(gathered(team, change).swapaxes(0, 1)))
             return FlowCorrection(Flow(velocity, pressure), steps, self._iterations, is_solved)
 
@@ -110,43 +107,3 @@ class SmallFlow:
         components = list(np.ascontiguousarray(part.swapaxes(0, 1)))
         image = np.stack(self._forms.apply(components), axis=1)
         return image + self._fluxes(part) if self._fluxes else image
-
-    def _own(self, mesh: Array) -> Array:
-        """Own rows of an array that is shaped to broadcast."""
-        return mesh[self._rows] if len(mesh) == self.space.shape[0] else mesh
-
-    def _pressure(self, defect: Array) -> Array:
-        """That whose gradient is nearest to `defect`, in the norm of the Laplacian's inverse."""
-        space, team = self.space, self.team
-        floor = min(modes.line.axis.length**-2 for modes in space.modes) / 10
-        # Each axis's eigenvectors, and its eigenvalues, behind any empty place.
-        turns, values = [], []
-        for modes, pairs in zip(space.modes, self._sliding, strict=True):
-            turns.append(np.pad(pairs.vectors, [(0, 0), (modes.spare, 0)]))
-            values.append(np.pad(pairs.values, (modes.spare, 0)))
-
-        def turned(c: int, part: Array, back: bool) -> Array:
-            for a, turn in enumerate(turns):
-                part = part if a == c else cores.multiply(team, part, turn if back else turn.T, a)
-            return part
-
-        weights = []
-        for c, modes in enumerate(space.modes):
-            first, *others = [modes.slopes**2 if a == c else v for a, v in enumerate(values)]
-            symbol = functools.reduce(np.add.outer, others, first[self._rows])
-            weights.append(self._own(space.free_slopes[c]) / np.maximum(symbol, floor))
-
-        def divergence(forces: Sequence[Array]) -> Array:
-            parts = (
-                turned(c, weights[c] * turned(c, f, False), True) for c, f in enumerate(forces)
-            )
-            return functools.reduce(np.add, parts)
-
-        def schur(pressure: Array) -> Array:
-            return divergence([self._own(slopes) * pressure for slopes in space.free_slopes])
-
-        rhs = -divergence([np.ascontiguousarray(defect[:, c]) for c in space.axes])
-        found = conjugate_gradients(
-            team, schur, np.copy, rhs, PRESSURE_ACCURACY, PRESSURE_ITERATIONS
-        )
-        return found.solution

@@ -97,13 +97,24 @@ class FlowSpace:
             total += self.expanded(term.core, rows)
         return total
 
+    def transfers(self, old: FlowSpace) -> list[Array]:
+        """For each axis, what projects coordinates on the centres from another space to this."""
+        pairs = zip(self.modes, old.modes, strict=True)
+        return summed(self.comm, [new.centres.T @ own.centres for new, own in pairs])
+
     def moved(self, flow: Flow, old: FlowSpace, transfers: Sequence[Array]) -> Flow:
         """From another space. `transfers` take coordinates on the centres from there to here."""
-        velocity = []
-        for c, core in enumerate(flow.velocity):
-            own = self.modes[c].node_transfer(old.modes[c], transfers[c])
-            velocity.append(self.expanded(core, replaced(transfers, c, own)))
+        velocity = self.moved_velocity(flow.velocity, old, transfers)
         return Flow(velocity, self.expanded(flow.pressure, transfers))
+
+    def moved_velocity(
+        self, velocity: Sequence[Array], old: FlowSpace, transfers: Sequence[Array]
+    ) -> list[Array]:
+        found = []
+        for c, core in enumerate(velocity):
+            own = self.modes[c].node_transfer(old.modes[c], transfers[c])
+            found.append(self.expanded(core, replaced(transfers, c, own)))
+        return found
 
     def centred(self, core: Array, c: int | None) -> Array:
         """Less its mean."""
@@ -111,24 +122,35 @@ class FlowSpace:
         return core - self.expanded(core, [np.outer(vector, vector) for vector in ones])
 
     def admissible(
-        self, velocity: Sequence[Array], walls: Sequence[Sequence[Tensor]], divergence: Array
+        self, velocity: Sequence[Array], walls: Sequence[Array], divergence: Array
     ) -> list[Array]:
         """The nearest velocity that has these values across the walls, and this divergence."""
         found = []
         for c, core in enumerate(velocity):
             is_free = along(self.modes[c].is_free, c, core.ndim)
-            found.append(np.where(is_free, core, self.coordinates(walls[c], c)))
+            found.append(np.where(is_free, core, walls[c]))
         defect = divergence - sum(map(np.multiply, self.slopes, found))
         squares = functools.reduce(np.add, map(np.square, self.free_slopes))
         potential = defect / np.where(squares > 0, squares, np.inf)
         return [u + slope * potential for u, slope in zip(found, self.free_slopes, strict=True)]
 
-    def norm(self, velocity: Sequence[Array]) -> float:
+    @functools.cached_property
+    def _grams(self) -> list[Array]:
         """The columns that carry the walls' values are not orthogonal to the others."""
-        total = 0.0
-        for c, (core, axis) in enumerate(zip(velocity, self.modes, strict=True)):
+        grams = []
+        for axis in self.modes:
             gram, fixed = np.eye(axis.count), axis.fixed
             gram[:fixed] = self.comm.sum(axis.nodes[:, :fixed].T @ axis.nodes)
             gram[:, :fixed] = gram[:fixed].T
-            total += np.vdot(core, dense.multiply_axis(core, gram, c))
+            grams.append(gram)
+        return grams
+
+    def norm(self, velocity: Sequence[Array]) -> float:
+        total = 0.0
+        for c, (core, gram) in enumerate(zip(velocity, self._grams, strict=True)):
+            # That is the Gram matrix applied, for the work of its few rows that differ.
+            fixed, turned = self.modes[c].fixed, np.moveaxis(core, c, 0)
+            image = np.tensordot(gram[:fixed, fixed:], turned[fixed:], 1)
+            image = 2 * image + np.tensordot(gram[:fixed, :fixed], turned[:fixed], 1)
+            total += np.vdot(turned[:fixed], image) + np.square(turned[fixed:]).sum()
         return self.comm.broadcast(math.sqrt(max(total, 0.0)))

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
+from mpilr.arrays import Array
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.engines.adaptive.loop import grow
+from mpilr.engines.adaptive.reviews import WINDOWS
+from mpilr.engines.adaptive.scalar.dynamics import started
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import ScalarModel
 from mpilr.engines.scalar import Iterated, ScalarEngine
+from mpilr.engines.scalar_dynamics import ScalarMoments
+from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import GaveUp
-from mpilr.tensor.slabs import mean
+from mpilr.stepping.dynamics import Dynamics
+from mpilr.tensor.slabs import Term, mean
 
 # By the number of axes: the operations that take as long as the whole grid does for one cell.
 DENSE_WORK = {2: 1e5, 3: 3e5}
@@ -33,6 +40,10 @@ class AdaptiveScalarEngine(ScalarEngine):
             raise GaveUp("its low-rank form has too much round-off", "conductivity")
         self._equation = linear_equation(self.problem, self.settings)
 
+    def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:
+        moments = ScalarMoments(self.problem, run, size=max(WINDOWS) + 2)
+        return started(moments, moments.less_level(fields))
+
     def _find(self, sources: Sources, run: Run) -> Iterated:
         if at_rest := self._at_rest(loads := sources.loads):
             return at_rest
@@ -46,7 +57,7 @@ class AdaptiveScalarEngine(ScalarEngine):
             model.core.flat[0] = 0.0
         untrimmed = model.field
         with run.phase("residual"):
-            exchange = self.problem.exchange(untrimmed)
+            exchange = exchange_of(self.problem, untrimmed)
         with run.phase("subspace"):
             model.trim(TRIMMING_SHARE * tolerance)
         lost = TRIMMING_SHARE * tolerance * model.scale

@@ -63,7 +63,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         inverses=inverses,
         smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.peak_speed else 0,
         anchor=anchor,
-        blocks=nearest_blocks(problem, blocks_anchor) if len(found) > 1 else None,
+        blocks=nearest_blocks(problem, blocks_anchor) if len(found) > 1 and not case.time else None,
         is_delicate=EPSILON * contrast * max(case.cells) > settings.tolerance,
         product_accuracy=Accuracy(max(accuracy, 1e-14), 0.0, limits.RANK),
         # A conductor that touches no wall has a soft mode, which only a fine solve finds.

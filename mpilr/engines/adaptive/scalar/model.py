@@ -54,6 +54,7 @@ class ScalarModel:
         self._residual = Residual(comm, [], [])
         self._new: list[Array] = []
         self._amplification, self._is_split = 0.0, False
+        self.least_scale = 0.0  # where more than the field decides what its errors matter
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -72,7 +73,8 @@ class ScalarModel:
     @property
     def scale(self) -> float:
         norm, variation = dense.norm(self.core), basis.variation(self.core)
-        return self.comm.broadcast(error_scale(norm, variation, self.tolerance))
+        own = self.comm.broadcast(error_scale(norm, variation, self.tolerance))
+        return max(own, self.least_scale)
 
     def state(self) -> State:
         return self.run.state({"u": self.field} if self.core.any() else {})

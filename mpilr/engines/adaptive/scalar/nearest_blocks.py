@@ -110,6 +110,7 @@ def nearest_blocks(problem: Transport, anchor: float) -> NearestBlocks | None:
     medium = Medium(
         conductivity=tuple(_at_centres(k, cuts) for k in problem.conductivities),
         shift=Piecewise(cuts, _at_centres(shift, cuts).values + anchor),
+        capacity=zero,
         contact=zero,
         owner=Piecewise.uniform(cells, NO_REGION),
         held=zero,

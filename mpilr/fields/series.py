@@ -1,0 +1,100 @@
+"""The numbers that a run records at every step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mpilr.control.run import Outcome, SolvedMedium
+from mpilr.driver.planning import Plan
+from mpilr.fields.media import sampled_surfaces, shared_medium
+from mpilr.fields.tucker import Tucker
+from mpilr.grid.axis import faces_of
+from mpilr.stepping.march import Reached
+from mpilr.tensor.slabs import Slabs
+from mpilr.values.catalogue import Catalogue
+from mpilr.values.medium import Medium
+from mpilr.values.quick_extrema import quick_extrema
+from mpilr.values.shared import shared_term
+
+ENERGIES = ("energy supplied", "energy lost", "energy stored")
+
+
+class Series:
+    """It must see every step, in order. `earlier` is the last row of a run that is resumed."""
+
+    def __init__(self, plan: Plan, earlier: Mapping[str, float]) -> None:
+        self._plan, self._case = plan, plan.case
+        self._medium: Medium | None = None
+        # By time, for the last few steps.
+        self._energies = {
+            earlier.get("time", 0.0): np.array([earlier.get(x, 0.0) for x in ENERGIES])
+        }
+
+    def row(self, reached: Reached) -> dict[str, float]:
+        """By name. Collective."""
+        outcome = reached.dynamics.outcome(reached.step, reached.fields, None)
+        if outcome.medium and not self._medium:
+            surfaces = sampled_surfaces(self._plan, outcome.medium)
+            self._medium = shared_medium(self._case.axes, outcome.medium, surfaces)
+        fields = {
+            name: Tucker._solved(name, field, self._medium)
+            for name, field in outcome.fields.items()
+        }
+        row = {"time": reached.step.time}
+        if outcome.medium:
+            fluxes = outcome.faces()
+            row |= {
+                f"{name} flux": fluxes[at].flux for name, at in faces_of(self._case.ndim).items()
+            }
+            row |= self._of_regions(fields["u"], outcome)
+            out = math.fsum(face.flux for face in fluxes.values())
+            row |= zip(ENERGIES, self._integrated(reached, outcome.medium, out), strict=True)
+        else:
+            row |= self._of_flow(fields, outcome)
+        assert self._case.time
+        for name, field in fields.items() if self._case.time.probes else ():
+            values = field.at(*np.transpose(self._case.time.probes))
+            row |= {f"probe {number} {name}": value for number, value in enumerate(values)}
+        row["rank"] = reached.dynamics.rank
+        return self._plan.comm.broadcast({name: float(value) + 0.0 for name, value in row.items()})
+
+    def _of_flow(
+        self, fields: Mapping[str, Tucker], outcome: Outcome
+    ) -> Iterator[tuple[str, float]]:
+        stored = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
+        catalogue = Catalogue(stored, divergence_free=False)
+        yield from ((f"{face} flux", catalogue.flux(face)) for face in faces_of(self._case.ndim))
+        squares = (field.norm() ** 2 for name, field in fields.items() if name != "p")
+        yield "kinetic energy", self._case.capacity / 2 * math.fsum(squares)
+
+    def _of_regions(self, u: Tucker, outcome: Outcome) -> Iterator[tuple[str, float]]:
+        """And of the whole field. A region whose cells are all left out has only its flux."""
+        assert outcome.medium
+        regions, term = outcome.medium.regions, outcome.fields["u"].tensor
+        labels: dict[str | None, str] = {None: "u"}
+        labels |= {name: f"region {name}" if name == "u" else name for name in regions}
+        parts = {name: cells for name in labels if (cells := u._cells(name)).count}
+        if isinstance(term, Slabs):
+            extrema = np.array([(u.min(name), u.max(name)) for name in parts])
+        else:
+            extrema = quick_extrema(term, list(parts.values()))
+        for name, (least, most) in zip(parts, extrema, strict=True):
+            yield f"{labels[name]} mean", u.mean(name)
+            yield f"{labels[name]} min", least
+            yield f"{labels[name]} max", most
+        yield from ((f"{labels[name]} flux", region.flux) for name, region in regions.items())
+
+    def _integrated(self, reached: Reached, medium: SolvedMedium, out: float) -> list[float]:
+        """The step's own formula integrates the powers, so they balance as its equations do."""
+        step = reached.step
+        if step.weights:
+            powers = np.array(
+                [medium.source + medium.supplied, medium.absorbed + out, medium.storing]
+            )
+            past = sum(weight * self._energies[time] for time, weight in step.weights.items())
+            self._energies[step.time] = past + powers / step.equation.rate
+            self._energies = dict(list(self._energies.items())[-reached.dynamics.most_order - 2 :])
+        return self._energies[step.time].tolist()

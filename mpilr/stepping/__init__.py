@@ -1,0 +1,1 @@
+"""Steps in time, over any engine. Nothing here knows an equation."""

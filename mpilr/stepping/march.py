@@ -1,0 +1,186 @@
+"""The run: windows of steps in bases that persist, each reviewed on the fine grid.
+
+A window whose bases leave too large an error is done again, in the larger ones that the review
+has found. Otherwise the review's correction joins the states, and unused columns are dropped.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.case.model import Timing
+from mpilr.errors import GaveUp
+from mpilr.stepping.control import ChosenSteps, FixedSteps
+from mpilr.stepping.dynamics import Aims, Dynamics, Extent, Implicit, Review, Step
+from mpilr.stepping.formula import History
+from mpilr.stepping.schedule import Schedule
+from mpilr.tensor.slabs import Term
+
+# The bases may err by the tolerance times this multiple of the root of a window's share of the
+# run, within that range. The errors of different windows lie along different columns.
+WINDOW_WEIGHT, WINDOW_SHARES = 3.0, (0.15, 1.0)
+# The next window is longer if one takes less than this share of its limit, and shorter past that.
+EASY, HARD = 0.3, 0.7
+MOST_ATTEMPTS = 12
+# A preview is solved to this relative error, and errors are measured against that share of it.
+PREVIEW_ACCURACY, PREVIEW_SHARE = 0.03, 0.5
+# A solution that has outgrown its preview by this factor is still rising from nothing.
+OUTGROWN = 4.0
+# No error is measured against less than this share of the largest that the solution has been.
+FADED = 1e-4
+SMALLEST = 1e-100
+
+
+class Yardstick(NamedTuple):
+    """What errors are measured against: the change since the start, or the field less its mean."""
+
+    start: Extent
+    peak: float = 0.0
+
+    def size(self, now: Extent) -> float:
+        """Within a factor of three of the larger of the two, and not above it."""
+        change = np.append(now.means - self.start.means, now.variation - self.start.variation)
+        return max(now.variation, float(np.linalg.norm(change)))
+
+
+@dataclass(frozen=True)
+class Reached:
+    """A step that has passed its review."""
+
+    dynamics: Dynamics
+    step: Step
+    yardstick: Yardstick
+    size: float  # as the yardstick has it
+    residual: float  # what the bases left of its window, relative to that
+    is_part: bool  # of a fixed step
+    fields: Mapping[str, Term]  # that take the place of the step's own
+
+
+class March:
+    """From a `state` at some `time`. Iterating is collective.
+
+    With no `yardstick` that is the start of the run. It then comes first, with the fluxes and the
+    pressure of the first step, since those of the initial state may be infinite.
+    """
+
+    def __init__(
+        self,
+        timing: Timing,
+        schedule: Schedule,
+        tolerance: float,
+        dynamics: Dynamics,
+        time: float,
+        state: Array,
+        yardstick: Yardstick | None,
+    ) -> None:
+        """`tolerance` is that of the bases."""
+        self.timing, self.schedule, self.tolerance = timing, schedule, tolerance
+        self.control = (
+            FixedSteps(timing, schedule, tolerance)
+            if timing.step
+            else ChosenSteps(timing, schedule, timing.tolerance)
+        )
+        self.dynamics, self.history = dynamics, self.control.restarted(time, state)
+        self._initial = None if yardstick else dynamics.fields(state)
+        self.yardstick = yardstick or Yardstick(dynamics.extent(state))
+        self._expected, self._previewed_until = 0.0, time
+        self._window = dynamics.windows[0]
+
+    def __iter__(self) -> Iterator[Reached]:
+        while self.history.time < self.timing.end:
+            if self.schedule.is_jump(self.history.time):
+                self.history = self.control.restarted(self.history.time, self.history.states[0])
+            if self.history.is_fresh or self._has_outgrown_preview():
+                self._preview()
+            for reached in self._reviewed_window():
+                if self._initial:
+                    start = replace(reached.step, time=0.0, weights={})
+                    yield replace(reached, step=start, is_part=False, fields=self._initial)
+                    self._initial = None
+                yield reached
+
+    def _size(self, state: Array) -> float:
+        return self.yardstick.size(self.dynamics.extent(state))
+
+    def _scale(self, size: float, time: float) -> float:
+        expected = self._expected if time < self._previewed_until else 0.0
+        noise = self.dynamics.noise / self.tolerance
+        return max(size, expected, FADED * self.yardstick.peak, noise, SMALLEST)
+
+    def _has_outgrown_preview(self) -> bool:
+        if self.history.time < self._previewed_until:
+            return False
+        size = self._size(self.history.states[0])
+        return size >= OUTGROWN * self._expected and self.schedule.has_unsteady_data
+
+    def _preview(self) -> None:
+        """One long step shows how large the solution will be, and what columns it will need.
+
+        Without it, a solution that starts from nothing would be followed through countless decades.
+        """
+        time, state = self.history.time, self.history.states[0]
+        until = min(time + self.schedule.longest_step(time), self.schedule.next_stop(time))
+        scale = self._scale(self._size(state), math.inf)
+        equation = Implicit(until - self.timing.instant, 1 / (until - time), state, None)
+        step = Step(until, equation, self.dynamics.solve(equation, state, PREVIEW_ACCURACY * scale))
+        scale = max(scale, self._size(step.state))
+        aims = Aims(scale, self.tolerance * scale * WINDOW_SHARES[0], until - time)
+        review = self.dynamics.review([step], self.history.states, aims._replace(is_rough=True))
+        self._rebase(review, self.history)
+        size = self._size(review.moved(step.state) + review.correction)
+        self._expected, self._previewed_until = PREVIEW_SHARE * size, until
+
+    def _reviewed_window(self) -> list[Reached]:
+        for _ in range(MOST_ATTEMPTS):
+            reached, history = self._steps()
+            steps, last = [own.step for own in reached], reached[-1]
+            duration, scale = history.time - self.history.time, self._scale(last.size, history.time)
+            share = np.clip(WINDOW_WEIGHT * math.sqrt(duration / self.timing.end), *WINDOW_SHARES)
+            is_stored = self.schedule.is_snapshot(history.time) or bool(self._initial)
+            aims = Aims(scale, self.tolerance * scale * float(share), duration, is_stored)
+            review = self.dynamics.review(steps, [*history.states, *self.history.states], aims)
+            self._resize_window(len(steps), review.error / aims.limit)
+            if review.error <= aims.limit:
+                self.yardstick = last.yardstick
+                self._rebase(review, history, review.correction)
+                reached[-1] = replace(last, fields=review.fields)
+                return [replace(own, residual=review.error / scale) for own in reached]
+            self._rebase(review, self.history)
+        raise GaveUp("its bases do not converge", excess=review.error / aims.limit)
+
+    def _steps(self) -> tuple[list[Reached], History]:
+        """One window. The first step after a jump is one of its own, since it may be a shock."""
+        history, yardstick, reached = self.history, self.yardstick, list[Reached]()
+        size = self._size(history.states[0])
+        while True:
+            scale = self._scale(size, history.time)
+            step, history = self.control.advance(self.dynamics, history, scale)
+            size = self._size(step.state)
+            yardstick = yardstick._replace(peak=max(yardstick.peak, size))
+            is_part = self.control.is_part(history)
+            reached.append(Reached(self.dynamics, step, yardstick, size, 0.0, is_part, {}))
+            is_due = self.schedule.is_review_due(self.history.time, step.time)
+            if is_due or self.history.is_fresh or len(reached) >= self._window:
+                return reached, history
+
+    def _resize_window(self, count: int, load: float) -> None:
+        """After so many steps whose error took that share of its limit."""
+        least, most = self.dynamics.windows
+        if load > HARD and not self.history.is_fresh:
+            self._window = count // 2 if load > 1 else 2 * self._window // 3
+        elif load < EASY and count >= self._window:
+            self._window *= 2
+        self._window = min(max(self._window, least), most)
+
+    def _rebase(self, review: Review, history: History, correction: Array | float = 0.0) -> None:
+        """All states get the correction, so that their differences stay smooth."""
+        if review.dynamics is not self.dynamics:
+            states = tuple(review.moved(state) + correction for state in history.states)
+            history = replace(history, states=states)
+        self.dynamics, self.history = review.dynamics, history
