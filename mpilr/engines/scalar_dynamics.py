@@ -82,7 +82,7 @@ class ScalarDynamics(Dynamics):
         self.case = self.problem.case
         self.noise = ROUND_OFF * abs(self.problem.level) * math.sqrt(math.prod(self.case.cells))
         if self.case.velocity:
-            self.most_order = MOST_ORDER_WITH_VELOCITY
+            self.most_order, self.is_smoothing = MOST_ORDER_WITH_VELOCITY, False
 
     @abstractmethod
     def _term(self, state: Array) -> Term: ...

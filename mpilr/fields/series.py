@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from mpilr.control.run import Outcome, SolvedMedium
+from mpilr.control.run import Outcome, SolvedField, SolvedMedium
 from mpilr.driver.planning import Plan
 from mpilr.fields.media import sampled_surfaces, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import faces_of
+from mpilr.parallel.rows import own_indices
 from mpilr.stepping.march import Reached
-from mpilr.tensor.slabs import Slabs
+from mpilr.tensor.piecewise import averaged
+from mpilr.tensor.slabs import Slabs, dot
 from mpilr.values.catalogue import Catalogue
 from mpilr.values.medium import Medium
 from mpilr.values.quick_extrema import quick_extrema
@@ -53,7 +56,7 @@ class Series:
             out = math.fsum(face.flux for face in fluxes.values())
             row |= zip(ENERGIES, self._integrated(reached, outcome.medium, out), strict=True)
         else:
-            row |= self._of_flow(fields, outcome)
+            row |= self._of_flow(outcome)
         assert self._case.time
         for name, field in fields.items() if self._case.time.probes else ():
             values = field.at(*np.transpose(self._case.time.probes))
@@ -61,13 +64,11 @@ class Series:
         row["rank"] = reached.dynamics.rank
         return self._plan.comm.broadcast({name: float(value) + 0.0 for name, value in row.items()})
 
-    def _of_flow(
-        self, fields: Mapping[str, Tucker], outcome: Outcome
-    ) -> Iterator[tuple[str, float]]:
+    def _of_flow(self, outcome: Outcome) -> Iterator[tuple[str, float]]:
         stored = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
         catalogue = Catalogue(stored, divergence_free=False)
         yield from ((f"{face} flux", catalogue.flux(face)) for face in faces_of(self._case.ndim))
-        squares = (field.norm() ** 2 for name, field in fields.items() if name != "p")
+        squares = (_square(field) for name, field in outcome.fields.items() if name != "p")
         yield "kinetic energy", self._case.capacity / 2 * math.fsum(squares)
 
     def _of_regions(self, u: Tucker, outcome: Outcome) -> Iterator[tuple[str, float]]:
@@ -81,6 +82,9 @@ class Series:
             extrema = np.array([(u.min(name), u.max(name)) for name in parts])
         else:
             extrema = quick_extrema(term, list(parts.values()))
+            if self._medium and self._medium.is_divided:  # Its means then take one pass in all.
+                coarse = averaged(term, self._medium.cuts).tensor(term.comm)
+                u = Tucker._solved("u", replace(outcome.fields["u"], tensor=coarse), self._medium)
         for name, (least, most) in zip(parts, extrema, strict=True):
             yield f"{labels[name]} mean", u.mean(name)
             yield f"{labels[name]} min", least
@@ -98,3 +102,10 @@ class Series:
             self._energies[step.time] = past + powers / step.equation.rate
             self._energies = dict(list(self._energies.items())[-reached.dynamics.most_order - 2 :])
         return self._energies[step.time].tolist()
+
+
+def _square(field: SolvedField) -> float:
+    """Its integral. A dot product is quicker than a norm, and nothing cancels here."""
+    term = field.tensor
+    weights = [points.weights(own_indices(term.comm, points.count)) for points in field.points]
+    return dot([term], term.scaled(weights))

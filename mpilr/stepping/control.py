@@ -15,8 +15,9 @@ from mpilr.stepping.formula import History
 from mpilr.stepping.schedule import Schedule
 
 # A step may err by the tolerance times its share of the run, and of the time since the last jump,
-# with these weights. The errors of all steps then add up to a few times the tolerance.
-RUN_WEIGHT, STRETCH_WEIGHT = 3.0, 0.2
+# with these weights. The errors of all steps then add up to a few times the tolerance. Where errors
+# decay, only the last few count, and the second weight is the third.
+RUN_WEIGHT, STRETCH_WEIGHT, SMOOTHED_WEIGHT = 2.0, 0.2, 10.0
 # It may always err by this share of the tolerance; with inertia, where no sum is promised, by that.
 LEAST_SHARE, LEAST_SHARE_WITH_INERTIA = 5e-4, 0.02
 ROUND_OFF = 3e-13
@@ -26,9 +27,10 @@ AIM = 0.4
 LEAST_GROWTH, LEAST_CUT = 1.3, 0.95
 MOST_GROWTH, MOST_CUT = 2.0, 0.1
 # What an inexact solve may add to the estimate of a step's error, as a share of the limit.
-SOLVE_SHARE = 0.1
-# The first step, which nothing can check, is at most this share of the longest that is allowed.
-FIRST_SHARE = 1e-3
+SOLVE_SHARE = 0.2
+# Nothing can check the first step. Its share of the longest is this multiple of the tolerance or,
+# where its errors decay, of the tolerance's root.
+FIRST_SHARE, MOST_FIRST_SHARE = 0.3, 0.01
 # A fixed step starts with parts of this share of it, since those are of first order.
 FIRST_FIXED_SHARE = 1 / 64
 # Guesses that miss by this share of the solution, by this multiple of their best, and by more so
@@ -43,7 +45,7 @@ class Control(ABC):
         self.timing, self.schedule, self.tolerance = timing, schedule, tolerance
 
     @abstractmethod
-    def restarted(self, time: float, state: Array) -> History: ...
+    def restarted(self, dynamics: Dynamics, time: float, state: Array) -> History: ...
 
     @abstractmethod
     def advance(
@@ -61,10 +63,20 @@ class Control(ABC):
         return stop if count == 1 else history.time + (stop - history.time) / count
 
     def _allowed(self, dynamics: Dynamics, history: History, time: float, scale: float) -> float:
-        weight = RUN_WEIGHT / self.timing.end + STRETCH_WEIGHT / (time - history.start)
+        stretch = SMOOTHED_WEIGHT if dynamics.is_smoothing else STRETCH_WEIGHT
+        weight = max(RUN_WEIGHT / self.timing.end, stretch / (time - history.start))
         least = LEAST_SHARE_WITH_INERTIA if dynamics.has_inertia else LEAST_SHARE
         share = min(max(weight * (time - history.time), least), 1.0)
-        return max(self.tolerance * share, ROUND_OFF) * scale
+        return max(self.tolerance * share * self.decay(dynamics, history, time), ROUND_OFF) * scale
+
+    def decay(self, dynamics: Dynamics, history: History, time: float) -> float:
+        """The least factor by which an error soon after a jump decays before it could matter.
+
+        What a step of that age cannot follow is what has not yet decayed, and so is about to.
+        """
+        if self.timing.step or not dynamics.is_smoothing:
+            return 1.0
+        return max(self.schedule.reach(history.start) / (time - history.start), 1.0)
 
     def _step(
         self, dynamics: Dynamics, history: History, time: float, order: int, allowed: float
@@ -75,9 +87,9 @@ class Control(ABC):
 
 
 class ChosenSteps(Control):
-    def restarted(self, time: float, state: Array) -> History:
-        reach = min(self.schedule.longest_step(time), self.schedule.next_stop(time) - time)
-        length = min(10 * self.timing.tolerance, FIRST_SHARE) * reach
+    def restarted(self, dynamics: Dynamics, time: float, state: Array) -> History:
+        share = FIRST_SHARE * self.tolerance ** (0.5 if dynamics.is_smoothing else 1.0)
+        length = min(share, MOST_FIRST_SHARE) * self.schedule.reach(time)
         return History((time,), (state,), time, max(length, 100 * self.timing.instant))
 
     def advance(self, dynamics: Dynamics, history: History, scale: float) -> tuple[Step, History]:
@@ -143,7 +155,7 @@ class ChosenSteps(Control):
 class FixedSteps(Control):
     """Of second order. One that would pass a snapshot or a jump is shortened, with those before."""
 
-    def restarted(self, time: float, state: Array) -> History:
+    def restarted(self, dynamics: Dynamics, time: float, state: Array) -> History:
         assert self.timing.step
         history = History((time,), (state,), time, self.timing.step, order=2)
         return replace(history, length=self._end_of(history, self.timing.step) - time)

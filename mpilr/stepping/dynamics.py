@@ -25,6 +25,10 @@ class Implicit(NamedTuple):
     past: Array
     carrier: Array | None  # the state of which inertia is taken, if any
 
+    def moved(self, move: Callable[[Array], Array]) -> Implicit:
+        carrier = None if self.carrier is None else move(self.carrier)
+        return self._replace(past=move(self.past), carrier=carrier)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -38,6 +42,10 @@ class Step:
     def slope(self) -> Array:
         """`du/dt`."""
         return self.equation.rate * (self.state - self.equation.past)
+
+    def relaxed(self, rate: float) -> Implicit:
+        """An equation with another rate, which its state solves as well."""
+        return self.equation._replace(rate=rate, past=self.state - self.slope / rate)
 
 
 class Extent(NamedTuple):
@@ -63,7 +71,6 @@ class Review(NamedTuple):
     error: float
     dynamics: Dynamics
     moved: Callable[[Array], Array]  # from a state of the reviewed dynamics to one of these
-    correction: Array | float = 0.0  # of the last step, in these
     fields: Mapping[str, Term] = {}  # of the last step, if they are better than its own
 
 
@@ -72,6 +79,7 @@ class Dynamics(ABC):
 
     most_order = 5
     has_inertia = False  # which is explicit, so that a long step can be unstable
+    is_smoothing = True  # whether what changes quickly also decays quickly, as it does with no flow
     windows = (1, 1)  # the least and the most steps between two reviews
     noise = 0.0  # the size of a solution that round-off in the data could cause
 

@@ -1,7 +1,7 @@
 """The run: windows of steps in bases that persist, each reviewed on the fine grid.
 
 A window whose bases leave too large an error is done again, in the larger ones that the review
-has found. Otherwise the review's correction joins the states, and unused columns are dropped.
+has found. Otherwise the run goes on with the columns that it has found and that are in use.
 """
 
 from __future__ import annotations
@@ -24,10 +24,12 @@ from mpilr.tensor.slabs import Term
 
 # The bases may err by the tolerance times this multiple of the root of a window's share of the
 # run, within that range. The errors of different windows lie along different columns.
-WINDOW_WEIGHT, WINDOW_SHARES = 3.0, (0.15, 1.0)
+WINDOW_WEIGHT, WINDOW_SHARES = 10.0, (0.5, 2.0)
 # The next window is longer if one takes less than this share of its limit, and shorter past that.
-EASY, HARD = 0.3, 0.7
+EASY, HARD = 0.35, 0.85
 MOST_ATTEMPTS = 12
+# The states settle into new bases to this share of what those may leave.
+SETTLING = 3e-3
 # A preview is solved to this relative error, and errors are measured against that share of it.
 PREVIEW_ACCURACY, PREVIEW_SHARE = 0.03, 0.5
 # A solution that has outgrown its preview by this factor is still rising from nothing.
@@ -86,16 +88,18 @@ class March:
             if timing.step
             else ChosenSteps(timing, schedule, timing.tolerance)
         )
-        self.dynamics, self.history = dynamics, self.control.restarted(time, state)
+        self.dynamics, self.history = dynamics, self.control.restarted(dynamics, time, state)
         self._initial = None if yardstick else dynamics.fields(state)
         self.yardstick = yardstick or Yardstick(dynamics.extent(state))
         self._expected, self._previewed_until = 0.0, time
         self._window = dynamics.windows[0]
+        self._last: Step | None = None  # that has passed, in the present bases
 
     def __iter__(self) -> Iterator[Reached]:
         while self.history.time < self.timing.end:
             if self.schedule.is_jump(self.history.time):
-                self.history = self.control.restarted(self.history.time, self.history.states[0])
+                now = self.history.time, self.history.states[0]
+                self.history = self.control.restarted(self.dynamics, *now)
             if self.history.is_fresh or self._has_outgrown_preview():
                 self._preview()
             for reached in self._reviewed_window():
@@ -125,16 +129,19 @@ class March:
         Without it, a solution that starts from nothing would be followed through countless decades.
         """
         time, state = self.history.time, self.history.states[0]
-        until = min(time + self.schedule.longest_step(time), self.schedule.next_stop(time))
+        until = time + self.schedule.reach(time)
         scale = self._scale(self._size(state), math.inf)
         equation = Implicit(until - self.timing.instant, 1 / (until - time), state, None)
         step = Step(until, equation, self.dynamics.solve(equation, state, PREVIEW_ACCURACY * scale))
         scale = max(scale, self._size(step.state))
         aims = Aims(scale, self.tolerance * scale * WINDOW_SHARES[0], until - time)
         review = self.dynamics.review([step], self.history.states, aims._replace(is_rough=True))
-        self._rebase(review, self.history)
-        size = self._size(review.moved(step.state) + review.correction)
-        self._expected, self._previewed_until = PREVIEW_SHARE * size, until
+        state = step.state
+        if review.dynamics is not self.dynamics:
+            moved = equation.moved(review.moved), review.moved(state)
+            state = review.dynamics.solve(*moved, PREVIEW_ACCURACY * scale)
+        self._rebase(review, aims)
+        self._expected, self._previewed_until = PREVIEW_SHARE * self._size(state), until
 
     def _reviewed_window(self) -> list[Reached]:
         for _ in range(MOST_ATTEMPTS):
@@ -142,16 +149,19 @@ class March:
             steps, last = [own.step for own in reached], reached[-1]
             duration, scale = history.time - self.history.time, self._scale(last.size, history.time)
             share = np.clip(WINDOW_WEIGHT * math.sqrt(duration / self.timing.end), *WINDOW_SHARES)
+            if not self.history.is_fresh:
+                share *= math.sqrt(self.control.decay(self.dynamics, history, history.time))
             is_stored = self.schedule.is_snapshot(history.time) or bool(self._initial)
             aims = Aims(scale, self.tolerance * scale * float(share), duration, is_stored)
             review = self.dynamics.review(steps, [*history.states, *self.history.states], aims)
             self._resize_window(len(steps), review.error / aims.limit)
             if review.error <= aims.limit:
-                self.yardstick = last.yardstick
-                self._rebase(review, history, review.correction)
+                self.yardstick, self.history, self._last = last.yardstick, history, last.step
+                if history.time < self.timing.end:
+                    self._rebase(review, aims)
                 reached[-1] = replace(last, fields=review.fields)
                 return [replace(own, residual=review.error / scale) for own in reached]
-            self._rebase(review, self.history)
+            self._rebase(review, aims)
         raise GaveUp("its bases do not converge", excess=review.error / aims.limit)
 
     def _steps(self) -> tuple[list[Reached], History]:
@@ -178,9 +188,19 @@ class March:
             self._window *= 2
         self._window = min(max(self._window, least), most)
 
-    def _rebase(self, review: Review, history: History, correction: Array | float = 0.0) -> None:
-        """All states get the correction, so that their differences stay smooth."""
-        if review.dynamics is not self.dynamics:
-            states = tuple(review.moved(state) + correction for state in history.states)
-            history = replace(history, states=states)
-        self.dynamics, self.history = review.dynamics, history
+    def _rebase(self, review: Review, aims: Aims) -> None:
+        """New columns would fill at once, which the next step would take for its own error.
+
+        So what they have missed of the last step is added to all the states.
+        """
+        if review.dynamics is self.dynamics:
+            return
+        self.dynamics, states = review.dynamics, list(map(review.moved, self.history.states))
+        if self._last and not self.history.is_fresh:
+            last = Step(self._last.time, self._last.equation.moved(review.moved), states[0])
+            relaxed = last.relaxed(min(1 / aims.duration, last.equation.rate))
+            settled = self.dynamics.solve(relaxed, last.state, SETTLING * aims.limit)
+            change = settled - last.state
+            states = [state + change for state in states]
+            self._last = Step(last.time, relaxed, settled)
+        self.history = replace(self.history, states=tuple(states))

@@ -18,7 +18,7 @@ from mpilr.case.model import Case, Value
 from mpilr.errors import prefixed
 
 # So that the series draw smooth curves.
-LEAST_STEPS = 50
+LEAST_STEPS = 30
 # The scan has so many even times at first, and by the number of axes, so many points along each.
 SCANNED_TIMES, LATTICE = 2048, {2: 15, 3: 6}
 # A formula's scan is halved so many times where a pulse could hide, at no more places than that.
@@ -71,6 +71,10 @@ class Schedule:
             if (second := bisect.bisect(bends, time) + 1) < len(bends):
                 longest = min(longest, bends[second] - time)
         return longest
+
+    def reach(self, time: float) -> float:
+        """The same, if it also passes no snapshot and no jump."""
+        return min(self.longest_step(time), self.next_stop(time) - time)
 
     def is_review_due(self, last: float, time: float) -> bool:
         """A review sees only the data of its moment, so one follows whenever those have moved."""

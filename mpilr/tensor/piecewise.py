@@ -12,8 +12,9 @@ import numpy as np
 from mpilr.arrays import Array, Indices, without
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices
+from mpilr.tensor.dense import multiply_axes
 from mpilr.tensor.slabs import Slabs, Term
-from mpilr.tensor.tucker import Tensor
+from mpilr.tensor.tucker import Tensor, summed
 
 # For each axis, the ascending indices at which its intervals start, and then its length.
 Cuts = tuple[Indices, ...]
@@ -80,6 +81,13 @@ def indicators(comm: Comm, cuts: Indices) -> Array:
     """Own rows of a column for each interval, which is one inside it."""
     intervals = interval_of(cuts, own_indices(comm, int(cuts[-1])))
     return np.equal.outer(np.arange(len(cuts) - 1), intervals).astype(float).T
+
+
+def averaged(tensor: Tensor, cuts: Cuts) -> Piecewise:
+    """Over each box. Collective."""
+    pairs = zip(cuts, tensor.factors, strict=True)
+    sums = summed(tensor.comm, [indicators(tensor.comm, own).T @ factor for own, factor in pairs])
+    return Piecewise(cuts, multiply_axes(tensor.core, sums) / cell_counts(cuts))
 
 
 def cell_counts(cuts: Cuts) -> Array:

@@ -19,7 +19,7 @@ from mpilr.values.places import Places
 
 # By the number of axes: the even points of the lattice along each. It also has each block's ends.
 LATTICE = {2: 192, 3: 24}
-SWEEPS = 3
+SWEEPS = 2
 
 
 def quick_extrema(tensor: Tensor, parts: Sequence[Cells]) -> Array:
@@ -32,17 +32,25 @@ def quick_extrema(tensor: Tensor, parts: Sequence[Cells]) -> Array:
     ]
     values, searches, starts = slabs.entries(tensor, lattice), [], []
     for cells in parts:
-        inside = cells.has(Places(tuple(lattice)))
+        within = [
+            slice(*np.searchsorted(own, ends))
+            for own, ends in zip(lattice, cells.extent, strict=True)
+        ]
+        indices = tuple(own[span] for own, span in zip(lattice, within, strict=True))
+        inside, block = cells.has(Places(indices)), values[tuple(within)]
         for sign in (-1.0, 1.0):
-            best = np.unravel_index(np.where(inside, sign * values, -np.inf).argmax(), values.shape)
+            best = np.unravel_index(np.where(inside, sign * block, -np.inf).argmax(), block.shape)
             searches.append((cells, sign))
-            starts.append([own[i] for own, i in zip(lattice, best, strict=True)])
-    places = tensor.comm.broadcast(np.array(starts))
+            starts.append([own[i] for own, i in zip(indices, best, strict=True)])
+    places, heights = tensor.comm.broadcast(np.array(starts)), np.empty(len(starts))
+    moving = np.arange(len(places))
     for _ in range(SWEEPS):
-        before = places.copy()
+        before, own = places[moving], [searches[k] for k in moving]
         for axis in range(tensor.ndim):
-            heights, places[:, axis] = _best_on_lines(tensor, searches, places, axis)
-        if (places == before).all():
+            heights[moving], places[moving, axis] = _best_on_lines(
+                tensor, own, places[moving], axis
+            )
+        if not len(moving := moving[(places[moving] != before).any(axis=1)]):
             break
     return heights.reshape(-1, 2) * [-1.0, 1.0]
 

@@ -7,7 +7,7 @@ with rougher rules, since each of its passes starts from the true residual. A st
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
 
@@ -20,43 +20,32 @@ from mpilr.tensor.maxvol import collective_maxvol
 from mpilr.tensor.stream import gaussian
 
 # The products that are tried at first, for each column; and the share of them that may be needed.
-SAMPLES_PER_COLUMN, SPARE_SAMPLES, FILLED = 2.6, 16, 0.88
+SAMPLES_PER_COLUMN, SPARE_SAMPLES, FILLED = 2.4, 16, 0.85
 NOISE = 1e-12
 
 
 class Interpolation:
-    """For the products of the two blocks of columns of each pair, by own rows. Collective.
+    """For the products of combinations of two sets of columns, given by own rows. Collective.
 
+    Each column is scaled by its share of a field, and the `accuracy` is relative to a uniform one.
     `cardinal` has a column for each point, which is one there and zero at the others.
     """
 
-    def __init__(
-        self, comm: Comm, pairs: Sequence[tuple[Array, Array]], length: int, accuracy: float
-    ) -> None:
+    def __init__(self, comm: Comm, left: Array, right: Array, length: int, accuracy: float) -> None:
         self._comm, self.length = comm, length
-        widest = max(block.shape[1] for pair in pairs for block in pair)
-        count = round(SAMPLES_PER_COLUMN * widest) + SPARE_SAMPLES
+        count = round(SAMPLES_PER_COLUMN * min(left.shape[1], right.shape[1])) + SPARE_SAMPLES
         while count < length:
-            samples = self._samples(pairs, count)
-            mix = comm.on_root(_leading, tsqr(comm, [samples]), max(accuracy, NOISE))
+            samples = left @ gaussian(SERIAL, left.shape[1], count, [0])
+            samples *= right @ gaussian(SERIAL, right.shape[1], count, [1])
+            error = accuracy * math.sqrt(count / length)
+            mix = comm.on_root(_leading, tsqr(comm, [samples]), error)
             if mix.shape[1] <= FILLED * count:
                 space = samples @ mix
                 self._points = np.sort(collective_maxvol(comm, [space], length))
                 self.cardinal = space @ comm.on_root(np.linalg.inv, self.values(space))
                 return
-            count = round(1.5 * count)
+            count = round(1.6 * count)
         self._points, self.cardinal = np.arange(length), np.eye(length)[own_rows(comm, length)]
-
-    def _samples(self, pairs: Sequence[tuple[Array, Array]], count: int) -> Array:
-        samples = np.zeros((len(pairs[0][0]), count))
-        for number, pair in enumerate(pairs):
-            left, right = (
-                block @ gaussian(SERIAL, block.shape[1], count, [number, side])
-                for side, block in enumerate(pair)
-            )
-            left *= right
-            samples += normalised(self._comm, left)
-        return samples
 
     def values(self, columns: Array) -> Array:
         """At the points, on every process."""
@@ -73,8 +62,8 @@ def normalised(comm: Comm, columns: Array) -> Array:
     return columns / np.where(lengths > 0, lengths, 1.0)
 
 
-def _leading(triangle: Array, accuracy: float) -> Array:
-    """The combinations of the samples that are orthonormal, and that give each to the accuracy."""
+def _leading(triangle: Array, error: float) -> Array:
+    """The combinations of the samples that are orthonormal, and that give all to that error."""
     _, sizes, right = dense.svd(triangle)
-    count = max(np.count_nonzero(dense.tails(sizes) > accuracy * np.sqrt(len(sizes))), 1)
+    count = max(np.count_nonzero(dense.tails(sizes) > max(error, NOISE * sizes[0])), 1)
     return right[:count].T / sizes[:count]

@@ -125,10 +125,12 @@ class SampledForm:
             blocks = [bases.under(axis, stencil) for stencil in stencils]
             if accuracy:
                 pair = (
-                    factor * dense.slice_norms(coefficient.core, axis),
+                    factor
+                    * dense.slice_norms(coefficient.core, axis)
+                    / dense.norm(coefficient.core),
                     normalised(comm, blocks[-1]),
                 )
-                points = Interpolation(comm, [pair], length, accuracy)
+                points = Interpolation(comm, *pair, length, accuracy)
                 self._rows.append(points.values(factor))
                 self._tests.append(points.tested(blocks[0]))
                 self._trials.append(points.values(blocks[-1]))

@@ -21,7 +21,7 @@ from mpilr.tensor.skeleton import RankExceeded
 
 WINDOWS = 4, 64
 # As shares of what the bases may leave: what the loop leaves, and what dropped columns do.
-LOOP_SHARE, DROPPED_SHARE = 0.5, 0.02
+LOOP_SHARE, DROPPED_SHARE = 0.25, 0.005
 # What a preview is solved to, and what its dropped columns leave.
 ROUGH = 0.01
 # The products in a step are this much more accurate than the tolerance.

@@ -41,9 +41,11 @@ from mpilr.tensor.tucker import Tensor
 WINDOW = 6
 # As multiples of the tolerance: the importance that the first modes leave out, and that of the
 # faintest profile which counts.
-FIRST_OMISSION, FAINTEST_PROFILE = 0.5, 0.05
-# Finer modes aim at this share of the error that they may leave.
-MARGIN = 0.3
+FIRST_OMISSION, FAINTEST_PROFILE = 3.0, 0.05
+# New modes aim at this share of the error that they may leave.
+MARGIN = 0.2
+# Modes are dropped if no more than this share of the amplitudes is then left.
+WORTH_DROPPING = 0.8
 # A solve leaves at most this share of what its guess has left of the boxes' balances.
 BALANCE_SHARE = 0.1
 
@@ -167,11 +169,17 @@ class BlockDynamics(ScalarDynamics):
         if any(new is not old for new, old in zip(profiles, self.profiles, strict=True)):
             return self._handed_to(_for_profiles(self.moments, self.network, profiles), math.inf)
         omission = Omission(self.bases, self.space, self._split(steps[-1].state)[0])
-        if omission.error <= aims.limit:
-            return Review(omission.error, self, lambda state: state)
-        modes = omission.finer_modes(MARGIN * aims.limit)
-        finer = BlockDynamics(self.moments, self.network, profiles, self.bases, modes)
-        return self._handed_to(finer, omission.error)
+        aim = MARGIN * aims.limit
+        if omission.error > aims.limit:
+            modes = omission.finer_modes(aim)
+        else:
+            modes = omission.fewest_modes(aim, FIRST_OMISSION * self.case.solver.tolerance)
+            if math.prod(len(own.values) for own in modes) > WORTH_DROPPING * math.prod(
+                self.space.shape
+            ):
+                return Review(omission.error, self, lambda state: state)
+        other = BlockDynamics(self.moments, self.network, profiles, self.bases, modes)
+        return self._handed_to(other, omission.error)
 
     def _handed_to(self, other: BlockDynamics, error: float) -> Review:
         transfers = list(

@@ -55,14 +55,21 @@ class Omission:
         self._shares = np.concatenate(self._weights) * np.concatenate(self._omitted)
         self.error = dense.norm(self._shares)
 
-    def finer_modes(self, aim: float) -> list[Modes]:
-        """That should leave this error. Each interval gets an equal share of it."""
+    def _allowed(self, aim: float) -> list[Array]:
+        """The importance that each interval may leave out, for an equal share of that error."""
         share = aim / math.sqrt(np.count_nonzero(self._shares) or 1)
-        limits = (
-            np.minimum(share / weights, LEAST_REFINEMENT * omitted)
-            for weights, omitted in zip(self._weights, self._omitted, strict=True)
-        )
+        return [share / weights for weights in self._weights]
+
+    def finer_modes(self, aim: float) -> list[Modes]:
+        """That should leave this error."""
+        pairs = zip(self._allowed(aim), self._omitted, strict=True)
+        limits = (np.minimum(allowed, LEAST_REFINEMENT * omitted) for allowed, omitted in pairs)
         return list(map(IntervalBases.modes, self._bases, limits, self._modes))
+
+    def fewest_modes(self, aim: float, most_omitted: float) -> list[Modes]:
+        """The same, where these may be more than enough."""
+        limits = (np.minimum(allowed, most_omitted) for allowed in self._allowed(aim))
+        return list(map(IntervalBases.modes, self._bases, limits))
 
 
 class Pass:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,14 +13,23 @@ from mpilr.arrays import Array
 from mpilr.control.run import SolvedMedium, SolvedRegion
 from mpilr.equations.scalar.exchange import Exchange
 from mpilr.equations.scalar.held import HeldValue
+from mpilr.equations.scalar.maps import Maps
 from mpilr.equations.scalar.notes import divergence_terms
 from mpilr.equations.scalar.problem import Transport
-from mpilr.equations.scalar.sources import Sources
+from mpilr.equations.scalar.sources import SUMMED_BOXES, Sources
 from mpilr.equations.scalar.walls import Wall, on_wall_cells
 from mpilr.operators.coefficients import derived
 from mpilr.operators.stencil import applied_transposed
 from mpilr.tensor import slabs
-from mpilr.tensor.piecewise import Map, Mask, Piecewise
+from mpilr.tensor.piecewise import (
+    Map,
+    Mask,
+    Piecewise,
+    averaged,
+    box_count,
+    cell_counts,
+    common_cuts,
+)
 from mpilr.tensor.slabs import Term
 
 
@@ -34,34 +44,57 @@ def solved_medium(
 
     What leaves a region is what it makes and does not keep.
     """
-    maps = problem.maps
-    sinks: list[Map] = [-term for term in divergence_terms(problem)]
+    maps, medium = problem.maps, problem.medium
+    everywhere = Piecewise.uniform(problem.case.cells, 1.0)
+    free = problem.pores.free if problem.has_barriers else everywhere
+    field, sinks = [u, problem.ones * problem.level], list[Map]()
+    sinks += [-term for term in divergence_terms(problem)]
     if problem.shift.most:
-        sinks.append(problem.medium.shift)
+        sinks.append(medium.shift)
+    masks = [everywhere, *medium.cells.values()]
 
-    def integral(terms: Sequence[Term], weights: Map) -> float:
-        if not terms:
-            return 0.0
-        term = weights.tensor(problem.comm) if isinstance(weights, Piecewise) else weights
-        return slabs.dot(terms, term) * problem.cell_volume
+    def integrals(terms: Sequence[Term], *weights: Map) -> Array:
+        """Of the product, over each of the masks."""
+        factors, tensors = [*weights, *masks], slabs.low_rank(terms)
+        pieces = [x for x in factors if isinstance(x, Piecewise)]
+        if (
+            tensors is not None
+            and len(pieces) == len(factors)
+            and box_count(cuts := common_cuts(pieces)) <= SUMMED_BOXES
+        ):
+            # One pass over a large core then serves all the regions.
+            values = sum(averaged(tensor, cuts).values for tensor in tensors) * cell_counts(cuts)
+            values = math.prod((x.on(cuts) for x in pieces[: len(weights)]), start=values)
+            sums = [(values * mask.on(cuts)).sum() for mask in pieces[len(weights) :]]
+            return problem.comm.broadcast(np.array(sums)) * problem.cell_volume
+        return (
+            np.array([_integral(maps, terms, mask, weights) for mask in masks])
+            * problem.cell_volume
+        )
 
-    def balance(cells: Mask) -> tuple[float, float, float, float]:
-        """(the source, what held cells supply, what is absorbed, the rate of storing)."""
-        free = maps.mask(np.minimum, cells, problem.pores.free) if problem.has_barriers else cells
-        field = [u, problem.ones * problem.level]
-        absorbed = math.fsum(integral(field, maps.product(free, sink)) for sink in sinks)
-        storing = integral([slope], maps.product(free, problem.medium.capacity)) if slope else 0.0
-        return integral(sources.terms, free), integral(supplied, cells), absorbed, storing
-
-    regions = {}
-    for region in problem.case.regions:
-        source, emitted, absorbed, storing = balance(cells := problem.medium.cells[region.name])
-        flux = source + emitted - absorbed - storing
-        regions[region.name] = SolvedRegion(cells, flux, source, is_held=bool(region.held))
+    made, emitted = integrals(sources.terms, free), integrals(supplied)
+    absorbed = sum((integrals(field, free, sink) for sink in sinks), np.zeros(len(masks)))
+    storing = integrals([slope] if slope else [], free, medium.capacity)
+    leaving = made + emitted - absorbed - storing
+    regions = {
+        region.name: SolvedRegion(masks[k], leaving[k], made[k], is_held=bool(region.held))
+        for k, region in enumerate(problem.case.regions, 1)
+    }
     left_out = sources.left_out if sources.left_out and maps.total(sources.left_out) else None
-    source, emitted, absorbed, storing = balance(Piecewise.uniform(problem.case.cells, 1.0))
-    totals = source, emitted, absorbed, storing if slope else None
-    return SolvedMedium(regions, problem.medium.conductivity, left_out, *totals)
+    totals = made[0], emitted[0], absorbed[0], storing[0] if slope else None
+    return SolvedMedium(regions, medium.conductivity, left_out, *totals)
+
+
+def _integral(maps: Maps, terms: Sequence[Term], mask: Mask, weights: Sequence[Map]) -> float:
+    """The sum of a product's entries. The first of any `weights` is a mask too."""
+    if not terms:
+        return 0.0
+    product: Map = maps.mask(np.minimum, mask, cast(Mask, weights[0])) if weights else mask
+    for weight in weights[1:]:
+        product = maps.product(product, weight)
+    return slabs.dot(
+        terms, product.tensor(maps.comm) if isinstance(product, Piecewise) else product
+    )
 
 
 def with_held_walls(problem: Transport, exchange: Exchange) -> Exchange:

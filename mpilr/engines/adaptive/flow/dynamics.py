@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.control.run import ROUND_OFF, Outcome
 from mpilr.engines.adaptive import bases as basis
@@ -31,10 +32,14 @@ from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
 from mpilr.errors import GaveUp
 from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradients
+from mpilr.operators.stencil import applied
+from mpilr.operators.system import Load
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.stepping.dynamics import Aims, Dynamics, Extent, Implicit, Review, Step
 from mpilr.tensor import cores, dense
+from mpilr.tensor.hadamard import multiplied
+from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term, as_tensor
 from mpilr.tensor.tucker import summed
 
@@ -61,7 +66,9 @@ class Given(NamedTuple):
 class FlowDynamics(Dynamics):
     """A state has the velocity's cores along its second axis. Every process has it whole."""
 
-    def __init__(self, moments: FlowMoments, space: FlowSpace) -> None:
+    def __init__(self, moments: FlowMoments, space: FlowSpace, typical: Sequence[Array]) -> None:
+        """The states that are to come should be like the `typical` ones."""
+        self._typical = typical
         self.moments, self.space, self.comm = moments, space, space.comm
         problem, self._team = moments.first, space.team.comm
         self._rows, self._names = own_rows(self._team, space.shape[0]), problem.components
@@ -86,7 +93,9 @@ class FlowDynamics(Dynamics):
     @functools.cached_property
     def _inertia(self) -> Inertia:
         bases = dict(zip(self._names, self.space.bases, strict=True))
-        return Inertia(self.moments.first.system.fluxes, bases, self.moments.accuracy)
+        return Inertia(
+            self.moments.first.system.fluxes, bases, self._typical, self.moments.accuracy
+        )
 
     @functools.cached_property
     def _pressure_fit(self) -> PressureFit:
@@ -211,19 +220,32 @@ class FlowDynamics(Dynamics):
         to_wider, better = _mover(self.space, model.space), np.stack(model.flow.velocity, axis=1)
         correction = better - to_wider(steps[-1].state)
         states = [better, *map(to_wider, reviews.sampled_states(steps, kept))]
-        other = FlowDynamics(self.moments, _narrowed(model, states, aims))
+        space = _narrowed(model, states, aims)
+        other = FlowDynamics(self.moments, space, list(map(_mover(model.space, space), states)))
         return Review(
             error=model.space.norm(_components(correction)),
             dynamics=other,
             moved=_mover(self.space, other.space),
-            correction=_mover(model.space, other.space)(correction),
             fields=model.fields(0.0) if aims.is_stored else {},
         )
+
+    def _true_inertia(self, carrier: Array) -> list[Load]:
+        """By the cross on the fine grid, so that a review checks the interpolation too."""
+        accuracy, loads = Accuracy(self.moments.accuracy, 0.0, limits.RANK), []
+        parts = zip(self._names, _components(carrier), self.space.axes, strict=True)
+        tensors = {name: self.space.rounded(core, c, accuracy.relative) for name, core, c in parts}
+        for flux in self.moments.first.system.fluxes:
+            first, second = (
+                applied(x.stencils, tensors[x.field]) for x in (flux.first, flux.second)
+            )
+            product, _ = multiplied(first, first if flux.first == flux.second else second, accuracy)
+            loads += [Load(test, product.tensor, is_scaled=True) for test in flux.tests]
+        return loads
 
     def _polished(self, step: Step, aims: Aims) -> FlowModel:
         problem, rate = self.moments.problem(step.equation.moment), 1 / aims.duration
         pull, carrier = self.fields(rate * step.state - step.slope), step.equation.carrier
-        inertia = [] if carrier is None else self._inertia.loads(carrier)
+        inertia = [] if carrier is None else self._true_inertia(carrier)
         model = self.moments.steady_model(problem, rate, list(pull.values()), inertia)
         model.take(Flow(_components(step.state), self._pressure(step)), self.space)
         stress = LEAST_PRESSURE * aims.scale / problem.width
@@ -242,7 +264,8 @@ def started(
         scale = model.norms.velocity
         aims = Aims(scale, reviews.DROPPED_SHARE * moments.settings.tolerance * scale, 0.0)
         space = _narrowed(model, [state], aims)
-    return FlowDynamics(moments, space), _mover(model.space, space)(state)
+    state = _mover(model.space, space)(state)
+    return FlowDynamics(moments, space, [state]), state
 
 
 def _narrowed(model: FlowModel, states: Sequence[Array], aims: Aims) -> FlowSpace:

@@ -10,14 +10,28 @@ import numpy as np
 
 from mpilr.arrays import Array, spans
 from mpilr.engines.adaptive.fluxes import BATCH_POINTS
-from mpilr.engines.adaptive.interpolation import Interpolation, normalised
+from mpilr.engines.adaptive.interpolation import Interpolation
 from mpilr.operators.stencil import Bases
-from mpilr.operators.system import Flux, Load, Operand
+from mpilr.operators.system import Flux, Operand
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.planes import gathered, summed_rows
+from mpilr.parallel.planes import summed_rows
 from mpilr.parallel.rows import own_rows
+from mpilr.parallel.tsqr import local_triangle
 from mpilr.tensor import dense
-from mpilr.tensor.tucker import Tensor
+
+# A column may grow so many times before the next review. One that is not in use yet has its
+# products with those that are to the second accuracy.
+GROWTH, FAINT_ACCURACY = 3.0, 0.03
+
+
+def _shares(typical: Sequence[Array], c: int, axis: int, accuracy: float) -> Array:
+    """Combinations of a component's columns, scaled by their share in those velocities. Local."""
+    fibres = np.hstack([dense.unfold(velocity[:, c], axis) for velocity in typical])
+    size = math.hypot(*map(dense.norm, typical)) or 1.0
+    turn, sizes, _ = dense.svd(
+        local_triangle([np.vstack([fibres.T / size, np.zeros((len(fibres),) * 2)])]).T
+    )
+    return turn * (np.minimum(GROWTH * sizes, 1.0) + accuracy / FAINT_ACCURACY)
 
 
 class Inertia:
@@ -26,10 +40,20 @@ class Inertia:
     Each process takes its share of the points along the first axis.
     """
 
-    def __init__(self, fluxes: Sequence[Flux], bases: Mapping[str, Bases], accuracy: float) -> None:
-        self._fluxes, self._bases = fluxes, bases
+    def __init__(
+        self,
+        fluxes: Sequence[Flux],
+        bases: Mapping[str, Bases],
+        typical: Sequence[Array],
+        accuracy: float,
+    ) -> None:
+        """It has that accuracy for velocities like the `typical` ones."""
+        self._bases, self._accuracy = bases, accuracy
+        comm, ndim = next(iter(bases.values())).comm, len(bases)
+        jobs = [(typical, c, axis, accuracy) for c in range(ndim) for axis in range(ndim)]
+        shares = iter(comm.dealt(_shares, jobs))
+        self._shares = {name: [next(shares) for _ in bases] for name in bases}
         self._places = {name: place for place, name in enumerate(bases)}
-        self._points: dict[Flux, list[Interpolation]] = {flux: [] for flux in fluxes}
         # For each flux, a matrix along each axis: to the values of its factors, and to its tests.
         self._values: dict[Flux, dict[Operand, list[Array]]] = {
             flux: {flux.first: [], flux.second: []} for flux in fluxes
@@ -45,13 +69,13 @@ class Inertia:
                 if flux.on_nodes[axis] == on_nodes and self._is_along(flux, axis) == is_normal
             ]
             if alike:
-                self._interpolate(alike, axis, accuracy)
+                self._interpolate(alike, axis)
 
     def _is_along(self, flux: Flux, axis: int) -> bool:
         """Whether the component along that axis is one of its factors."""
         return axis in (self._places[flux.first.field], self._places[flux.second.field])
 
-    def _interpolate(self, fluxes: Sequence[Flux], axis: int, accuracy: float) -> None:
+    def _interpolate(self, fluxes: Sequence[Flux], axis: int) -> None:
         """Add the matrices along one axis, for fluxes whose factors have the same columns there."""
         first, bases = fluxes[0].first, self._bases[fluxes[0].first.field]
 
@@ -60,10 +84,16 @@ class Inertia:
 
         stencil = first.stencils[axis]
         length = stencil.matrix.shape[0] if stencil else bases.lengths[axis]
-        left, right = (normalised(bases.comm, columns(x)) for x in (first, fluxes[0].second))
-        points = Interpolation(bases.comm, [(left, right)], length, accuracy)
+        # The component along the axis has columns of its own, and all the others share theirs.
+        operands = {x.field: x for flux in fluxes for x in (flux.first, flux.second)}
+        own = [x for name, x in operands.items() if self._places[name] == axis]
+        others = [x for name, x in operands.items() if self._places[name] != axis]
+        left, right = (
+            columns(alike[0]) @ np.hstack([self._shares[x.field][axis] for x in alike])
+            for alike in (own or others, others or own)
+        )
+        points = Interpolation(bases.comm, left, right, length, self._accuracy)
         for flux in fluxes:
-            self._points[flux].append(points)
             for operand, matrices in self._values[flux].items():
                 matrices.append(points.values(columns(operand)))
             for test, matrices in self._tests[flux].items():
@@ -97,14 +127,3 @@ class Inertia:
         for rows in spans(len(planes[flux.first]), max(BATCH_POINTS // size, 1)):
             factors = [dense.multiply_axes(planes[x][rows], [None, *values[x][1:]]) for x in values]
             yield np.multiply(factors[0], factors[-1], out=factors[0])
-
-    def loads(self, velocity: Array) -> list[Load]:
-        """The same on the fine grid. Collective."""
-        loads = []
-        for flux, points in self._points.items():
-            comm, shape = self._bases[flux.first.field].comm, tuple(own.length for own in points)
-            empty = np.empty((0, *(own.cardinal.shape[1] for own in points[1:])))
-            core = gathered(comm, np.concatenate([empty, *self._products(comm, flux, velocity)]))
-            product = Tensor(comm, shape, core, tuple(own.cardinal for own in points))
-            loads += [Load(test, product, is_scaled=True) for test in flux.tests]
-        return loads

@@ -176,7 +176,7 @@ class AdaptiveDynamics(ScalarDynamics):
             )
 
         fields = {"u": self.problem.with_level(polished)}
-        return Review(self.norm(correction), other, moved, moved(correction), fields)
+        return Review(self.norm(correction), other, moved, fields)
 
     def _polished(self, step: Step, aims: Aims) -> Tensor:
         moment, settings = step.equation.moment, self.case.solver
