@@ -97,8 +97,8 @@ def values_on(value, points):
     return value.astype(float) if isinstance(value, np.ndarray) else on(value, points)
 
 
-def transport(case):
-    """Cell by cell, with varying coefficients, Robin walls and advection. Also the fluxes."""
+def transport_system(case):
+    """Cell by cell: (the matrix, the right-hand side, the rows' sums, what makes each flux)."""
     grid, rows, columns, entries = Grid(case), [], [], []
     along_axes = case.get("conductivity", 1)
     if not isinstance(along_axes, list):
@@ -108,6 +108,7 @@ def transport(case):
         for value in (*along_axes, case.get("shift", 0), case["source"]["f"])
     )
     number, outflows = np.arange(rhs.size).reshape(rhs.shape), {}
+    capacity = values_on(case.get("capacity", 1), grid.centres)
 
     def add(row, column, entry):
         for found, part in zip(
@@ -125,14 +126,14 @@ def transport(case):
         (low, high), v = (number.take(i, axis) for i in (upper - 1, upper)), speed.take(upper, axis)
         link = 2 / (1 / k.flat[low] + 1 / k.flat[high]) / h**2
         for row, other, weight in [
-            (low, high, link - v / (2 * h)),
-            (high, low, link + v / (2 * h)),
+            (low, high, link - capacity.flat[low] * v / (2 * h)),
+            (high, low, link + capacity.flat[high] * v / (2 * h)),
         ]:
             add(row, row, weight)
             add(row, other, -weight)
         for side, face in enumerate([] if grid.periodic[axis] else grid.faces[axis]):
             ((kind, value),), near = face.items(), layer(axis, side)
-            out, conductance = (2 * side - 1) * speed[near], 2 * k[near] / h
+            out, conductance = (2 * side - 1) * speed[near] * capacity[near], 2 * k[near] / h
 
             def given(value, axis=axis, side=side):
                 return grid.face(value, grid.centres, axis, side)
@@ -155,23 +156,28 @@ def transport(case):
                 area * (out - conductance) * rest,
             )
     places = np.concatenate(rows), np.concatenate(columns)
-    matrix = sparse.csr_matrix((np.concatenate(entries), places))
-    links, loads = matrix.tocoo(), rhs.ravel()
+    return sparse.csr_matrix((np.concatenate(entries), places)), rhs, sinks, outflows
+
+
+def transport(case):
+    """With varying coefficients, Robin walls and advection. Also the fluxes."""
+    matrix, rhs, sinks, outflows = transport_system(case)
+    links, loads, shape, size = matrix.tocoo(), rhs.ravel(), rhs.shape, rhs.size
 
     def residual(u):
         """From the differences of neighbours, so that a high level costs no digits."""
-        cells, added = u[: k.size], u[k.size :]
+        cells, added = u[:size], u[size:]
         left = loads - sinks.ravel() * cells - added.sum()
         np.subtract.at(left, links.row, links.data * (u[links.col] - u[links.row]))
         return np.append(left, [-cells.sum()] * len(added))
 
     if not sinks.any():
-        ones = sparse.csr_matrix(np.ones((k.size, 1)))
+        ones = sparse.csr_matrix(np.ones((size, 1)))
         matrix, rhs = sparse.bmat([[matrix, ones], [ones.T, None]]).tocsr(), np.append(rhs, 0)
     factors, u = splu(sparse.csc_matrix(matrix, dtype=float)), np.zeros(rhs.size, np.longdouble)
     for _ in range(6):  # The residual has extra digits, which a high contrast needs.
         u += factors.solve(residual(u).astype(float))
-    u = u[: k.size].reshape(k.shape)
+    u = u[:size].reshape(shape)
     fluxes = {name: float((a * u[near] + b).sum()) for name, (near, a, b) in outflows.items()}
     return u.astype(float), fluxes
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 import mpilr
 
-MATERIALS = ("conductivity", "shift", "dirichlet", "contact")
+MATERIALS = ("conductivity", "capacity", "shift", "dirichlet", "contact")
 
 
 def inside(grid, region):
@@ -64,6 +64,7 @@ class Assembly:
         self.contact, self.held_value = material("contact", 0), material("dirichlet", 0)
         self.is_held = np.isin(self.owner, [p for p, r in enumerate(regions) if "dirichlet" in r])
         self.is_free = np.any(self.k, axis=0) & ~self.is_held
+        self.capacity = material("capacity", 1).astype(float)
         self.shift = material("shift", 0) * self.is_free
         self.f = values_on(self.case.get("source", {}).get("f", 0), grid.centres)
         for region, cells in zip(regions, self.cells.values(), strict=True):
@@ -157,10 +158,13 @@ class Assembly:
         if floats.any() and (len(floats) > 1 or not self.is_free.all() or self.contact.any()):
             self.count.flat[free[(floats & (gross == 0))[bodies]]] = False
         diagonal = sinks + links.sum(axis=1)
+        self.matrix = sparse.diags_array(diagonal.copy()) - links  # of the free cells
+        self.sinks = sinks  # the sums of its rows
         first = np.unique(bodies, return_index=True)[1][floats]
         diagonal[first] += np.where(diagonal[first] > 0, diagonal[first], 1)
         factors = splu(sparse.csc_array(sparse.diags_array(diagonal) - links), "MMD_AT_PLUS_A", 0)
         u = (self.held_value * self.is_held).ravel()
+        self.loads = (self.f.ravel() - self._outflow(u)[0])[free].astype(float)
         last = np.inf
         for _ in range(100):  # The residual has extra digits, which a high contrast needs.
             residual = self.f.ravel() - self.shift.ravel() * u - self._outflow(u)[0]

@@ -16,18 +16,18 @@ from mpilr.stepping.schedule import Schedule
 
 # A step may err by the tolerance times its share of the run, and of the time since the last jump,
 # with these weights. The errors of all steps then add up to a few times the tolerance. Where errors
-# decay, only the last few count, and the second weight is the third.
-RUN_WEIGHT, STRETCH_WEIGHT, SMOOTHED_WEIGHT = 2.0, 0.2, 10.0
+# decay and the data do not bend, only the last few count, and the third weight is the second.
+RUN_WEIGHT, STRETCH_WEIGHT, SMOOTHED_WEIGHT = 3.0, 0.7, 10.0
 # It may always err by this share of the tolerance; with inertia, where no sum is promised, by that.
 LEAST_SHARE, LEAST_SHARE_WITH_INERTIA = 5e-4, 0.02
 ROUND_OFF = 3e-13
 # The next step aims at this share of what it may err by.
 AIM = 0.4
 # A step changes only by more than these factors, since a change costs an engine a new matrix.
-LEAST_GROWTH, LEAST_CUT = 1.3, 0.95
+LEAST_GROWTH, LEAST_CUT = 1.2, 0.95
 MOST_GROWTH, MOST_CUT = 2.0, 0.1
 # What an inexact solve may add to the estimate of a step's error, as a share of the limit.
-SOLVE_SHARE = 0.2
+SOLVE_SHARE = 0.05
 # Nothing can check the first step. Its share of the longest is this multiple of the tolerance or,
 # where its errors decay, of the tolerance's root.
 FIRST_SHARE, MOST_FIRST_SHARE = 0.3, 0.01
@@ -63,7 +63,8 @@ class Control(ABC):
         return stop if count == 1 else history.time + (stop - history.time) / count
 
     def _allowed(self, dynamics: Dynamics, history: History, time: float, scale: float) -> float:
-        stretch = SMOOTHED_WEIGHT if dynamics.is_smoothing else STRETCH_WEIGHT
+        is_settling = dynamics.is_smoothing and not self.schedule.has_bends
+        stretch = SMOOTHED_WEIGHT if is_settling else STRETCH_WEIGHT
         weight = max(RUN_WEIGHT / self.timing.end, stretch / (time - history.start))
         least = LEAST_SHARE_WITH_INERTIA if dynamics.has_inertia else LEAST_SHARE
         share = min(max(weight * (time - history.time), least), 1.0)

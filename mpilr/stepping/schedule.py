@@ -46,6 +46,7 @@ class Schedule:
         self.jumps = _distinct(sorted(jumps), 10 * self.instant)
         self._stops = sorted({*self.snapshots, *self.jumps})
         self._bends = [scan.bends() for scan in scans]
+        self.has_bends = any(self._bends)
         self._moves = sorted(time for scan in scans for time in scan.moves())
 
     def _snapped(self, jump: float) -> float:
