@@ -17,7 +17,7 @@ from mpilr.stepping.schedule import Schedule
 # A step may err by the tolerance times its share of the run, and of the time since the last jump,
 # with these weights. The errors of all steps then add up to a few times the tolerance. Where errors
 # decay and the data do not bend, only the last few count, and the third weight is the second.
-RUN_WEIGHT, STRETCH_WEIGHT, SMOOTHED_WEIGHT = 3.0, 0.7, 10.0
+RUN_WEIGHT, STRETCH_WEIGHT, SMOOTHED_WEIGHT = 3.0, 0.7, 6.0
 # It may always err by this share of the tolerance; with inertia, where no sum is promised, by that.
 LEAST_SHARE, LEAST_SHARE_WITH_INERTIA = 5e-4, 0.02
 ROUND_OFF = 3e-13
@@ -68,7 +68,7 @@ class Control(ABC):
         weight = max(RUN_WEIGHT / self.timing.end, stretch / (time - history.start))
         least = LEAST_SHARE_WITH_INERTIA if dynamics.has_inertia else LEAST_SHARE
         share = min(max(weight * (time - history.time), least), 1.0)
-        return max(self.tolerance * share * self.decay(dynamics, history, time), ROUND_OFF) * scale
+        return max(self.tolerance * share, ROUND_OFF) * scale
 
     def decay(self, dynamics: Dynamics, history: History, time: float) -> float:
         """The least factor by which an error soon after a jump decays before it could matter.
@@ -102,6 +102,7 @@ class ChosenSteps(Control):
             if len(history.times) == 1:
                 return step, history.after(step, dynamics.most_order)
             miss = dynamics.norm(step.state - guess)
+            allowed *= self.decay(dynamics, history, time)  # What a solve leaves need not decay.
             if dynamics.has_inertia:  # Its extrapolation errs more than the formula does.
                 allowed /= 2
             error = miss * history.error_share(time, order)

@@ -93,7 +93,8 @@ class March:
         self.yardstick = yardstick or Yardstick(dynamics.extent(state))
         self._expected, self._previewed_until = 0.0, time
         self._window = dynamics.windows[0]
-        self._last: Step | None = None  # that has passed, in the present bases
+        # One that the newest state solves, and whose error is that of the last window.
+        self._relaxed: Implicit | None = None
 
     def __iter__(self) -> Iterator[Reached]:
         while self.history.time < self.timing.end:
@@ -156,7 +157,8 @@ class March:
             review = self.dynamics.review(steps, [*history.states, *self.history.states], aims)
             self._resize_window(len(steps), review.error / aims.limit)
             if review.error <= aims.limit:
-                self.yardstick, self.history, self._last = last.yardstick, history, last.step
+                self.yardstick, self.history = last.yardstick, history
+                self._relaxed = last.step.relaxed(1 / duration)
                 if history.time < self.timing.end:
                     self._rebase(review, aims)
                 reached[-1] = replace(last, fields=review.fields)
@@ -196,11 +198,10 @@ class March:
         if review.dynamics is self.dynamics:
             return
         self.dynamics, states = review.dynamics, list(map(review.moved, self.history.states))
-        if self._last and not self.history.is_fresh:
-            last = Step(self._last.time, self._last.equation.moved(review.moved), states[0])
-            relaxed = last.relaxed(min(1 / aims.duration, last.equation.rate))
-            settled = self.dynamics.solve(relaxed, last.state, SETTLING * aims.limit)
-            change = settled - last.state
+        if self._relaxed and not self.history.is_fresh:
+            self._relaxed = self._relaxed.moved(review.moved)
+            change = (
+                self.dynamics.solve(self._relaxed, states[0], SETTLING * aims.limit) - states[0]
+            )
             states = [state + change for state in states]
-            self._last = Step(last.time, relaxed, settled)
         self.history = replace(self.history, states=tuple(states))
