@@ -59,3 +59,32 @@ def test_values_lie_at_their_coordinates(tmp_path, ndim, zoomed):
         arrays["p"], (points - np.mean(box, axis=1)) @ [1, 20, 300][:ndim], atol=1e-4
     )
     np.testing.assert_allclose(arrays["vorticity"] - (3 if ndim == 2 else [6, -8, 3]), 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_run_in_time_is_one_series(tmp_path, ndim):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOHDF import vtkHDFReader
+
+    case = {
+        "equation": "poisson",
+        "grid": {"cells": [8, 6, 4][:ndim]},
+        "regions": {"left": {"box": [[0, 0.5], [0, 1], [0, 1]][:ndim]}},
+        "source": {"f": "x + 2 * y"},
+        "boundary": {"default": {"dirichlet": "t * (x + 2 * y)"}},
+        "time": {"end": 3, "snapshots": [0.5]},
+    }
+    mpilr.solve(case).save(tmp_path / "a.h5")
+    run("export", tmp_path / "a.h5")
+    reader = vtkHDFReader()
+    reader.SetFileName(str(tmp_path / "a.vtkhdf"))
+    reader.UpdateInformation()
+    assert reader.GetNumberOfSteps() == 3
+    for time in (0.5, 3, 0):
+        reader.UpdateTimeStep(time)
+        image = reader.GetOutput()
+        points = np.array([image.GetPoint(k) for k in range(image.GetNumberOfPoints())])
+        u, slopes = (vtk_to_numpy(image.GetPointData().GetArray(x)) for x in ("u", "gradient"))
+        np.testing.assert_allclose(u, time * (points @ [1, 2, 0]), atol=3e-3)
+        np.testing.assert_allclose(slopes - time * np.array([1, 2, 0]), 0, atol=3e-2)
+        assert vtk_to_numpy(image.GetCellData().GetArray("region")).mean() == 0.5

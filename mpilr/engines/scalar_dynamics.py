@@ -32,7 +32,7 @@ from mpilr.tensor.slabs import Slabs, Term
 # The share of the tolerance that rounding takes. It is small, since users difference the field.
 ROUNDING_SHARE = 0.05
 # With advection, higher orders are unstable for the waves that a step does not resolve.
-MOST_ORDER_WITH_VELOCITY = 3
+MOST_ORDER_WITH_VELOCITY = 4
 
 
 class ScalarMoments:

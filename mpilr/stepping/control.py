@@ -63,7 +63,9 @@ class Control(ABC):
         return stop if count == 1 else history.time + (stop - history.time) / count
 
     def _allowed(self, dynamics: Dynamics, history: History, time: float, scale: float) -> float:
-        is_settling = dynamics.is_smoothing and not self.schedule.has_bends
+        is_settling = dynamics.is_smoothing and not (
+            dynamics.has_inertia or self.schedule.has_bends
+        )
         stretch = SMOOTHED_WEIGHT if is_settling else STRETCH_WEIGHT
         weight = max(RUN_WEIGHT / self.timing.end, stretch / (time - history.start))
         least = LEAST_SHARE_WITH_INERTIA if dynamics.has_inertia else LEAST_SHARE

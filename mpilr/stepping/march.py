@@ -28,6 +28,8 @@ WINDOW_WEIGHT, WINDOW_SHARES = 10.0, (0.5, 2.0)
 # The next window is longer if one takes less than this share of its limit, and shorter past that.
 EASY, HARD = 0.35, 0.85
 MOST_ATTEMPTS = 12
+# With inertia, a residual adds up over at most so many steps: for the states, and for a review.
+SETTLED_STEPS, GATHERED_STEPS = 2.0, 20.0
 # The states settle into new bases to this share of what those may leave.
 SETTLING = 3e-3
 # A preview is solved to this relative error, and errors are measured against that share of it.
@@ -153,18 +155,31 @@ class March:
             if not self.history.is_fresh:
                 share *= math.sqrt(self.control.decay(self.dynamics, history, history.time))
             is_stored = self.schedule.is_snapshot(history.time) or bool(self._initial)
-            aims = Aims(scale, self.tolerance * scale * float(share), duration, is_stored)
+            aims = Aims(
+                scale,
+                self.tolerance * scale * float(share),
+                self._gathering(last.step, duration, GATHERED_STEPS),
+                is_stored,
+            )
             review = self.dynamics.review(steps, [*history.states, *self.history.states], aims)
             self._resize_window(len(steps), review.error / aims.limit)
             if review.error <= aims.limit:
                 self.yardstick, self.history = last.yardstick, history
-                self._relaxed = last.step.relaxed(1 / duration)
+                self._relaxed = last.step.relaxed(
+                    1 / self._gathering(last.step, duration, SETTLED_STEPS)
+                )
                 if history.time < self.timing.end:
                     self._rebase(review, aims)
                 reached[-1] = replace(last, fields=review.fields)
                 return [replace(own, residual=review.error / scale) for own in reached]
             self._rebase(review, aims)
         raise GaveUp("its bases do not converge", excess=review.error / aims.limit)
+
+    def _gathering(self, step: Step, duration: float, most_steps: float) -> float:
+        """For how long a residual adds to the error. Inertia soon carries that elsewhere."""
+        if self.dynamics.has_inertia:
+            return min(duration, most_steps / step.equation.rate)
+        return duration
 
     def _steps(self) -> tuple[list[Reached], History]:
         """One window. The first step after a jump is one of its own, since it may be a shock."""
