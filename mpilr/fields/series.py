@@ -8,19 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpilr.control.run import Outcome, SolvedField, SolvedMedium
+from mpilr.control.run import Outcome, SolvedMedium
 from mpilr.driver.planning import Plan
 from mpilr.fields.media import sampled_surfaces, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import faces_of
-from mpilr.parallel.rows import own_indices
 from mpilr.stepping.march import Reached
 from mpilr.tensor.piecewise import averaged
-from mpilr.tensor.slabs import Slabs, dot
-from mpilr.values.catalogue import Catalogue
+from mpilr.tensor.slabs import Slabs
 from mpilr.values.medium import Medium
 from mpilr.values.quick_extrema import quick_extrema
-from mpilr.values.shared import shared_term
 
 ENERGIES = ("energy supplied", "energy lost", "energy stored")
 
@@ -46,7 +43,7 @@ class Series:
             name: Tucker._solved(name, field, self._medium)
             for name, field in outcome.fields.items()
         }
-        row = {"time": reached.step.time}
+        row = {"time": reached.step.time} | reached.dynamics.numbers(reached.state)
         if outcome.medium:
             fluxes = outcome.faces()
             row |= {
@@ -55,21 +52,12 @@ class Series:
             row |= self._of_regions(fields["u"], outcome)
             out = math.fsum(face.flux for face in fluxes.values())
             row |= zip(ENERGIES, self._integrated(reached, outcome.medium, out), strict=True)
-        else:
-            row |= self._of_flow(outcome)
         assert self._case.time
         for name, field in fields.items() if self._case.time.probes else ():
             values = field.at(*np.transpose(self._case.time.probes))
             row |= {f"probe {number} {name}": value for number, value in enumerate(values)}
         row["rank"] = reached.dynamics.rank
         return self._plan.comm.broadcast({name: float(value) + 0.0 for name, value in row.items()})
-
-    def _of_flow(self, outcome: Outcome) -> Iterator[tuple[str, float]]:
-        stored = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
-        catalogue = Catalogue(stored, divergence_free=False)
-        yield from ((f"{face} flux", catalogue.flux(face)) for face in faces_of(self._case.ndim))
-        squares = (_square(field) for name, field in outcome.fields.items() if name != "p")
-        yield "kinetic energy", self._case.capacity / 2 * math.fsum(squares)
 
     def _of_regions(self, u: Tucker, outcome: Outcome) -> Iterator[tuple[str, float]]:
         """And of the whole field. A region whose cells are all left out has only its flux."""
@@ -102,10 +90,3 @@ class Series:
             self._energies[step.time] = past + powers / step.equation.rate
             self._energies = dict(list(self._energies.items())[-reached.dynamics.most_order - 2 :])
         return self._energies[step.time].tolist()
-
-
-def _square(field: SolvedField) -> float:
-    """Its integral. A dot product is quicker than a norm, and nothing cancels here."""
-    term = field.tensor
-    weights = [points.weights(own_indices(term.comm, points.count)) for points in field.points]
-    return dot([term], term.scaled(weights))

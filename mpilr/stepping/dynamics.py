@@ -114,6 +114,10 @@ class Dynamics(ABC):
         the series needs.
         """
 
+    def numbers(self, state: Array) -> dict[str, float]:
+        """Those of the series that need no `outcome`, by name."""
+        return {}
+
     def stable_step(self, state: Array) -> float:
         """One that inertia allows in any bases."""
         return math.inf

@@ -60,6 +60,7 @@ class Reached:
     dynamics: Dynamics
     step: Step
     yardstick: Yardstick
+    state: Array  # the step's; but the start of a run borrows the first step
     size: float  # as the yardstick has it
     residual: float  # what the bases left of its window, relative to that
     is_part: bool  # of a fixed step
@@ -105,12 +106,7 @@ class March:
                 self.history = self.control.restarted(self.dynamics, *now)
             if self.history.is_fresh or self._has_outgrown_preview():
                 self._preview()
-            for reached in self._reviewed_window():
-                if self._initial:
-                    start = replace(reached.step, time=0.0, weights={})
-                    yield replace(reached, step=start, is_part=False, fields=self._initial)
-                    self._initial = None
-                yield reached
+            yield from self._reviewed_window()
 
     def _size(self, state: Array) -> float:
         return self.yardstick.size(self.dynamics.extent(state))
@@ -164,16 +160,24 @@ class March:
             review = self.dynamics.review(steps, [*history.states, *self.history.states], aims)
             self._resize_window(len(steps), review.error / aims.limit)
             if review.error <= aims.limit:
-                self.yardstick, self.history = last.yardstick, history
+                reached[-1] = replace(last, fields=review.fields)
+                if self._initial:
+                    reached.insert(0, self._start(reached[0], self._initial))
+                self.yardstick, self.history, self._initial = last.yardstick, history, None
                 self._relaxed = last.step.relaxed(
                     1 / self._gathering(last.step, duration, SETTLED_STEPS)
                 )
                 if history.time < self.timing.end:
                     self._rebase(review, aims)
-                reached[-1] = replace(last, fields=review.fields)
                 return [replace(own, residual=review.error / scale) for own in reached]
             self._rebase(review, aims)
         raise GaveUp("its bases do not converge", excess=review.error / aims.limit)
+
+    def _start(self, first: Reached, fields: Mapping[str, Term]) -> Reached:
+        step, state = replace(first.step, time=0.0, weights={}), self.history.states[0]
+        return replace(
+            first, step=step, state=state, is_part=False, fields={**first.fields, **fields}
+        )
 
     def _gathering(self, step: Step, duration: float, most_steps: float) -> float:
         """For how long a residual adds to the error. Inertia soon carries that elsewhere."""
@@ -191,7 +195,9 @@ class March:
             size = self._size(step.state)
             yardstick = yardstick._replace(peak=max(yardstick.peak, size))
             is_part = self.control.is_part(history)
-            reached.append(Reached(self.dynamics, step, yardstick, size, 0.0, is_part, {}))
+            reached.append(
+                Reached(self.dynamics, step, yardstick, step.state, size, 0.0, is_part, {})
+            )
             is_due = self.schedule.is_review_due(self.history.time, step.time)
             if is_due or self.history.is_fresh or len(reached) >= self._window:
                 return reached, history

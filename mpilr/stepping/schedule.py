@@ -23,8 +23,9 @@ LEAST_STEPS = 30
 SCANNED_TIMES, LATTICE = 2048, {2: 15, 3: 6}
 # A formula's scan is halved so many times where a pulse could hide, at no more places than that.
 REFINEMENTS, MOST_REFINED = 36, 512
-# As shares of a value's range: the most that it may bend within a step, and move between reviews.
-BEND, MOVE = 0.01, 0.6
+# As shares of a value's range: the most that it may bend within a step, move between reviews,
+# and change between two times of the scan.
+BEND, MOVE, UNSEEN = 0.01, 0.6, 0.1
 # A change that keeps this share of itself whenever its interval is halved is a jump.
 JUMP_SHARE = 0.8
 NOISE = 1e-9
@@ -133,14 +134,15 @@ class _Scan:
         return np.array([np.broadcast_to(ends, starts.shape) for ends in found])
 
     def _refined(self, times: Array) -> Array:
-        """With more of them wherever the bounds between two allow far more than those at both."""
+        """With more of them wherever its bounds change much between two, or may do so unseen."""
         for _ in range(REFINEMENTS):
             low, high = self._over_box(times, times)
             least, most = self._over_box(times[:-1], times[1:])
             with np.errstate(invalid="ignore"):
                 above = most - np.maximum(high[:-1], high[1:])
                 hidden = np.maximum(above, np.minimum(low[:-1], low[1:]) - least)
-                is_open = hidden > max(np.ptp(low), np.ptp(high)) / 4
+                hidden += np.maximum(np.abs(np.diff(low)), np.abs(np.diff(high)))
+                is_open = hidden > UNSEEN * max(np.ptp(low), np.ptp(high))
             is_open &= ~self._has_jump(times)
             if not 0 < np.count_nonzero(is_open) <= MOST_REFINED:
                 break

@@ -65,6 +65,19 @@ def test_the_energy_balances_and_the_file_holds_the_run(solved, method):
     assert result.snapshot(0)["u"].max() == pytest.approx(293.15, abs=1e-9)
 
 
+def test_the_series_of_a_flow_are_those_of_its_fields():
+    inflow = {"xmin": {"velocity": ["(1 + t) * y * (1 - y)", 0]}, "xmax": {"pressure": 3}}
+    case = cavity([30, 20], box=[[0, 2], [0, 1]]) | {"boundary": inflow, "density": 4}
+    solution = mpilr.solve(case | {"time": {"end": 0.2, "step": 0.05, "probes": [[1, 0.3]]}})
+    for time, row in [(0, 0), (0.2, -1)]:
+        flow = solution.snapshot(time)
+        squares = sum((flow[name] ** 2).integral() for name in "uv")
+        expected = {"xmin flux": flow.flux("xmin"), "xmax flux": flow.flux("xmax")}
+        expected |= {"kinetic energy": 2 * squares, "probe 0 p": flow["p"].at(1, 0.3)}
+        assert {x: solution.series[x][row] for x in expected} == pytest.approx(expected, rel=1e-4)
+    assert solution.flux("xmax") == pytest.approx(1.2 / 6, rel=2e-3)
+
+
 @pytest.mark.parametrize("cells", [[70, 50], pytest.param([5, 6, 4], marks=pytest.mark.many_ranks)])
 def test_a_flow_in_shared_bases_is_that_of_the_whole_grid(monkeypatch, cells):
     case = cavity(cells) | {"equation": "navier-stokes", "viscosity": 0.05}

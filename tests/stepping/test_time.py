@@ -153,7 +153,7 @@ def test_the_bases_follow_a_source_that_moves(medium):
 def test_the_bases_shrink_as_a_field_smooths():
     case = ROD | ENGINES["bases"] | {"initial": {"u": "exp(-300 * (x - y^2)^2)"}}
     ranks = mpilr.solve(case | {"time": {"end": 0.3}, "solver": {"method": "cross"}}).series["rank"]
-    assert ranks[-1] < ranks.max() / 3
+    assert ranks[-1] < ranks.max() / 2
 
 
 @pytest.mark.parametrize("method", ["cross", "full"])

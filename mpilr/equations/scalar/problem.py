@@ -143,7 +143,17 @@ class Transport:
         if any(value.unsteady for value in case.velocity):
             vars(other).pop("between_cells", None)
             other.velocity = carrying_velocity(other, sampler)
-        other._take_level(other._sample_surfaces(sampler))
+        faces = [case.boundaries[wall.axis][wall.side] for wall in self.walls]
+        if any(x.unsteady for x in (*case.velocity, *(x for f in faces for x in f.values[:-1]))):
+            other._take_level(other._sample_surfaces(sampler))
+            return other
+        other.held = HeldRegions(case, sampler, self.medium, self.space).less(self.level)
+        other.walls = [
+            wall.with_given(sampler.face(face.values[-1], self.space.points, wall.axis, wall.side))
+            if face.values[-1].unsteady
+            else wall
+            for wall, face in zip(self.walls, faces, strict=True)
+        ]
         return other
 
     def at_rate(self, rate: float) -> Transport:

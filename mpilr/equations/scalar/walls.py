@@ -144,13 +144,27 @@ class Wall:
         return self.maps.product(resistivity, self.data)
 
     @functools.cached_property
+    def _pull(self) -> Term:
+        h, operands = self.step, (*self._materials, self.outflow)
+        return derived(lambda k, t, v: self._share(k, t) * (2 * k / h - v) / h, *operands)
+
+    def with_given(self, given: Data) -> Wall:
+        """With other data, and all that does not depend on them."""
+        other = replace(self, given=given)
+        vars(other).update(trace=self.trace, conductivity=self.conductivity)
+        if not self.is_open:
+            vars(other).update(_pull=self._pull)
+        return other
+
+    @functools.cached_property
     def terms(self) -> tuple[Term | None, Term]:
         """(what multiplies the cell's value, what joins the right-hand side)."""
         h = self.step
         if not self.is_open:
-            operands = *self._materials, self.outflow
-            pull = derived(lambda k, t, v: self._share(k, t) * (2 * k / h - v) / h, *operands)
-            return pull, derived(np.multiply, pull, self.data)
+            pull, data = self._pull, self.data
+            if 1 in (max(pull.ranks), max(data.ranks)):  # That product is exact, and far quicker.
+                return pull, self.maps.product(pull, data)
+            return pull, derived(np.multiply, pull, data)
         load = self.conducted * (1 / h)
         if self.given.terms and self.outflow.magnitude():
             operands = load, self.conductivity, self.outflow

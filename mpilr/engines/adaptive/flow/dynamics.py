@@ -19,6 +19,7 @@ from mpilr.control.run import ROUND_OFF, Outcome
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive import reviews
 from mpilr.engines.adaptive.flow.inertia import Inertia
+from mpilr.engines.adaptive.flow.integrals import Integrals
 from mpilr.engines.adaptive.flow.model import FlowModel
 from mpilr.engines.adaptive.flow.moments import FlowMoments
 from mpilr.engines.adaptive.flow.potentials import Potentials
@@ -82,7 +83,7 @@ class FlowDynamics(Dynamics):
         nodes = [modes.nodes for modes in space.modes]
         weighted = [modes.line.weighting(modes.nodes) for modes in space.modes]
         self._masses = summed(self.comm, [w.T @ x for w, x in zip(weighted, nodes, strict=True)])
-        self._node_sums = summed(self.comm, [x.sum(axis=0) for x in nodes])
+        self._integrals = Integrals(space)
         self._given, self._preconditioners = Recent[Given](2), Recent[Potentials](2)
         self._operators = Recent[tuple[SortedSystem, SmallSystem, SmallSystem]](1)
 
@@ -177,13 +178,9 @@ class FlowDynamics(Dynamics):
         return self.space.norm(_components(state))
 
     def extent(self, state: Array) -> Extent:
-        means = []
-        for c, (own, core) in enumerate(zip(self.space.modes, _components(state), strict=True)):
-            rows = [modes.constant[None] for modes in self.space.modes]
-            rows[c] = self._node_sums[c][None] / math.sqrt(own.line.nodes)
-            means.append(dense.multiply_axes(core, rows).item())
+        means = self._integrals.means(_components(state))
         rest = self.norm(state) ** 2 - np.square(means).sum()
-        return self.comm.broadcast(Extent(np.array(means), math.sqrt(max(rest, 0.0))))
+        return self.comm.broadcast(Extent(means, math.sqrt(max(rest, 0.0))))
 
     def _pressure(self, step: Step) -> Array:
         """Over the viscosity."""
@@ -205,6 +202,12 @@ class FlowDynamics(Dynamics):
                 pressure = self.space.centred(pressure, None)
             found["p"] = self.space.tensor(pressure, None)
         return stepped_outcome(problem, found | dict(fields), error, self.moments.notes)
+
+    def numbers(self, state: Array) -> dict[str, float]:
+        velocity = _components(state)
+        fluxes = {f"{face} flux": flux for face, flux in self._integrals.fluxes(velocity).items()}
+        energy = self.moments.case.capacity / 2 * self._integrals.square(velocity)
+        return fluxes | {"kinetic energy": energy}
 
     def stable_step(self, state: Array) -> float:
         problem = self.moments.first
