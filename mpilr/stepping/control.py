@@ -56,6 +56,16 @@ class Control(ABC):
         """Whether its last step is only a part of one, which the series leave out."""
         return False
 
+    def _is_settling(self, dynamics: Dynamics) -> bool:
+        """Whether the solution only creeps towards a goal, between two jumps."""
+        return dynamics.is_smoothing and not (dynamics.has_inertia or self.schedule.has_bends)
+
+    def foreseen(self, dynamics: Dynamics, time: float) -> float:
+        """The time up to which one long step tells the size of the solution."""
+        if self._is_settling(dynamics):
+            return self.schedule.next_stop(time)
+        return time + self.schedule.reach(time)
+
     def _end_of(self, history: History, length: float) -> float:
         """Of the next of some equal steps, no longer than that, up to the next stop."""
         stop = self.schedule.next_stop(history.time)
@@ -63,10 +73,7 @@ class Control(ABC):
         return stop if count == 1 else history.time + (stop - history.time) / count
 
     def _allowed(self, dynamics: Dynamics, history: History, time: float, scale: float) -> float:
-        is_settling = dynamics.is_smoothing and not (
-            dynamics.has_inertia or self.schedule.has_bends
-        )
-        stretch = SMOOTHED_WEIGHT if is_settling else STRETCH_WEIGHT
+        stretch = SMOOTHED_WEIGHT if self._is_settling(dynamics) else STRETCH_WEIGHT
         weight = max(RUN_WEIGHT / self.timing.end, stretch / (time - history.start))
         least = LEAST_SHARE_WITH_INERTIA if dynamics.has_inertia else LEAST_SHARE
         share = min(max(weight * (time - history.time), least), 1.0)

@@ -128,7 +128,7 @@ class March:
         Without it, a solution that starts from nothing would be followed through countless decades.
         """
         time, state = self.history.time, self.history.states[0]
-        until = time + self.schedule.reach(time)
+        until = self.control.foreseen(self.dynamics, time)
         scale = self._scale(self._size(state), math.inf)
         equation = Implicit(until - self.timing.instant, 1 / (until - time), state, None)
         step = Step(until, equation, self.dynamics.solve(equation, state, PREVIEW_ACCURACY * scale))

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpilr.arrays import Array
+from mpilr.arrays import Array, along
 from mpilr.engines.blocks.corners import Corners, Edges
+from mpilr.engines.blocks.network import Network
 from mpilr.engines.blocks.sides import SideSystem
 from mpilr.engines.blocks.space import BoxSpace
 from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradient_steps
+from mpilr.operators.coefficients import quotient
 from mpilr.tensor.tucker import summed
 
 # By the number of axes. In 3D the coarse problems overlap, so each counts for less.
@@ -35,10 +37,7 @@ class BoxSolver:
         self.system = SideSystem(network, space)
         axes = space.axes if len(space.axes) == 3 else ()
         self._edges = [Edges(network, space, axis) for axis in axes]
-        # The cells that a side stands for.
-        self._volumes = space.vector(
-            [np.diff(cuts).repeat(2) / (2 * len(space.axes)) for cuts in network.cuts]
-        )
+        self._volumes = space.by_side([(_depths(network, axis),) * 2 for axis in space.axes])
         self._errors = Sizes(0.0, 0.0)
 
     def correction(self, residual: Array, shares: Sizes, sizes: Sizes) -> tuple[Array, bool]:
@@ -71,6 +70,14 @@ class BoxSolver:
         product, squares = self.comm.sum(mine)
         self._errors = Sizes(math.sqrt(squares), float(np.abs(_by_box(on_corners)).sum()))
         return smoothed, product
+
+
+def _depths(network: Network, axis: int) -> Array:
+    """The cells that a side of each box stands for. A shift lets its errors reach less far."""
+    ndim, step = len(network.axes), network.axes[axis].step
+    shares = along(np.diff(network.cuts[axis]) / (2 * ndim), axis, ndim)
+    reaches = np.sqrt(quotient(network.conductivity[axis], network.shift)) / step
+    return np.where(network.shift > 0, np.minimum(shares, 1 + reaches / 2), shares)
 
 
 def _by_box(corners: Array) -> Array:

@@ -201,6 +201,8 @@ class FlowDynamics(Dynamics):
             if not problem.openings.faces:
                 pressure = self.space.centred(pressure, None)
             found["p"] = self.space.tensor(pressure, None)
+        if not step.time:  # The start borrows the first step, but not its walls.
+            problem = self.moments.first
         return stepped_outcome(problem, found | dict(fields), error, self.moments.notes)
 
     def numbers(self, state: Array) -> dict[str, float]:

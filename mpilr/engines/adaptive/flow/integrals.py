@@ -45,7 +45,7 @@ class Integrals:
 
     def fluxes(self, velocity: Sequence[Array]) -> dict[str, float]:
         """Out through each face, by its name."""
-        fluxes, cells = {}, math.prod(axis.cells for axis in self._axes)
+        fluxes, cells = dict[str, float](), math.prod(axis.cells for axis in self._axes)
         for c, (core, axis) in enumerate(zip(velocity, self._axes, strict=True)):
             scale = math.sqrt(cells / axis.cells) * self._cell_volume / axis.step
             low, high = scale * self._across(core, c, self._ends[c])
