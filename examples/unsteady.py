@@ -1,6 +1,7 @@
-"""Unsteady Navier-Stokes flow by semi-implicit steps, wholly in low-rank form.
+"""A loop of your own round `StokesSolver`, with products and derivatives of low-rank fields.
 
-Run it as `mpiexec -n 2 python unsteady.py`.
+It steps the Navier-Stokes equations. A case with a table [time] does that sooner, and controls its
+error: see cavity-start.toml. Run this as `mpiexec -n 2 python unsteady.py`.
 """
 
 import numpy as np

@@ -20,7 +20,7 @@ from mpilr.cli.main import main
 pytestmark = pytest.mark.commands
 EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml"))
 # Pictures are slow, and those of two other examples have regions.
-UNDRAWN = ("capacitance", "chip", "fins", "thermal-bridge")
+UNDRAWN = ("capacitance", "cavity-start", "chip", "chip-pulse", "fins", "puff", "thermal-bridge")
 
 
 @pytest.fixture(scope="module")

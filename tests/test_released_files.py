@@ -1,6 +1,7 @@
 """Results and checkpoints that release 1.1 wrote. The references are assembled afresh."""
 
 import functools
+import shutil
 import tomllib
 
 import assembled
@@ -8,7 +9,7 @@ import newton
 import numpy as np
 import pytest
 from cases import arrays, cavity, distance
-from commands import ROOT, stored
+from commands import ROOT, run, stored
 
 import mpilr
 from mpilr.api.solving import solved
@@ -125,3 +126,21 @@ def test_a_checkpoint_of_a_stage_on_the_way_climbs_on_from_there():
 def test_a_checkpoint_in_low_rank_resumes_on_the_whole_grid():
     solution, _ = resumed("conduction-low-rank", 'solver.method="full"')
     assert solution.attrs["method"] == "full"
+
+
+def test_a_run_in_time_opens_whole_and_resumes(tmp_path):
+    def heat(result):
+        rise = result["u"] - 20
+        return rise.integral() + 2 * rise.integral("die")
+
+    path = shutil.copy(DATA.parent / "run-v2.h5", tmp_path)
+    with mpilr.Result(path) as result:
+        assert (result.attrs["format_version"], result.attrs["status"]) == (2, "unfinished")
+        assert result.series["energy supplied"] == pytest.approx(2 * result.series["time"])
+        assert len(result.times) == 3
+        for time in result.times:
+            assert heat(result.snapshot(time)) == pytest.approx(2 * time, abs=1e-4)
+    run("solve", DATA.parent / "run-v2.toml", "-o", path, "--resume")
+    with mpilr.open(path) as result:
+        assert list(result.times) == [0, 0.25, 0.5, 0.75, 1]
+        assert heat(result) == pytest.approx(1, abs=1e-4)

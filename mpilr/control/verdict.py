@@ -34,6 +34,15 @@ def error_scale(norm: float, variation: float, tolerance: float) -> float:
     return min(max(variation, LOST_VARIATION / tolerance * norm), norm)
 
 
+def stepped_field(term: Term, space: Space, norm: float, error: float) -> SolvedField:
+    """Of a run in time, whose error has about as many waves as the field has columns.
+
+    To take it for the steepest mode would leave no gradient at the usual tolerances.
+    """
+    wavenumber = max(rank / line.length for rank, line in zip(term.ranks, space.lines, strict=True))
+    return SolvedField(term, space.points, ErrorBound(error, error * wavenumber, norm))
+
+
 def solved_field(
     term: Term, space: Space, norm: float, error: float, up_to_constant: bool
 ) -> SolvedField:

@@ -22,6 +22,8 @@ CORE_COPIES = {"subspace": 60, "gmres": 60, "cross": 13, "expsum": 40}
 # Further copies of the factors: where the rank is high; and for each column of a streamed source,
 # which takes this many columns for each of the solution's.
 HIGH_RANK_COPIES, COLUMN_COPIES, COLUMNS_PER_RANK = 2.3, 6.0, 3.0
+# The bases of a run hold several moments at once, and so have this many times the rank of one.
+COLUMNS_IN_TIME = 3.5
 # The tiles and samples in which data are read that are no sum of products.
 TILE_BYTES = 55e6
 
@@ -55,6 +57,8 @@ def low_rank_estimate(
     working = ranks
     if not case.is_diagonal:  # Growing bases become long even where the answer's are short.
         typical = np.minimum(typical_rank(case), cells)
+        if case.time:
+            typical = np.minimum(COLUMNS_IN_TIME * typical, cells)
         working = {name: np.maximum(rank, typical).tolist() for name, rank in ranks.items()}
     long = copies * entries(working) + OWN_VECTORS * len(ranks) * cells.sum()
     sides = np.max(list(working.values()), axis=0)

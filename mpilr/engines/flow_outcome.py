@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from mpilr.control.run import (
     PROMISE,
@@ -11,7 +12,7 @@ from mpilr.control.run import (
     Run,
     SolvedField,
 )
-from mpilr.control.verdict import solved_field
+from mpilr.control.verdict import stepped_field
 from mpilr.engines.fullgrid import kept
 from mpilr.equations.flow.notes import coarse_grid_note
 from mpilr.equations.flow.problem import FlowProblem
@@ -61,7 +62,7 @@ def _component(problem: FlowProblem, term: Term, c: int, error: float | None) ->
     assert problem.case.time
     scale = error / (PROMISE * problem.case.time.tolerance)
     small = _stored(problem, term, problem.velocity_accuracy * scale / len(problem.axes))
-    return solved_field(with_walls(problem, small.tensor, c), space, small.norm, error, False)
+    return stepped_field(with_walls(problem, small.tensor, c), space, small.norm, error)
 
 
 def _pressure(problem: FlowProblem, term: Term, error: float | None) -> SolvedField:
@@ -72,7 +73,8 @@ def _pressure(problem: FlowProblem, term: Term, error: float | None) -> SolvedFi
     error = max(PROMISE * case.time.tolerance * slabs.norm([term]), error / problem.width)
     spare = ROUNDING_SHARE * case.solver.tolerance * slabs.norm([term])
     term = true_pressure(problem, _stored(problem, term, spare).tensor)
-    return solved_field(term, space, slabs.norm([term]), error * case.viscosity, space.has_constant)
+    field = stepped_field(term, space, slabs.norm([term]), error * case.viscosity)
+    return replace(field, up_to_constant=space.has_constant)
 
 
 def _stored(problem: FlowProblem, term: Term, error: float) -> Approximation:

@@ -44,7 +44,7 @@ def _costs_in_time(case: Case) -> Costs:
         core=0.3,
         grids=60 * case.ndim,
         copies=30.0,
-        ranks=2.0,
+        ranks=1.0,
         is_dense_split=False,
         krylov=4 * max(WINDOWS) * case.ndim,
         has_quick_pilot=False,

@@ -65,7 +65,7 @@ class ScalarEngine(Engine):
             rough=3000,
             grids=grids,
             copies=9.0,
-            ranks=2.0,
+            ranks=0.6 if case.time else 2.0,
             least_rank=24,
             is_dense_split=False,
             most_dense_cells=MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1),

@@ -14,11 +14,11 @@ from mpilr.control.run import (
     PROMISE,
     ROUND_OFF,
     UNKNOWN_ERROR,
-    ErrorBound,
     Outcome,
     Run,
     SolvedField,
 )
+from mpilr.control.verdict import stepped_field
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.moments import FirstNotes, Moments
 from mpilr.equations.scalar.accounts import solved_medium, with_held_walls
@@ -98,7 +98,8 @@ class ScalarDynamics(Dynamics):
         problem = sources.problem
         faces, supplied = with_held_walls(problem, self._exchange(step, u, error is not None))
         medium = solved_medium(problem, sources, u, supplied, self._term(step.slope))
-        term, bound = fields.get("u") or problem.with_level(u), UNKNOWN_ERROR
+        term = fields.get("u") or problem.with_level(u)
+        field = SolvedField(term, problem.space.points, UNKNOWN_ERROR)
         if error is not None:
             # A good conductor varies so much less than the rest, and its flux needs those digits.
             spare = ROUNDING_SHARE * error / PROMISE / problem.contrast
@@ -107,7 +108,6 @@ class ScalarDynamics(Dynamics):
                 if isinstance(term, Slabs)
                 else rounding.rounded([term], absolute=spare)
             )
-            term, error = small.tensor, error + ROUND_OFF * small.norm
-            bound = ErrorBound(error, error * problem.space.steepest, small.norm)
-        stored = {"u": SolvedField(term, problem.space.points, bound)}
-        return Outcome(stored, 0.0, "", self.case.solver, faces=lambda: faces, medium=medium)
+            error += ROUND_OFF * small.norm
+            field = stepped_field(small.tensor, problem.space, small.norm, error)
+        return Outcome({"u": field}, 0.0, "", self.case.solver, faces=lambda: faces, medium=medium)

@@ -31,6 +31,10 @@ CORNER_WORK, CORNER_POWER = {2: 170, 3: 0.2}, {2: 1, 3: 2}
 SET_UP_WORK = {2: 0.0, 3: 2e6}
 # What is alive at the peak: cores, vectors of the sides, and the candidates for a basis.
 CORE_COPIES, SIDE_COPIES, CANDIDATE_COPIES = 11, 22, 2.0
+# In time, the same for the last steps, and for those of a window.
+STATE_COPIES = 24
+# The thin layers after a jump take this many times the modes.
+MODES_IN_TIME = 1.4
 # By the number of axes: the doubles of the corners' factors, for each box.
 CORNER_DOUBLES = {2: 400, 3: 2500}
 
@@ -57,10 +61,11 @@ def known_costs(case: Case, modes: Sequence[float] = (), profiles: int = 0) -> K
     long = CANDIDATE_COPIES * max(np.multiply(case.cells, candidates)) + np.dot(
         case.cells, expected_ranks(modes)
     )
+    states = STATE_COPIES * (amplitudes + sides) if case.time else 0.0
     return Known(
         work=work,
         ranks=expected_ranks(modes),
-        split_doubles=CORE_COPIES * amplitudes + SIDE_COPIES * sides + long,
+        split_doubles=CORE_COPIES * amplitudes + SIDE_COPIES * sides + long + states,
         whole_doubles=2 * amplitudes + CORNER_DOUBLES[ndim] * boxes,
     )
 
@@ -77,6 +82,7 @@ def _expected_modes(case: Case) -> list[float]:
         cells = np.diff(cuts)
         counts = POLYNOMIALS + MODES_PER_DIGIT * digits * np.log(cells) * len(cells) ** CROWDING
         count = np.minimum(counts, cells).sum() + JUMP_SHARE * jumps * counts.max()
+        count *= MODES_IN_TIME if case.time else 1.0
         modes.append(float(min(round(count), cuts[-1])))
     return modes
 

@@ -61,6 +61,8 @@ class BlockEngine(ScalarEngine):
 
     def _driven_ranks(self, sources: Sources) -> tuple[int, ...]:
         """Rounding keeps about the same share of the modes in the first pass as in the last."""
+        if self.case.time:
+            return tuple(map(math.ceil, known_costs(self.case).ranks))
         bases = self._bases(data := BlockData(self.problem, sources, self.network), sources)
         modes = self._expected_modes(bases)
         if min(modes) <= ROUNDED_MODES:
