@@ -11,6 +11,8 @@ from matplotlib.patches import Rectangle
 import mpilr
 from benchmarks.harness import IMAGES, ROOT, example
 
+# The examples that are shown by their series.
+CURVES = ("chip-pulse",)
 CORNER = [[0.975, 1], [0, 0.025]]
 
 
@@ -36,7 +38,8 @@ def gallery():
         for case in sorted((ROOT / "input").glob("*.toml")):
             path = Path(folder, f"{case.stem}.h5")
             mpilr.solve(case).save(path)
-            mpilr.plot(path).savefig(IMAGES / "gallery" / f"{case.stem}.jpg", dpi=64)
+            picture = mpilr.plot(path, "max", series=True) if case.stem in CURVES else mpilr.plot(path)
+            picture.savefig(IMAGES / "gallery" / f"{case.stem}.jpg", dpi=64)
 
 
 def tutorial():
