@@ -38,7 +38,9 @@ def gallery():
         for case in sorted((ROOT / "input").glob("*.toml")):
             path = Path(folder, f"{case.stem}.h5")
             mpilr.solve(case).save(path)
-            picture = mpilr.plot(path, "max", series=True) if case.stem in CURVES else mpilr.plot(path)
+            picture = (
+                mpilr.plot(path, "max", series=True) if case.stem in CURVES else mpilr.plot(path)
+            )
             picture.savefig(IMAGES / "gallery" / f"{case.stem}.jpg", dpi=64)
 
 
