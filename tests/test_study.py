@@ -142,7 +142,7 @@ def test_an_edge_that_no_grid_fits_withholds_every_limit(studied, hill, source, 
 
 
 def test_an_array_is_refused_where_it_cannot_fit(studied, hill, monkeypatch):
-    monkeypatch.setattr(solves, "Solution", None)
+    monkeypatch.setattr(solves, "solved", None)
     np.save(hill.with_name("f.npy"), np.ones((50, 50)))
     words = [hill, "--set", 'source.f={file="f.npy"}']
     with pytest.raises(InputError, match=r"source\.f: .* fits one grid only"):

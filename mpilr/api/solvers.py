@@ -56,7 +56,8 @@ class _Solver:
 
     def __repr__(self) -> str:
         case = self._case
-        keys = ", ".join(f"{key}={shown(case.resolved[key])}" for key in case.equation.coefficients)
+        given = (key for key in case.equation.coefficients if key in case.resolved)
+        keys = ", ".join(f"{key}={shown(case.resolved[key])}" for key in given)
         faces = ", ".join(
             f"{name} {face if isinstance(face, str) else next(iter(face))}"
             for name, face in case.resolved["boundary"].items()

@@ -8,6 +8,7 @@ import pytest
 from cases import cavity
 
 import mpilr
+from mpilr.engines.adaptive.flow import pressure
 from mpilr.engines.adaptive.flow import small as small_flow
 from mpilr.engines.adaptive.scalar import small as small_scalar
 
@@ -38,6 +39,7 @@ def counts(monkeypatch):
     for module in (small_scalar, small_flow):
         for name in ("conjugate_gradients", "gmres"):
             monkeypatch.setattr(module, name, counted(getattr(module, name)))
+    monkeypatch.setattr(pressure, "conjugate_gradients", counted(pressure.conjugate_gradients))
     return preconditioned, plain
 
 
