@@ -27,11 +27,15 @@ DEFAULT_MAX_RANK = {2: 512, 3: 256}
 
 @dataclass(frozen=True)
 class DataFile:
-    """An array in a file, named `dataset` if there are several; or a `field` of a result."""
+    """An array in a file, named `dataset` if there are several; or a `field` of a result.
+
+    With a `dtype`, the file is raw bytes.
+    """
 
     path: Path
     dataset: str | None = None
     field: str | None = None
+    dtype: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

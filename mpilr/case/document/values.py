@@ -18,6 +18,7 @@ from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.case.document.callables import Component, takes_time
 from mpilr.case.files.hashing import Hashes, linked_data
+from mpilr.case.files.images import raw_type
 from mpilr.case.files.labelled import components, is_xarray, labelled_array
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
@@ -250,21 +251,27 @@ class Reader:
             raise InputError(
                 "this value was given from Python; put a formula or a file in its place"
             )
-        entries = self.table(raw, key, ("file", "dataset", "field", "points", *HASH_KEYS))
+        entries = self.table(raw, key, ("file", "dataset", "field", "dtype", "points", *HASH_KEYS))
         given = set(entries) - set(HASH_KEYS)
         if "points" in given and not is_source:
             raise InputError("points can only be a source")
         if set(entries) == {"points"} and not isinstance(entries["points"], str | os.PathLike):
             table = self._points(entries["points"])
             return Value(key, PointSources(table)), {"points": table.tolist()}
-        if given - {"dataset"} not in ({"file"}, {"points"}) and given != {"file", "field"}:
-            raise InputError("expected { file }, { file, dataset }, { file, field } or { points }")
+        is_array = given - {"dataset"} in ({"file"}, {"points"})
+        if not is_array and given not in ({"file", "field"}, {"file", "dtype"}):
+            raise InputError(
+                "expected { file }, { file, dataset }, { file, field }, { file, dtype } "
+                "or { points }"
+            )
         for name, item in entries.items():
             if not isinstance(item, str | os.PathLike):
                 raise InputError(f"{name} must be text, got {shown(item)}")
         texts = {name: os.fspath(item) for name, item in entries.items()}
         kind = "file" if "file" in given else "points"
-        data = DataFile(self._path(texts[kind]), texts.get("dataset"), texts.get("field"))
+        data = DataFile(self._path(texts[kind]), *map(texts.get, ("dataset", "field", "dtype")))
+        if data.dtype is not None:
+            raw_type(data.dtype)
         entry = {**texts, kind: str(data.path), **self._fingerprints(data, texts)}
         if kind == "file":
             return Value(key, data), entry

@@ -10,6 +10,7 @@ import numpy as np
 from mpilr import fileformat
 from mpilr.arrays import Array, along
 from mpilr.case.files.formats import open_data
+from mpilr.case.files.images import raw_array
 from mpilr.case.files.orientation import orient
 from mpilr.case.files.packing import Packing
 from mpilr.case.files.stored import StoredArray
@@ -37,13 +38,18 @@ def array_reader(
     label = f"{value.key}: {origin}" if isinstance(content, DataFile) else value.key
     with ExitStack() as stack:
         with comm.together(), prefixed(value.key):
-            if isinstance(content, DataFile):
+            if isinstance(content, DataFile) and content.dtype:
+                with fileformat.reading(origin):
+                    lengths = [shape[axis] for axis in kept]
+                    stored: StoredArray | Text = raw_array(content.path, content.dtype, lengths)
+            elif isinstance(content, DataFile):
                 assert points is not None
                 stored = stack.enter_context(open_data(content.path, content.dataset))
                 if isinstance(stored, Text):
                     stored = table_array(stored, content.dataset, points)
             else:
                 stored = content if isinstance(content, StoredArray) else StoredArray(content)
+            assert isinstance(stored, StoredArray)
             with fileformat.reading(origin):
                 orientation = orient(origin, stored, shape, points)
             with prefixed(str(origin)):

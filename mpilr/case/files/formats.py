@@ -18,6 +18,7 @@ import numpy as np
 from mpilr import fileformat
 from mpilr.arrays import Array
 from mpilr.case.document.text import decode
+from mpilr.case.files import images
 from mpilr.case.files.hdf5 import hdf5_array
 from mpilr.case.files.matlab import is_matlab, matlab_array
 from mpilr.case.files.names import is_coordinate_name
@@ -52,6 +53,11 @@ def _open(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray | Te
         if dataset is not None:
             raise InputError(f"{path} is a .npy file, which has no datasets")
         return StoredArray(np.load(path, mmap_mode="r", allow_pickle=False))
+    if start.startswith((images.PNG, *images.TIFF)):
+        if dataset is not None:
+            raise InputError(f"{path} is an image, which has no datasets")
+        is_png = start.startswith(images.PNG)
+        return images.png_array(path) if is_png else images.tiff_array(path, stack)
     if h5py.is_hdf5(path):
         return hdf5_array(stack.enter_context(fileformat.open_hdf5(path)), dataset)
     if is_matlab(start):
@@ -62,13 +68,13 @@ def _open(path: Path, dataset: str | None, stack: ExitStack) -> StoredArray | Te
 def _text(path: Path, is_gzipped: bool) -> Text:
     with gzip.open(path) if is_gzipped else path.open("rb") as file:
         start = file.read(4096)
-        if not re.search(r"[\0-\x08]", decode(start)):
+        if not (start.startswith(bytes(4)) or re.search(r"[\0-\x08]", decode(start))):
             return Text(path, decode(start + file.read()))
     if is_gzipped:
         raise InputError(f"{path} is gzipped, and is not text; unpack it with gunzip")
     raise InputError(
-        f"{path} is neither text nor a .npy, .npz, HDF5, netCDF or MATLAB file; "
-        "write it with numpy.save"
+        f"{path} is neither text nor a .npy, .npz, HDF5, netCDF, MATLAB, TIFF or PNG file; "
+        'write it with numpy.save or, if it is raw bytes, name their type, as in dtype = "uint8"'
     )
 
 

@@ -53,7 +53,14 @@ def orient(
 ) -> Orientation:
     """For a field of the given `shape`. Axes and dimensions of length one are passed over."""
     axes = [axis for axis, length in enumerate(shape) if length > 1]
-    if len(stored.long_dimensions) != len(axes):
+    pixels = [stored.shape[place] for place in stored.long_dimensions]
+    is_on_cells = points and all(line.count == line.axis.cells for line in points)
+    if stored.is_image and is_on_cells and pixels != list(shape):
+        raise InputError(
+            f"{origin} has {' x '.join(map(str, pixels))} pixels, but the grid has "
+            f"{' x '.join(map(str, shape))} cells; set grid.cells = {pixels}"
+        )
+    if len(pixels) != len(axes):
         raise _wrong_shape(origin, stored.shape, shape, axes)
     description = describe(stored, axes, len(shape))
     order, notes = _order(origin, stored, description, shape, axes)

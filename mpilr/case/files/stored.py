@@ -44,6 +44,7 @@ class StoredArray:
     attributes: Attributes = field(default_factory=dict)
     beside: Mapping[str, StoredArray] = field(default_factory=dict)  # may hold its coordinates
     notes: Sequence[str] = ()
+    is_image: bool = False  # so that its shape is the grid's, and not meant to be changed
 
     @property
     def shape(self) -> tuple[int, ...]:
