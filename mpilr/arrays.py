@@ -10,6 +10,7 @@ Array = NDArray[Any]  # of doubles
 Indices = NDArray[Any]  # of integers
 
 EPSILON = float(np.finfo(float).eps)
+LARGEST_INDEX = 2**31 - 1  # of 32 bits
 
 
 def spans(length: int, step: int) -> Iterator[slice]:
@@ -31,3 +32,7 @@ def replaced(items: Any, position: int, item: Any) -> tuple[Any, ...]:
 def without(items: Any, position: int) -> tuple[Any, ...]:
     """`items` as a tuple, with one entry left out."""
     return (*items[:position], *items[position + 1 :])
+
+
+def index_type(count: int) -> type:
+    return np.int32 if count <= LARGEST_INDEX else np.int64

@@ -150,7 +150,9 @@ def test_a_solve(cluster):
 def manual(tmp_path_factory):
     """Runs the manual's steps for submitting, after its steps for installing have run once."""
     page = (ROOT / "docs" / "cluster.md").read_text()
-    install, submit = re.findall(r"^```console\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    install, _with_petsc, submit = re.findall(
+        r"^```console\n(.*?)^```", page, re.DOTALL | re.MULTILINE
+    )
     home = tmp_path_factory.mktemp("home")
     install = "module() { :; }\n" + install.replace("~", str(home))
     done = execute(["bash", "-e", "-c", install], ROOT, os.environ.copy(), timeout=500)

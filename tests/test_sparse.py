@@ -12,7 +12,8 @@ import mpilr
 from mpilr.case.document.load import load_case
 from mpilr.driver.planning import Plan
 from mpilr.engines.sparse import scalar as whole_grid
-from mpilr.linear import libraries
+from mpilr.linear import inverses, libraries
+from mpilr.linear.krylov import Solved
 from mpilr.parallel.comm import SERIAL
 from mpilr.parallel.machine import FreeMemory
 from mpilr.tensor.skeleton import RankExceeded
@@ -39,15 +40,17 @@ def test_strong_advection_converges_without_a_factorisation(iterative):
     assert np.linalg.norm(u - exact) < 1e-7 * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize(("entry", "flag"), [(np.nan, 0), (0.0, 1), (1e-30, -1)])
-def test_a_failed_inner_solve_is_no_convergence(iterative, monkeypatch, entry, flag):
-    gmres, calls = whole_grid.linalg.gmres, []
+@pytest.mark.parametrize(("entry", "is_converged"), [(np.nan, True), (0.0, False), (1e-30, False)])
+def test_a_failed_inner_solve_is_no_convergence(iterative, monkeypatch, entry, is_converged):
+    gmres, calls = whole_grid.gmres, []
 
-    def fails_after_one(matrix, rhs, **options):
+    def fails_after_one(comm, apply, precondition, rhs, *aims):
         calls.append(rhs)
-        return gmres(matrix, rhs, **options) if len(calls) == 1 else (entry + 0 * rhs, flag)
+        if len(calls) == 1:
+            return gmres(comm, apply, precondition, rhs, *aims)
+        return Solved(entry + 0 * rhs, 1, is_converged)
 
-    monkeypatch.setattr(whole_grid.linalg, "gmres", fails_after_one)
+    monkeypatch.setattr(whole_grid, "gmres", fails_after_one)
     with pytest.raises(mpilr.NotConverged, match="stalled") as caught:
         mpilr.solve(ADVECTION)
     assert np.isfinite(caught.value.solution["u"].to_array()).all()
@@ -88,18 +91,31 @@ def plan(cells, free, processes=1, **keys):
     return Plan(SERIAL, load_case(SERIAL, case), free, processes)
 
 
-def test_a_grid_past_32_bits_is_not_planned_whatever_the_memory():
-    assert plan([8000, 8000], FreeMemory()).dense
+def test_a_grid_past_32_bits_is_not_counted_on_whatever_the_memory():
+    assert plan([8000, 8000], FreeMemory()).first.has_fallback
+    assert not plan([12000, 12000], FreeMemory()).first.has_fallback
     assert "32-bit" in str(plan([12000, 12000], FreeMemory()).refusal(RankExceeded()))
 
 
 def test_more_processes_leave_the_one_that_solves_its_memory():
-    assert plan([2000, 2000], FreeMemory(each=5e9, alone=5e9)).dense
-    assert plan([2000, 2000], FreeMemory(each=5e9 / 8, alone=5e9), processes=8).dense
+    assert plan([2000, 2000], FreeMemory(each=5e9, alone=5e9)).first.has_fallback
+    assert plan([2000, 2000], FreeMemory(each=5e9 / 8, alone=5e9), processes=8).first.has_fallback
+
+
+def test_a_grid_that_fits_only_if_its_medium_is_mild_is_a_last_resort():
+    tight = plan([2000, 2000], FreeMemory(each=3e9, alone=3e9))
+    assert tight.dense
+    assert not tight.first.has_fallback
+
+
+def test_multigrid_that_would_not_fit_names_the_remedy(iterative, monkeypatch):
+    monkeypatch.setattr(inverses, "memory_left", lambda: 1e5)
+    with pytest.raises(mpilr.InputError, match=r"grid\.cells: .* PyAMG needs .* install petsc4py"):
+        mpilr.solve(ADVECTION)
 
 
 def test_a_refusal_never_needs_less_than_is_free():
-    plans = [plan([2000, 2000], FreeMemory(free, free)) for free in np.linspace(3e9, 5e9, 21)]
+    plans = [plan([2000, 2000], FreeMemory(free, free)) for free in np.linspace(1e9, 3e9, 21)]
     messages = [str(each.refusal(RankExceeded())) for each in plans if not each.dense]
     assert 0 < len(messages) < len(plans)
     for message in messages:

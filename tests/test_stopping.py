@@ -53,7 +53,13 @@ PLACES = {
     ),
     "small flow": (INERTIA, "mpilr.engines.adaptive.flow.small", "gmres", 1, AGAIN_AND_AGAIN),
     "streaming": (ROUGH, "mpilr.tensor.stream", "Stream.ranges", 0, AGAIN_AND_AGAIN),
-    "sparse": ([*SINK, *FULL], "mpilr.engines.sparse.scalar", "SparseScalar.refine", 1, DEAF),
+    "sparse": (
+        [*SINK, *FULL],
+        "mpilr.engines.sparse.scalar",
+        "SparseScalar.refine",
+        1,
+        AGAIN_AND_AGAIN,
+    ),
     "factorising": ([*INERTIA, *FULL], "scipy.sparse.linalg", "splu", 1, DEAF),
 }
 

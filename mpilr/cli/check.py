@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 
 from mpilr.api.pictures import load_figures
 from mpilr.case.document.load import load_case
@@ -13,7 +14,8 @@ from mpilr.control.run import Run
 from mpilr.driver.forecast import Forecast, forecast, pilot_ranks
 from mpilr.driver.planning import Plan, with_blocks
 from mpilr.driver.registry import engine_for
-from mpilr.driver.resources import low_rank_estimate
+from mpilr.driver.resources import dense_estimate, low_rank_estimate
+from mpilr.engines.sparse.scalar import MOST_CONTRAST
 from mpilr.errors import InputError
 from mpilr.fields.media import unsolved_medium
 from mpilr.parallel.comm import Comm
@@ -62,11 +64,15 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         )
     is_dense = found.is_dense or case.solver.is_whole_grid
     needed, room = readable_size(expected.bytes_per_rank), free.each
-    if is_dense and processes > 1 and not engine_for(case).costs(case).is_dense_split:
+    costs = engine_for(case).costs(case)
+    if is_dense and processes > 1 and not costs.is_dense_split:
         print(f"memory: about {needed} on the first of {job}, which solves the whole grid")
         room = free.alone
     else:
         print(f"memory per process: about {needed} on {job}")
+    if is_dense and math.isfinite(costs.lean_grids):
+        lean = readable_size(dense_estimate(case, processes, is_lean=True).bytes_per_rank)
+        print(f"a medium whose contrast is up to {MOST_CONTRAST:g} needs only {lean} per process")
     if processes == comm.size and expected.bytes_per_rank > room:
         print(f"note: that is more than the {readable_size(room)} free on this machine")
     count = len(case.time.snapshots) if case.time else 1

@@ -168,13 +168,17 @@ def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
         stages = ", ".join(f"{stage:.4g}" for stage in attrs["reynolds_stages"])
         yield "Reynolds", f"{attrs['reynolds']:.4g} (stages: {stages})"
     yield "residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"
-    yield "method", f"{attrs['method']}, {counted(attrs['iterations'], 'iteration')}"
+    yield "method", f"{_method(attrs)}, {counted(attrs['iterations'], 'iteration')}"
     phases = [
         f"{name.removeprefix('seconds_')} {spent:.3g}"
         for name, spent in attrs.items()
         if name.startswith("seconds_")
     ]
     yield "time", f"{attrs['solve_seconds']:.3g} s ({', '.join(phases)})"
+
+
+def _method(attrs: dict[str, Any]) -> str:
+    return " by ".join(attrs[key] for key in ("method", "linear_solver") if key in attrs)
 
 
 def _course_description(result: Result) -> Iterator[tuple[str, str]]:
@@ -185,7 +189,7 @@ def _course_description(result: Result) -> Iterator[tuple[str, str]]:
     yield "moment", f"t = {attrs['time']:.9g}, after {counted(attrs['steps'], 'step')} {steps}"
     shown = [f"{time:.9g}" for time in times]
     yield "snapshots", ", ".join(shown if len(shown) < 13 else [*shown[:8], "...", *shown[-3:]])
-    yield "method", f"{attrs['method']}, tolerance {attrs['tolerance']:g}"
+    yield "method", f"{_method(attrs)}, tolerance {attrs['tolerance']:g}"
     yield "time", f"{attrs['solve_seconds']:.3g} s"
 
 

@@ -142,6 +142,7 @@ class Run:
         self.corrections: dict[str, float] = {}  # made for compatibility
         # By key, on what may be left out of a source, where a solve has shown that it matters.
         self.error_limits: dict[str, float] = {}
+        self.linear_solver = ""  # the last that inverted a sparse matrix
         self._start = time.perf_counter()
 
     def resume(self, state: State) -> None:
@@ -179,6 +180,9 @@ class Run:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def ran(self, linear_solver: str) -> None:
+        self.linear_solver = linear_solver
 
     def state(
         self, fields: Mapping[str, Term | None], rhs_norm: float = 0.0, inertia: float = 0.0

@@ -64,9 +64,9 @@ def plan_within_memory(comm: Comm, case: Case) -> Plan:
     free = free_memory(comm)
     plan = Plan(comm, case := with_blocks(comm, case), free)
     if case.solver.is_whole_grid:
-        if obstacle := plan.dense_obstacle(case, share=1.0):
+        if not plan.may_fit_densely(case, share=1.0):
             raise InputError(
-                f"grid.cells: the whole grid {obstacle}. "
+                f"grid.cells: the whole grid {plan.dense_obstacle(case, share=1.0)}. "
                 "Use fewer cells, more memory, or a low-rank solver.method."
             )
         return plan

@@ -83,15 +83,17 @@ class Plan:
         if given.is_whole_grid or not self._is_rank_free:
             return
         caps = [self._rank_that_fits(copies) for copies in (HIGH_RANK_COPIES, COLUMN_COPIES)]
-        if "method" not in given.named and self._fits_densely(case):
+        if "method" not in given.named and self.may_fit_densely(case):
             self.dense = replace(given, method="full", max_rank=limits.RANK)
+        # Low rank tries its hardest where only the media can tell whether the whole grid fits.
+        if has_fallback := bool(self.dense) and self._fits_densely(case):
             caps = list(map(min, caps, self._worthwhile()))
         self.first = replace(
             given,
             max_rank=caps[0],
             max_columns=caps[1],
             gives_up=True,
-            has_fallback=bool(self.dense),
+            has_fallback=has_fallback,
         )
 
     def fallback(self, failure: GaveUp) -> Settings:
@@ -169,6 +171,11 @@ class Plan:
         if needed <= free:
             return ""
         return f"needs about {readable_size(needed)} {where}, where {readable_size(free)} is free"
+
+    def may_fit_densely(self, case: Case, share: float = DENSE_SHARE) -> bool:
+        """Whether it fits at least if its media prove to be mild."""
+        lean = dense_estimate(case, self.processes, is_lean=True).bytes_per_rank - BASE_BYTES
+        return lean < share * self.free.each or not self.dense_obstacle(case, share)
 
     def _fits_densely(self, case: Case) -> bool:
         return not self.dense_obstacle(case)

@@ -67,13 +67,13 @@ def low_rank_estimate(
     return Estimate(ranks, BASE_BYTES + 8 * doubles, file_bytes)
 
 
-def dense_estimate(case: Case, processes: int) -> Estimate:
+def dense_estimate(case: Case, processes: int, is_lean: bool = False) -> Estimate:
     """For a solve on the whole grid whose fields are stored as they are."""
     points = np.array(case.cells, dtype=float) + 1
     ranks = dict.fromkeys(case.fields, case.cells)
     costs = engine_for(case).costs(case)
-    planes = math.ceil(points[0] / processes) if costs.is_dense_split else points[0]
-    doubles = costs.grids * planes * points[1:].prod()
+    planes = math.ceil(points[0] / processes) if costs.is_dense_split or is_lean else points[0]
+    doubles = (costs.lean_grids if is_lean else costs.grids) * planes * points[1:].prod()
     doubles += DENSE_COLUMNS * points.max()
     file_bytes = len(ranks) * (FILE_BYTES + 8 * points.prod() + 20 * points.sum())
     return Estimate(ranks, BASE_BYTES + TILE_BYTES + 8 * doubles, file_bytes)

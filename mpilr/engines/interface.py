@@ -56,6 +56,7 @@ class Costs(NamedTuple):
     copies: float = 0.0  # of the factors, beyond those that the method usually holds
     ranks: float = 1.0  # as a multiple of those of a driven cavity
     is_dense_split: bool = True  # over the processes
+    lean_grids: float = math.inf  # that are split, and suffice if the media prove to be mild
     most_dense_cells: float = math.inf  # that the sparse libraries' 32-bit indices allow
     krylov: float = 0.0  # the vectors of GMRES, in copies of a core
     has_quick_pilot: bool = True  # a solve on a small grid, which shows the ranks

@@ -25,6 +25,7 @@ from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.equations.flow.weak import vanishing_note
 from mpilr.grid.axis import COMPONENTS
+from mpilr.linear import petsc
 from mpilr.linear.libraries import MOST_FACTORISED_ENTRIES
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term
@@ -57,6 +58,7 @@ class NewtonFlowEngine(FlowEngine):
         if case.time:
             return _costs_in_time(case)
         # In 2D the whole grid holds the sparse factors, and in 3D the vectors of GMRES.
+        is_split = case.ndim == 2 and petsc.is_installed()
         if case.ndim == 2:
             grids, krylov = 45 * math.log2(math.prod(case.cells)), 7000
             most_cells: float = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL
@@ -72,8 +74,8 @@ class NewtonFlowEngine(FlowEngine):
             grids=grids,
             copies=14.0,
             ranks=1.15,
-            is_dense_split=False,
-            most_dense_cells=most_cells,
+            is_dense_split=is_split,
+            most_dense_cells=math.inf if is_split else most_cells,
             krylov=krylov if case.density else 0,
             has_quick_pilot=False,
         )

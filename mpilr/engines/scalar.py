@@ -31,12 +31,18 @@ from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
-from mpilr.linear.libraries import GMRES_RESTART, MOST_MULTIGRID_ENTRIES
+from mpilr.linear import petsc
+from mpilr.linear.libraries import MOST_MULTIGRID_ENTRIES
 from mpilr.operators.system import Load
 from mpilr.parallel.comm import Comm
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term, mean
 from mpilr.tensor.tucker import constant
+
+# The arrays of the whole grid that a solve on it holds, by its method and the number of axes.
+PYAMG_GRIDS, HYPRE_GRIDS, TRANSFORM_GRIDS = {2: 110, 3: 247}, {2: 110, 3: 140}, 60
+# Those that the vectors of GMRES and an upwinded matrix add.
+ADVECTION_GRIDS = 50
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,10 @@ class Iterated:
 class ScalarEngine(Engine):
     @staticmethod
     def costs(case: Case) -> Costs:
-        grids = 55 * case.ndim**2 / 2
+        is_split, most_cells = petsc.is_installed(), MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1)
+        grids = (HYPRE_GRIDS if is_split else PYAMG_GRIDS)[case.ndim]
         if case.velocity:
-            grids += 20 + GMRES_RESTART
+            grids += ADVECTION_GRIDS
         # The loop counts its own work against the whole grid's, so the rank is left all but free.
         return Costs(
             dense=100.0 * (case.ndim - 1),
@@ -67,8 +74,9 @@ class ScalarEngine(Engine):
             copies=9.0,
             ranks=0.6 if case.time else 2.0,
             least_rank=24,
-            is_dense_split=False,
-            most_dense_cells=MOST_MULTIGRID_ENTRIES // (2 * case.ndim + 1),
+            is_dense_split=is_split,
+            lean_grids=math.inf if is_split or case.velocity or case.time else TRANSFORM_GRIDS,
+            most_dense_cells=math.inf if is_split else most_cells,
         )
 
     @staticmethod

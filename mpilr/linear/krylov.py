@@ -85,26 +85,27 @@ def conjugate_gradients(
 def gmres(
     team: Comm,
     apply: Operator,
-    precondition: Operator,
+    precondition: Operator | None,
     rhs: Array,
     relative: float,
     most: int,
 ) -> Solved:
-    """Minimises `r · precondition(r)`; the preconditioner must be symmetric. Collective."""
+    """Minimises `r · precondition(r)`; any preconditioner must be symmetric. Collective."""
     length = int(np.clip(GMRES_DOUBLES / (2 * max(*team.allgather(rhs.size), 1)), *RESTART))
-    plain, smoothed = (np.empty((length + 1, rhs.size)) for _ in range(2))
+    plain = np.empty((length + 1, rhs.size))
+    smoothed = np.empty_like(plain) if precondition else plain
+    precondition = precondition or np.copy
     solution, residual, aim, count = np.zeros_like(rhs), rhs, 0.0, 0
     before = math.inf
     while True:
-        plain[0], smoothed[0] = residual.ravel(), precondition(residual).ravel()
-        start = math.sqrt(max(dot(team, plain[0], smoothed[0]), 0.0))
+        vector, image = residual.ravel(), precondition(residual).ravel()
+        start = math.sqrt(max(dot(team, vector, image), 0.0))
         aim = aim or relative * start
         # A restart that gains next to nothing will be followed by more of the kind.
-        if start <= 1.1 * aim or count >= most or start > 0.9 * before:
+        if not 1.1 * aim < start <= 0.9 * before or count >= most:
             return Solved(solution, count, start <= 3 * aim)
         before = start
-        plain[0] /= start
-        smoothed[0] /= start
+        plain[0], smoothed[0] = vector / start, image / start
         hessenberg, left = np.zeros((length + 1, length)), np.ones(1)
         for k in range(length):
             team.stop_point()
@@ -119,6 +120,8 @@ def gmres(
                 vector -= again @ plain[: k + 1]
                 image -= again @ smoothed[: k + 1]
                 hessenberg[k + 1, k] = size = math.sqrt(max(dot(team, vector, image), 0.0))
+            if not math.isfinite(size):
+                return Solved(solution, count, False)
             if not size:
                 break
             plain[k + 1], smoothed[k + 1] = vector / size, image / size

@@ -12,17 +12,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from mpilr.arrays import Array
+from mpilr.arrays import LARGEST_INDEX, Array
 from mpilr.errors import InputError
 
-LARGEST_INDEX = 2**31 - 1
 # SuperLU starts with room for 30 times the matrix's entries, and 180 bytes of work for each row.
 MOST_FACTORISED_ENTRIES, MOST_FACTORISED_ROWS = LARGEST_INDEX // 30, LARGEST_INDEX // 180
 # The products that give PyAMG's coarse levels have up to about four times the matrix's entries.
 MOST_MULTIGRID_ENTRIES = LARGEST_INDEX // 4
-# The vectors that GMRES keeps, where multigrid preconditions it.
-GMRES_RESTART = 30
 STANDARD_OUTPUT = 1
+
+
+def can_factorise(matrix: sparse.sparray) -> bool:
+    return matrix.nnz <= MOST_FACTORISED_ENTRIES and matrix.shape[0] <= MOST_FACTORISED_ROWS
 
 
 def factorised(matrix: sparse.sparray, **options: Any) -> Callable[[Array], Array]:
@@ -34,7 +35,7 @@ def factorised(matrix: sparse.sparray, **options: Any) -> Callable[[Array], Arra
         return linalg.splu(columns, permc_spec="MMD_AT_PLUS_A", **options).solve
 
 
-def multigrid_cycle(matrix: sparse.sparray) -> linalg.LinearOperator:
+def multigrid_cycle(matrix: sparse.sparray) -> Callable[[Array], Array]:
     """One V-cycle of classical algebraic multigrid."""
     import pyamg
 
@@ -44,7 +45,7 @@ def multigrid_cycle(matrix: sparse.sparray) -> linalg.LinearOperator:
     splitting = ("RS", {"second_pass": True})
     with _silenced():
         levels = pyamg.ruge_stuben_solver(rows, CF=splitting, max_coarse=500, coarse_solver="splu")
-    return levels.aspreconditioner()
+    return levels.aspreconditioner().matvec
 
 
 def _require_at_most(count: int, most: int, noun: str, library: str) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import time
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
 
 from mpilr.parallel.comm import Comm
 
@@ -38,6 +40,25 @@ def on_root_stoppably(comm: Comm, task: Callable[..., T], *arguments: Any) -> T:
             time.sleep(seconds)
         seconds = min(2 * seconds, LONGEST_WAIT_SECONDS)
     return comm.on_root(future.result)
+
+
+class KeptOnRoot(Generic[T]):
+    """What a long task makes. Only the root has the `value`. Construction is collective."""
+
+    def __init__(self, comm: Comm, task: Callable[[], T]) -> None:
+        self._held = held = list[T]()
+        if comm.is_root and comm.wants_stop:
+            weakref.finalize(self, _release_in_worker, held).atexit = False
+        on_root_stoppably(comm, lambda: held.append(task()))
+
+    @property
+    def value(self) -> T:
+        return self._held[0]
+
+
+def _release_in_worker(held: list[Any]) -> None:
+    with suppress(RuntimeError):  # The interpreter is ending.
+        _worker().submit(held.clear)
 
 
 def is_task_abandoned() -> bool:

@@ -54,6 +54,14 @@ class Comm:
             return [value]
         return [self._objects.bcast(value, root) for root in range(self.size)]
 
+    def alltoall(self, values: Sequence[T]) -> list[T]:
+        """Give each process its value, and get one from each. Its own is not copied."""
+        found = list(values)
+        for step in range(1, self.size):
+            target, source = ((self.rank + sign * step) % self.size for sign in (1, -1))
+            found[source] = self._objects.sendrecv(values[target], target, source=source)
+        return found
+
     def sum(self, local: Array) -> Array:
         """The sum of an array over the processes, the same to the last bit on each."""
         if self.size == 1:

@@ -62,6 +62,11 @@ def _world() -> Comm:
     return comm
 
 
+def world_size() -> int:
+    """As MPI has it. Local."""
+    return _mpi().COMM_WORLD.Get_size() if _mpi() else 1
+
+
 def launch_command() -> str:
     """The command that starts several processes of the MPI library that mpilr would load."""
     import mpi4py

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpilr.arrays import Array, replaced, spans
 from mpilr.parallel.comm import MESSAGE_DOUBLES, SERIAL, Comm
-from mpilr.parallel.rows import keep_freed_blocks, own_rows, part_sizes, part_slices, stream_to_root
+from mpilr.parallel.rows import keep_freed_blocks, own_rows, part_sizes, part_slices
 
 # Doubles that an operator gets at a time, so that they stay in the cache.
 BATCH_DOUBLES = 2**17
@@ -99,29 +99,6 @@ def gathered(comm: Comm, part: Array) -> Array:
     whole = np.empty((sum(heights), *part.shape[1:]))
     comm.concatenate(np.ascontiguousarray(part, float), whole, [h * width for h in heights])
     return whole
-
-
-def collected(comm: Comm, part: Array, shape: tuple[int, ...]) -> Array:
-    """The whole of an array on the root, and nothing elsewhere. Collective."""
-    if comm.size == 1:
-        return part
-    whole = np.empty(shape if comm.is_root else 0)
-    matrix = part.reshape(len(part), math.prod(shape[1:]))
-    for rows, block in stream_to_root(comm, matrix, shape[0]):
-        whole[rows] = block.reshape(-1, *shape[1:])
-    return whole
-
-
-def scattered(comm: Comm, whole: Array, shape: tuple[int, ...]) -> Array:
-    """A copy of own rows of an array of that shape, which only the root has. Collective."""
-    if not comm.is_root:
-        return np.array(comm.receive(0))
-    own, *others = (
-        whole.reshape(shape)[rows] for rows in part_slices(part_sizes(shape[0], comm.size))
-    )
-    for rank, part in enumerate(others, 1):
-        comm.send(part, rank)
-    return own.copy()
 
 
 def summed_rows(comm: Comm, matrix: Array) -> Array:

@@ -145,9 +145,9 @@ def test_the_jacobian_on_the_whole_grid(example):
         # The residual is quadratic, so a central difference of any width is exact.
         expected = (example.residual(point - change) - example.residual(point + change)) / 2
         assert_same(jacobian @ change, expected)
-        assert_same(whole.times(point, change, example.parameter), expected)
+        assert_same(whole.linearised(point, example.parameter)(change), expected)
     # At rest the fluxes drop out.
-    assert_same(whole.jacobian(0 * point, example.parameter).toarray(), example.forms_matrix())
+    assert_same(whole.jacobian(0 * point, example.parameter).rows.toarray(), example.forms_matrix())
 
 
 def test_the_true_residual_has_every_entry_and_not_just_those_in_the_bases(example):

@@ -7,6 +7,7 @@ import scipy.fft
 from mpilr.errors import InputError, Interrupted
 from mpilr.parallel import comm as comm_module
 from mpilr.parallel import planes, rows
+from mpilr.parallel.halo import neighbouring
 from mpilr.parallel.tsqr import tsqr
 from mpilr.tensor.maxvol import collective_maxvol, maxvol
 
@@ -66,11 +67,11 @@ def test_exchanges_past_32_bit_counts_are_cut_into_messages(comm, random, monkey
     assert np.array_equal(planes.map_fibres(comm, own, 0, (len(matrix),) * 2, flip), flipped)
 
 
-def test_an_array_goes_to_the_root_alone_and_back(comm, random):
+@pytest.mark.many_ranks
+def test_any_rows_can_be_fetched(comm, random):
     array = random.standard_normal((5, 3, 2))
-    whole = planes.collected(comm, part(comm, array), array.shape)
-    assert np.array_equal(whole, array if comm.is_root else [])
-    assert np.array_equal(planes.scattered(comm, whole, array.shape), part(comm, array))
+    wanted = np.array([7, 0, -1, 3, 3])[: comm.rank + 3]
+    assert np.array_equal(neighbouring(comm, part(comm, array), wanted, 5), array[wanted % 5])
 
 
 def test_one_rank_that_wants_to_stop_stops_all(comm):

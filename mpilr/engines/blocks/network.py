@@ -8,10 +8,12 @@ import numpy as np
 
 from mpilr.arrays import EPSILON, Array, without
 from mpilr.case.medium import Medium, as_piecewise
-from mpilr.equations.scalar.pores import FIRST_PORE, HELD, INSULATING, next_to
+from mpilr.equations.scalar.pores import FIRST_PORE, HELD, INSULATING
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.surfaces import contact_between
 from mpilr.operators.coefficients import quotient
+from mpilr.parallel.comm import SERIAL
+from mpilr.tensor.bodies import next_to
 from mpilr.tensor.piecewise import Map, cell_counts
 
 # From the centre of a box's last cell to the unknown on its side, in cells.
@@ -69,7 +71,7 @@ class Network:
         return as_piecewise(field).on(self.cuts)
 
     def next_to(self, values: Array, axis: int, step: int) -> Array:
-        return next_to(values, axis, step, self.axes[axis].periodic)
+        return next_to(SERIAL, len(values), values, axis, step, self.axes[axis].periodic)
 
     def widths(self, axis: int) -> Array:
         """Of each interval, from the unknown on one side to the other, in cells."""

@@ -1,4 +1,4 @@
-"""The whole grid, with a sparse matrix on one process."""
+"""The whole grid, with a sparse matrix of which each process has its rows."""
 
 from __future__ import annotations
 
@@ -16,14 +16,13 @@ from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.engines.scalar_dynamics import ScalarMoments
 from mpilr.engines.sparse.dynamics import SparseDynamics
 from mpilr.engines.sparse.flow import SparseModel, is_factorised
-from mpilr.engines.sparse.scalar import Refinement, SparseScalar
+from mpilr.engines.sparse.scalar import FINEST, SparseScalar
 from mpilr.engines.sparse.system import SparseSystem
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.equations.scalar.sources import Sources
 from mpilr.operators.system import Load
-from mpilr.parallel.background import on_root_stoppably
 from mpilr.stepping.dynamics import Dynamics
 from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term
@@ -31,6 +30,8 @@ from mpilr.tensor.tucker import constant
 
 # The most solves with the sparse matrix, each for what the one before has left.
 REFINEMENTS = 12
+# What each aims to leave, as a share of the tolerance.
+TOLERANCE_SHARE = 0.1
 
 
 class SparseScalarEngine(ScalarEngine):
@@ -45,7 +46,7 @@ class SparseScalarEngine(ScalarEngine):
         self._inverse: SparseScalar | None = None
 
     def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:
-        dynamics = SparseDynamics(ScalarMoments(self.problem, run, size=2))
+        dynamics = SparseDynamics(ScalarMoments(self.problem, run, size=2), run)
         return dynamics, dynamics.state_of(time, fields)
 
     def _find(self, sources: Sources, run: Run) -> Iterated:
@@ -66,15 +67,11 @@ class SparseScalarEngine(ScalarEngine):
         run.safe_point(functools.partial(run.state, {"u": u}), is_before_long_call=True)
         self._system = system = self._system or SparseSystem(comm, problem.operator)
         system.set_loads(loads)
-        vector, added, before = system.vector({"u": u}), 0.0, math.inf
-
-        def refined() -> Refinement:
-            if not self._inverse:
-                self._inverse = SparseScalar(system, not problem.peak_speed, problem.is_singular)
-            return self._inverse.refine(vector, added)
-
+        vector, added, before, left = system.vector({"u": u}), 0.0, math.inf, 1.0
+        self._inverse = solver = self._inverse or SparseScalar(system, problem, run)
         for _ in range(REFINEMENTS):
-            step = on_root_stoppably(comm, refined)
+            accuracy = TOLERANCE_SHARE * tolerance / left
+            step = solver.refine(vector, added, accuracy)
             u, added = system.fields(vector)["u"], step.added
             variation = problem.pores.variation(u) if problem.has_barriers else step.variation
             scale = error_scale(step.norm, variation, tolerance)
@@ -87,7 +84,7 @@ class SparseScalarEngine(ScalarEngine):
                 return u, scale, Verdict(error), step.added
             if not step.change < 0.5 * before:
                 break
-            before = step.change
+            before, left = step.change, error * min(max(accuracy, FINEST), solver.inverse.loosest)
         return u, scale, Verdict(error, "the sparse solver has stalled"), step.added
 
 

@@ -1,33 +1,26 @@
-"""The dense path of a flow: Newton's method on sparse matrices, as a model for the loop.
-
-SuperLU is not distributed, so this runs on one process.
-"""
+"""A flow on the whole grid: Newton's method on sparse matrices, as a model for the loop."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
 
 from mpilr import limits
 from mpilr.arrays import Array, along
 from mpilr.case.model import Case
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive.loop import Defect, Step
-from mpilr.engines.sparse.system import SparseSystem, at_root
+from mpilr.engines.sparse.system import SparseSystem, own_values
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes, error_scales
-from mpilr.grid.space import Space
-from mpilr.linear.krylov import Solved
-from mpilr.linear.libraries import factorised
+from mpilr.linear import inverses
+from mpilr.linear.krylov import Operator, Solved, gmres
 from mpilr.nonlinear.newton import newton
-from mpilr.parallel.background import on_root_stoppably
-from mpilr.parallel.comm import SERIAL
-from mpilr.tensor import dense, slabs
-from mpilr.tensor.slabs import Slabs, Term
+from mpilr.parallel.rows import own_rows
+from mpilr.tensor import cores, slabs
+from mpilr.tensor.slabs import Term
 
 # What a pass leaves of its residual.
 PASS_ACCURACY = 1e-4
@@ -47,27 +40,24 @@ def is_factorised(case: Case) -> bool:
 class SparseFlow:
     """The equations for Newton's method, with a solver that suits a flow's saddle point.
 
-    A vector has all components, and then the pressure. Construction is collective. The rest is
-    for the root, which alone has the data.
+    A vector has own planes of all components, and then of the pressure. All is collective.
     """
 
-    def __init__(self, problem: FlowProblem) -> None:
-        self.problem, self.system = problem, SparseSystem(problem.comm, problem.system)
+    def __init__(self, problem: FlowProblem, run: Run) -> None:
+        self.problem, self.comm, self._run = problem, problem.comm, run
+        self.system = system = SparseSystem(problem.comm, problem.system)
         walls = zip(problem.components, problem.walls, strict=True)
-        self.walls = self.system.vector({name: slabs.total(own) for name, own in walls if own})
-        self._resistance = at_root(problem.resistance.term).ravel() / problem.case.viscosity
-        self.weights = np.empty(0)  # of the velocity's unknowns; zero where a wall fixes one
-        if problem.comm.is_root:
-            parts = (
-                np.broadcast_to(along(line.weights, c, len(shape)), shape).ravel()
-                for (c, line), shape in zip(
-                    enumerate(problem.lines), self.system.shapes.values(), strict=False
-                )
-            )
-            self.weights = np.concatenate(list(parts))
+        self.walls = system.vector({name: slabs.total(own) for name, own in walls if own})
+        self._resistance = own_values(problem.resistance.term).ravel() / problem.case.viscosity
+        # The share of a cell that each entry has; zero where a wall fixes it.
+        self.weights = system.zeros() + 1.0
+        for c, (line, name) in enumerate(zip(problem.lines, problem.components, strict=True)):
+            own = line.weights if c else line.weights[own_rows(self.comm, line.nodes)]
+            system.split(self.weights)[name] *= along(own, c, problem.case.ndim)
+        self._is_free, self._velocities = self.weights > 0, system.ends[-2]
         self._start = self._residual = np.empty(0)
         self._inertia = 0.0
-        self._inverse: Callable[[Array], Array] | None = None
+        self._inverse: Operator | None = None
 
     def begin(self, start: Array, inertia: float) -> Array:
         """The residual at `start`, to which the points of `defect` and `step` are then added."""
@@ -77,94 +67,85 @@ class SparseFlow:
 
     def defect(self, point: Array) -> Array:
         """From the change alone, so that the start's round-off stays the same."""
-        return self._residual - self.system.times(self._start + point / 2, point, self._inertia)
+        return self._residual - self.system.linearised(self._start + point / 2, self._inertia)(
+            point
+        )
 
     def _parts(self, vector: Array) -> list[Array]:
         """(the velocity, the pressure)."""
-        return np.split(vector, [len(self.weights)])
+        return np.split(vector, [self._velocities])
 
     def norm(self, defect: Array) -> float:
         """With the inverse of the Laplacian, so that it is the size of a stress."""
-        force, divergence = self._parts(defect)
-        unweighted = np.append(force / np.where(self.weights, self.weights, 1), divergence)
-        total = float(divergence @ divergence)
-        for force, space in zip(
-            self.system.split(unweighted).values(), self.problem.spaces, strict=False
-        ):
-            local = Space(SERIAL, space.lines)
-            spectrum = local.forward(Slabs(SERIAL, force.shape, force))
-            softest = max(line.axis.length for line in space.lines) ** -2
-            total += slabs.dot([spectrum], slabs.filtered([spectrum], local.laplacian(softest)))
+        unweighted = defect / np.where(self._is_free, self.weights, 1)
+        *forces, divergence = self.system.fields(unweighted).values()
+        total = divergence.norm() ** 2
+        for force, space in zip(forces, self.problem.spaces, strict=True):
+            spectrum, softest = space.forward(force), max(x.axis.length for x in space.lines) ** -2
+            total += slabs.dot([spectrum], slabs.filtered([spectrum], space.laplacian(softest)))
         return math.sqrt(total)
 
     def step(self, point: Array, defect: Array, accuracy: float) -> Solved:
         at = self._start + point
-        jacobian = self.system.jacobian(at, self._inertia)
         # GMRES measures the pressure as a velocity.
         stress, units = self._stress(at), np.ones(len(at))
-        units[len(self.weights) :] = self.problem.width / stress.min()
-        for is_fresh in (False, True):
-            if is_fresh:
-                self._inverse = None  # Makes room.
-                self._inverse = self._factorised(jacobian, PENALTY * stress)
-            if not (inverse := self._inverse):
-                continue
-            system = linalg.LinearOperator(
-                (len(at), len(at)),
-                lambda x, inverse=inverse: units * inverse(jacobian @ (x / units)),
-                dtype=float,
-            )
-            found, failed = linalg.gmres(
-                system,
-                units * inverse(defect),
-                rtol=0.01 * accuracy,
-                restart=3 * STALE_ITERATIONS if is_fresh else STALE_ITERATIONS,
-                maxiter=1,
-            )
-            if not failed:
-                break
-        return Solved(found / units, 0, not failed)
+        least = min(self.comm.allgather(stress.min(initial=math.inf)))
+        units[self._velocities :] = self.problem.width / least
+        jacobian = self.system.linearised(at, self._inertia)
+
+        def solved(inverse: Operator, most: int) -> Solved:
+            def apply(vector: Array) -> Array:
+                return units * inverse(jacobian(vector / units))
+
+            found = gmres(self.comm, apply, None, units * inverse(defect), 0.01 * accuracy, most)
+            return Solved(found.solution / units, 0, found.is_converged)
+
+        if self._inverse and (found := solved(self._inverse, STALE_ITERATIONS)).is_converged:
+            return found
+        self._inverse = None  # Makes room.
+        self._inverse = self._factorised(at, PENALTY * stress)
+        return solved(self._inverse, 3 * STALE_ITERATIONS)
 
     def _stress(self, point: Array) -> Array:
         """About what it takes, in each cell, to strain the flow at a unit rate."""
-        width, speed = self.problem.width, np.abs(point[: len(self.weights)]).max()
+        speed = max(self.comm.allgather(np.abs(self._parts(point)[0]).max(initial=0.0)))
+        width = self.problem.width
         return 1 + width * (self._inertia * speed + width * self._resistance)
 
-    def _factorised(self, jacobian: sparse.sparray, penalty: Array) -> Callable[[Array], Array]:
-        problem, count, is_free = self.problem, len(self.weights), self.weights > 0
-        slope = sparse.csr_array(-jacobian[:count, count:].T)
-        matrix = jacobian[:count, :count] + slope.T @ sparse.diags_array(penalty) @ slope
+    def _factorised(self, point: Array, penalty: Array) -> Operator:
+        problem, is_free = self.problem, self._parts(self._is_free)[0]
+        jacobian = self.system.jacobian(point, self._inertia, self._is_free)
+        velocities, pressures = slice(0, count := is_free.sum()), slice(count, None)
+        gradient = jacobian.block(velocities, pressures)
+        slope = jacobian.block(pressures, velocities)
+        matrix = jacobian.block(velocities, velocities) - gradient.product(penalty, slope)
+        del jacobian
         if any(problem.is_singular):
-            matrix += (
-                sparse.diags_array(self.weights / max(x.length for x in problem.case.axes) ** 2)
-                / 100
-            )
-        inverse = factorised(
-            sparse.csr_array(matrix)[is_free][:, is_free],
-            diag_pivot_thresh=1e-4,
-            options={"SymmetricMode": True},
-        )
+            softest = max(axis.length for axis in problem.case.axes) ** -2
+            matrix = matrix.with_diagonal(self._parts(self.weights)[0][is_free] * softest / 100)
+        options = {"diag_pivot_thresh": 1e-4, "options": {"SymmetricMode": True}}
+        inverse = inverses.factorised(matrix, self._run, not self._inertia, **options)
 
         def solve(defect: Array) -> Array:
             force, divergence = self._parts(defect)
             velocity = np.zeros_like(force)
-            velocity[is_free] = inverse((force + slope.T @ (penalty * divergence))[is_free])
-            return self.centred(np.append(velocity, penalty * (divergence - slope @ velocity)))
+            velocity[is_free] = free = inverse(force[is_free] - gradient @ (penalty * divergence))
+            return self.centred(np.append(velocity, penalty * (divergence - slope @ free)))
 
         return solve
 
     def centred(self, vector: Array) -> Array:
         """In place, less the means that nothing fixes."""
         is_loose = [*self.problem.is_singular, not self.problem.openings.faces]
-        weights = np.append(self.weights, np.ones(len(vector) - len(self.weights)))
-        parts, weights_by_field = (self.system.split(x).values() for x in (vector, weights))
-        for part, weight, loose in zip(parts, weights_by_field, is_loose, strict=True):
+        parts, weights = (self.system.split(x).values() for x in (vector, self.weights))
+        for part, weight, loose in zip(parts, weights, is_loose, strict=True):
             if loose:
-                part -= np.average(part, weights=weight)
+                total, size = self.comm.sum(np.array([np.vdot(part, weight), weight.sum()]))
+                part -= total / size
         return vector
 
     def sizes(self, vector: Array) -> Sizes:
-        return Sizes(*map(dense.norm, self._parts(vector)))
+        return Sizes(*(cores.norm(self.comm, part) for part in self._parts(vector)))
 
 
 class SparseModel:
@@ -175,18 +156,14 @@ class SparseModel:
 
     def __init__(self, problem: FlowProblem, run: Run) -> None:
         self.problem, self.run, self.comm = problem, run, problem.comm
-        self.flow, self.ranks = SparseFlow(problem), problem.case.cells
+        self.flow, self.ranks = SparseFlow(problem, run), problem.case.cells
         self.inertia, self.steps, self.gains = 0.0, 0, Sizes(0.0, 0.0)
         self._point = self._defect = np.empty(0)
         self.start_from({}, 0.0)
 
     def start_from(self, fields: Mapping[str, Term], relative: float) -> None:
         flow, point = self.flow, self.flow.system.vector(fields)
-        if self.comm.is_root:
-            held = np.flatnonzero(flow.weights == 0)
-            point[held] = flow.walls[held]
-            flow.centred(point)
-        self._point = point
+        self._point = flow.centred(np.where(flow.weights > 0, point, flow.walls))
 
     def saved(self) -> Array:
         return self._point
@@ -196,7 +173,7 @@ class SparseModel:
 
     @property
     def norms(self) -> Sizes:
-        return self.comm.on_root(self.flow.sizes, self._point)
+        return self.flow.sizes(self._point)
 
     def fields(self, relative: float) -> dict[str, Term]:
         return dict(self.flow.system.fields(self._point))
@@ -205,22 +182,13 @@ class SparseModel:
         return self.run.state(self.fields(0.0), inertia=self.inertia)
 
     def measure(self, count: int) -> Defect:
-        def size() -> float:
-            self._defect = self.flow.begin(self._point, self.inertia)
-            return self.flow.norm(self._defect)
-
-        return Defect(on_root_stoppably(self.comm, size), 0.0)
+        self._defect = self.flow.begin(self._point, self.inertia)
+        return Defect(self.flow.norm(self._defect), 0.0)
 
     def improve(self, allowance: float) -> Step:
-        change = np.zeros_like(self._point)
-
-        def corrected() -> tuple[Sizes, int, bool]:
-            found = newton(self.flow, change, self._defect, PASS_ACCURACY, not self.inertia)
-            change[:] = found.solution
-            return self.flow.sizes(change), found.iterations, found.is_converged
-
-        sizes, steps, is_solved = on_root_stoppably(self.comm, corrected)
-        self._point = self._point + change
+        zero, is_linear = np.zeros_like(self._point), not self.inertia
+        change, steps, is_solved = newton(self.flow, zero, self._defect, PASS_ACCURACY, is_linear)
+        self._point, sizes = self._point + change, self.flow.sizes(change)
         self.steps = max(self.steps, steps)
         scales = error_scales(self.problem, self.norms, self.inertia)
         return Step(sizes.relative_to(scales), is_solved, 0.0)

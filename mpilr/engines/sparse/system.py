@@ -1,4 +1,8 @@
-"""A system on the whole grid: its residual and its Jacobian, for a vector of all its fields."""
+"""A system on the whole grid: its residual and its Jacobian, for a vector of all its fields.
+
+A process has its own planes of each field, in turn. It evaluates every term on just the planes
+that its equations test, from a *window* of each field that also has its neighbours' planes.
+"""
 
 from __future__ import annotations
 
@@ -10,140 +14,246 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpilr.arrays import Array
-from mpilr.operators.stencil import Stencils
-from mpilr.operators.system import Form, Load, Operand, System
+from mpilr.arrays import Array, Indices
+from mpilr.linear.krylov import Operator
+from mpilr.linear.split import SplitMatrix, numbered, renumbered
+from mpilr.operators.system import Flux, Form, Load, Operand, System
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.planes import collected, scattered
+from mpilr.parallel.halo import Halo
+from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import uniform_value
 from mpilr.tensor.slabs import Slabs, Term
 
+# For each axis. None stands for the identity.
+Matrices = Sequence[sparse.csr_array | None]
+Windows = Mapping[str, Array]
+
+
+class Test(NamedTuple):
+    """From a term's values on some `planes` to own equations of a field."""
+
+    field: str
+    planes: Indices
+    matrices: Matrices
+
+
+class Trial(NamedTuple):
+    """From the window of a field to those planes."""
+
+    field: str
+    matrices: Matrices
+
 
 class WholeForm(NamedTuple):
     form: Form
+    test: Test
+    trial: Trial
     coefficient: Array | float
     load: Array | float
 
 
+class WholeFlux(NamedTuple):
+    flux: Flux
+    tests: list[Test]
+    first: Trial
+    second: Trial
+
+
 class SparseSystem:
-    """Only the root has the data and the vectors. Methods are for it alone, unless collective."""
+    """All is collective, unless it says otherwise."""
 
     def __init__(self, comm: Comm, system: System) -> None:
-        """Collective."""
-        self.comm, self.shapes, self.fluxes = comm, system.shapes, system.fluxes
-        self._ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        self._forms = [
-            WholeForm(form, _whole(form.coefficient), _whole(form.load) if form.load else 0.0)
-            for form in system.forms
-        ]
-        self._loads: list[tuple[Load, Array]] = []
+        self.comm, self.shapes = comm, system.shapes
+        self._own_shapes = {
+            name: (len(own_indices(comm, first)), *others)
+            for name, (first, *others) in self.shapes.items()
+        }
+        self.ends = np.cumsum([math.prod(shape) for shape in self._own_shapes.values()])
+        products = [([form.test], [form.trial]) for form in system.forms]
+        products += [(list(flux.tests), [flux.first, flux.second]) for flux in system.fluxes]
+        needed = {name: [own_indices(comm, shape[0])] for name, shape in self.shapes.items()}
+        for tests, trials in products:
+            for trial in trials:
+                needed[trial.field].append(self._first(trial)[self._planes(tests)].indices)
+        self._halos = {
+            name: Halo.of_planes(comm, self.shapes[name][0], np.unique(np.concatenate(planes)))
+            for name, planes in needed.items()
+        }
+        self._forms = list(map(self._whole_form, system.forms))
+        self._fluxes = list(map(self._whole_flux, system.fluxes))
+        self._loads: dict[bool, Array] = {}  # by whether they are scaled
         self.set_loads(system.loads)
 
+    def _first(self, operand: Operand) -> sparse.csr_array:
+        stencil, length = operand.stencils[0], self.shapes[operand.field][0]
+        return stencil.matrix if stencil else sparse.eye_array(length, format="csr")
+
+    def _own_columns(self, test: Operand) -> sparse.csr_array:
+        return self._first(test)[:, own_rows(self.comm, self.shapes[test.field][0])]
+
+    def _planes(self, tests: Sequence[Operand]) -> Indices:
+        """Those of a term that enter own equations."""
+        return np.flatnonzero(sum(np.diff(self._own_columns(test).indptr) for test in tests))
+
+    def _test(self, test: Operand, planes: Indices) -> Test:
+        matrices = [self._own_columns(test)[planes], *_other_axes(test)]
+        turned = [None if m is None else sparse.csr_array(m.T) for m in matrices]
+        return Test(test.field, planes, list(map(_unless_identity, turned)))
+
+    def _trial(self, trial: Operand, planes: Indices) -> Trial:
+        first = self._first(trial)[planes][:, self._halos[trial.field].wanted]
+        return Trial(trial.field, [_unless_identity(first), *_other_axes(trial)])
+
+    def _whole_form(self, form: Form) -> WholeForm:
+        planes = self._planes([form.test])
+        coefficient, load = (
+            0.0 if term is None else self._on_planes(term, planes, may_be_number=True)
+            for term in (form.coefficient, form.load)
+        )
+        test, trial = self._test(form.test, planes), self._trial(form.trial, planes)
+        return WholeForm(form, test, trial, coefficient, load)
+
+    def _whole_flux(self, flux: Flux) -> WholeFlux:
+        planes = self._planes(flux.tests)
+        factors = (self._trial(operand, planes) for operand in (flux.first, flux.second))
+        return WholeFlux(flux, [self._test(test, planes) for test in flux.tests], *factors)
+
+    def _on_planes(self, term: Term, planes: Indices, may_be_number: bool = False) -> Array | float:
+        if may_be_number and (value := uniform_value(term)) is not None:
+            return value
+        return Halo.of_planes(self.comm, term.shape[0], planes)(own_values(term))
+
     def set_loads(self, loads: Sequence[Load]) -> None:
-        """Collective."""
-        self._loads = [(load, at_root(load.term)) for load in loads]
+        self._loads = {}
+        for load in loads:
+            test = self._test(load.test, self._planes([load.test]))
+            total = self._loads.setdefault(load.is_scaled, self.zeros())
+            self._add(total, test, np.asarray(self._on_planes(load.term, test.planes)))
+
+    def zeros(self) -> Array:
+        """Local."""
+        return np.zeros(self.ends[-1])
 
     def vector(self, fields: Mapping[str, Term]) -> Array:
-        """Of those fields, and zero for any that is missing. Collective."""
-        vector = np.zeros(self._ends[-1] if self.comm.is_root else 0)
+        """Of those fields, and zero for any that is missing."""
+        vector = self.zeros()
         for name, term in fields.items():
-            whole = at_root(term)
-            if self.comm.is_root:
-                self.split(vector)[name][...] = whole
+            self.split(vector)[name][...] = own_values(term)
         return vector
 
     def fields(self, vector: Array) -> dict[str, Slabs]:
-        """The reverse. Collective."""
-        parts = zip(self.shapes.items(), np.split(vector, self._ends[:-1]), strict=True)
-        return {
-            name: Slabs(self.comm, shape, scattered(self.comm, part, shape))
-            for (name, shape), part in parts
-        }
+        """The reverse, in memory of their own. Local."""
+        parts = self.split(vector.copy()).items()
+        return {name: Slabs(self.comm, self.shapes[name], part) for name, part in parts}
 
     def split(self, vector: Array) -> dict[str, Array]:
-        """A view of each field."""
-        parts = zip(self.shapes.items(), np.split(vector, self._ends[:-1]), strict=True)
+        """A view of own planes of each field. Local."""
+        parts = zip(self._own_shapes.items(), np.split(vector, self.ends[:-1]), strict=True)
         return {name: part.reshape(shape) for (name, shape), part in parts}
+
+    def _windows(self, vector: Array) -> Windows:
+        return {name: self._halos[name](part) for name, part in self.split(vector).items()}
 
     def residual(self, point: Array, parameter: float = 0.0) -> Array:
         """Term by term, which keeps the digits that a matrix's sums would lose."""
-        total = np.zeros_like(point)
-        for load, values in self._loads:
-            self._add(total, load.test, load.weight(parameter) * values)
-        for form, coefficient, given in self._forms:
-            values = given - coefficient * self._at(form.trial, point)
-            self._add(total, form.test, form.weight(parameter) * values)
-        for flux in self.fluxes:
-            product = self._at(flux.first, point) * self._at(flux.second, point)
-            for test in flux.tests:
-                self._add(total, test, flux.weight(parameter) * product)
+        total, windows = self.zeros(), self._windows(point)
+        for is_scaled, loads in self._loads.items():
+            total += parameter * loads if is_scaled else loads
+        for form, test, trial, coefficient, given in self._forms:
+            if weight := form.weight(parameter):
+                self._add(total, test, weight * (given - coefficient * _at(trial, windows)))
+        for flux, tests, first, second in self._fluxes:
+            if weight := flux.weight(parameter):
+                product = weight * _at(first, windows) * _at(second, windows)
+                for test in tests:
+                    self._add(total, test, product)
         return total
 
-    def times(self, point: Array, change: Array, parameter: float) -> Array:
-        """`jacobian(point) @ change`, without the matrix."""
-        total = np.zeros_like(point)
-        for test, factor, trial in self._linearised(point, parameter):
-            self._add(total, test, factor * self._at(trial, change))
-        return total
+    def linearised(self, point: Array, parameter: float) -> Operator:
+        """The `jacobian` there, without its matrix."""
+        terms = list(self._linearised(point, parameter))
 
-    def jacobian(self, point: Array, parameter: float = 0.0) -> sparse.sparray:
-        """What a change of the fields takes from the residual."""
-        blocks: dict[tuple[str, str], sparse.sparray] = {}
+        def times(change: Array) -> Array:
+            total, windows = self.zeros(), self._windows(change)
+            for test, factor, trial in terms:
+                self._add(total, test, factor * _at(trial, windows))
+            return total
+
+        return times
+
+    def jacobian(
+        self, point: Array | None = None, parameter: float = 0.0, is_free: Array | None = None
+    ) -> SplitMatrix:
+        """What a change of the free entries takes from their residual; by default at zero."""
+        is_free = np.ones(self.ends[-1], bool) if is_free is None else is_free
+        numbers, count = numbered(self.comm, is_free)
+        windows, free = self._windows(numbers), self.split(is_free)
+        rows = {name: sparse.csr_array((np.count_nonzero(x), count)) for name, x in free.items()}
         for test, factor, trial in self._linearised(point, parameter):
-            right = kronecker(trial.stencils, self.shapes[trial.field])
-            left = right if test == trial else kronecker(test.stencils, self.shapes[test.field])
-            diagonal = np.broadcast_to(np.ravel(factor), right.shape[0])
-            block = sparse.csr_array(left.T @ (sparse.diags_array(diagonal) @ right))
-            place = test.field, trial.field
-            blocks[place] = blocks[place] + block if place in blocks else block
-        if len(blocks) == 1:
-            return next(iter(blocks.values()))
-        rows = [[blocks.get((test, trial)) for trial in self.shapes] for test in self.shapes]
-        return sparse.block_array(rows, format="csr")
+            self.comm.stop_point()
+            left = kronecker(test.matrices, free[test.field].shape)
+            if not free[test.field].all():
+                left = left[free[test.field].ravel()]
+            left.data *= np.ravel(factor)[left.indices] if np.ndim(factor) else factor
+            product = left @ kronecker(trial.matrices, windows[trial.field].shape)
+            del left
+            rows[test.field] += renumbered(product, windows[trial.field].ravel(), count)
+        blocks = list(rows.values())
+        whole = sparse.vstack(blocks, format="csr") if len(blocks) > 1 else blocks[0]
+        return SplitMatrix(self.comm, sparse.csr_array(whole), int(is_free.sum()))
 
     def _linearised(
-        self, point: Array, parameter: float
-    ) -> Iterator[tuple[Operand, Array | float, Operand]]:
+        self, point: Array | None, parameter: float
+    ) -> Iterator[tuple[Test, Array | float, Trial]]:
         """(test, coefficient, trial) for each term of the Jacobian."""
-        for form, coefficient, _ in self._forms:
+        for form, test, trial, coefficient, _ in self._forms:
             if weight := form.weight(parameter):
-                yield form.test, weight * coefficient, form.trial
-        for flux in self.fluxes:
+                yield test, coefficient if weight == 1 else weight * coefficient, trial
+        if point is None or not self._fluxes:
+            return
+        windows = self._windows(point)
+        for flux, tests, first, second in self._fluxes:
             if weight := flux.weight(parameter):
-                for carrier, moved in ((flux.first, flux.second), (flux.second, flux.first)):
-                    factor = -weight * self._at(carrier, point)
-                    yield from ((test, factor, moved) for test in flux.tests)
+                for carrier, moved in ((first, second), (second, first)):
+                    factor = -weight * _at(carrier, windows)
+                    yield from ((test, factor, moved) for test in tests)
 
-    def _at(self, operand: Operand, vector: Array) -> Array:
-        return _on_grid(operand.stencils, self.split(vector)[operand.field])
-
-    def _add(self, total: Array, test: Operand, values: Array) -> None:
-        self.split(total)[test.field] += _on_grid(test.stencils, values, transposed=True)
+    def _add(self, total: Array, test: Test, values: Array) -> None:
+        self.split(total)[test.field] += _on_grid(test.matrices, values)
 
 
-def at_root(term: Term) -> Array:
-    """All its entries on the root, and none elsewhere. Collective."""
-    return collected(term.comm, slabs.expanded([term], overwrite=True).values, term.shape)
+def own_values(term: Term) -> Array:
+    """Its entries on own planes, which may be its own memory. Collective."""
+    return slabs.expanded([term], overwrite=True).values
 
 
-def _whole(term: Term) -> Array | float:
-    value = uniform_value(term)
-    return at_root(term) if value is None else value
+def _other_axes(operand: Operand) -> Matrices:
+    return [stencil.matrix if stencil else None for stencil in operand.stencils[1:]]
 
 
-def _on_grid(stencils: Stencils, values: Array, transposed: bool = False) -> Array:
-    for axis, stencil in enumerate(stencils):
-        if stencil:
-            matrix = stencil.matrix.T if transposed else stencil.matrix
+def _unless_identity(matrix: sparse.csr_array | None) -> sparse.csr_array | None:
+    if matrix is None or matrix.shape != (matrix.nnz, matrix.nnz):
+        return matrix
+    return None if (matrix.diagonal() == 1).all() else matrix
+
+
+def _at(trial: Trial, windows: Windows) -> Array:
+    return _on_grid(trial.matrices, windows[trial.field])
+
+
+def _on_grid(matrices: Matrices, values: Array) -> Array:
+    for axis, matrix in enumerate(matrices):
+        if matrix is not None:
             turned = np.moveaxis(values, axis, 0)
-            product = matrix @ turned.reshape(len(turned), -1)
-            values = np.moveaxis(product.reshape(-1, *turned.shape[1:]), 0, axis)
+            product = matrix @ turned.reshape(len(turned), math.prod(turned.shape[1:]))
+            values = np.moveaxis(product.reshape(len(product), *turned.shape[1:]), 0, axis)
     return values
 
 
-def kronecker(stencils: Stencils, shape: Sequence[int]) -> sparse.sparray:
-    """The matrix of the stencils, for a field of that shape."""
-    parts = (s.matrix if s else sparse.eye_array(n) for s, n in zip(stencils, shape, strict=True))
-    product = functools.reduce(functools.partial(sparse.kron, format="coo"), parts)
-    return sparse.csr_array(product)
+def kronecker(matrices: Matrices, lengths: Sequence[int]) -> sparse.csr_array:
+    """Their product, with identities of those lengths."""
+    parts = (
+        sparse.eye_array(n) if m is None else m for m, n in zip(matrices, lengths, strict=True)
+    )
+    return sparse.csr_array(functools.reduce(functools.partial(sparse.kron, format="coo"), parts))

@@ -7,16 +7,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from mpilr.arrays import Array, Indices, replaced
+from mpilr.arrays import Array, Indices
 from mpilr.case.medium import Medium
 from mpilr.case.model import Case
 from mpilr.equations.scalar.maps import Maps
-from mpilr.parallel.planes import collected, scattered
+from mpilr.parallel.comm import SERIAL, Comm
 from mpilr.parallel.rows import own_indices
 from mpilr.tensor import cores, slabs
+from mpilr.tensor.bodies import bodies_of, next_to, sums_by_body
 from mpilr.tensor.dense import multiply_axes
 from mpilr.tensor.piecewise import Map, Mask, Piecewise, common_cuts, interval_of
 from mpilr.tensor.slabs import Slabs, Term
@@ -51,26 +50,22 @@ class Pores:
         fields = [medium.held, sink, *medium.conductivity, *anchors.values()]
         periodic = [axis.periodic for axis in case.axes]
 
-        def labelled(arrays: Sequence[Array]) -> Indices:
-            held, shift, *rest = arrays
+        def labelled(comm: Comm, length: int, arrays: Sequence[Array]) -> Indices:
+            held, absorbs, *rest = arrays
             on_walls = dict(zip(anchors, rest[case.ndim :], strict=True))
-            return _labels(
-                held > 0, shift > 0, [k > 0 for k in rest[: case.ndim]], on_walls, periodic
-            )
+            return _labels(comm, length, held, absorbs, rest[: case.ndim], on_walls, periodic)
 
         self.labels: Mask
         pieces = [field for field in fields if isinstance(field, Piecewise)]
         if len(pieces) == len(fields):
             cuts = common_cuts(pieces)
-            labels = labelled([field.on(cuts) for field in pieces])
+            labels = labelled(SERIAL, len(cuts[0]) - 1, [field.on(cuts) > 0 for field in pieces])
             self.labels, most = Piecewise(cuts, labels).simplified(), int(labels.max())
         else:
             terms = (slabs.expanded([maps.term(field)], overwrite=True) for field in fields)
-            arrays = [collected(self.comm, term.values, term.shape) for term in terms]
-            with self.comm.together():
-                labels = labelled(arrays).astype(float) if self.comm.is_root else np.zeros(1)
-            self.labels = Slabs(self.comm, case.cells, scattered(self.comm, labels, case.cells))
-            most = self.comm.broadcast(int(labels.max()))
+            labels = labelled(self.comm, case.cells[0], [term.values > 0 for term in terms])
+            self.labels = Slabs(self.comm, case.cells, labels.astype(float))
+            most = int(self.labels.magnitude())
         self.count = max(most + 1, FIRST_PORE)  # of the labels
         self.free = self.cells_of([ANCHORED, *range(FIRST_PORE, self.count)])
 
@@ -129,41 +124,31 @@ class Pores:
 
 
 def _labels(
+    comm: Comm,
+    length: int,
     is_held: Array,
     absorbs: Array,
     conducts: Sequence[Array],
     anchors: Mapping[tuple[int, int], Array],
     periodic: Sequence[bool],
 ) -> Indices:
-    """For an array of boxes, or of cells."""
+    """For own planes of an array of boxes, or of cells, which has `length` of them. Collective."""
     is_free = np.any(conducts, axis=0) & ~is_held
-    numbers = np.arange(is_free.size).reshape(is_free.shape)
-    is_anchored, starts, ends = absorbs & is_free, [], []
+    is_anchored, links = absorbs & is_free, []
     for axis, is_periodic in enumerate(periodic):
         passes = conducts[axis] & is_free
         for shift in (-1, 1):
-            is_anchored |= passes & next_to(is_held, axis, shift, is_periodic)
-        is_linked = passes & next_to(passes, axis, 1, is_periodic)
-        starts.append(numbers[is_linked])
-        ends.append(np.roll(numbers, -1, axis)[is_linked])
+            is_anchored |= passes & next_to(comm, length, is_held, axis, shift, is_periodic)
+        links.append(passes & next_to(comm, length, passes, axis, 1, is_periodic))
     for (axis, side), anchor in anchors.items():
-        wall = replaced([slice(None)] * is_free.ndim, axis, -side)
-        is_anchored[wall] |= conducts[axis][wall] & is_free[wall] & (anchor[wall] > 0)
-    links = np.concatenate(starts), np.concatenate(ends)
-    graph = sparse.coo_array((np.ones(len(links[0]), bool), links), (is_free.size,) * 2)
-    bodies = csgraph.connected_components(graph, directed=False)[1].reshape(is_free.shape)
-    floats = is_free & ~np.isin(bodies, bodies[is_anchored])
+        is_inner = next_to(comm, length, np.ones_like(is_free), axis, 2 * side - 1, False)
+        is_anchored |= conducts[axis] & is_free & anchor & ~is_inner
+    bodies = bodies_of(comm, length, is_free, links)
+    floats = sums_by_body(comm, bodies, is_anchored) == 0
     # A body that does not conduct along every axis falls apart in countless pores.
-    is_split = np.isin(bodies, bodies[floats & ~np.all(conducts, axis=0)])
-    labels = np.select([is_held, ~is_free | is_split], [HELD, INSULATING], ANCHORED)
+    is_split = floats & (sums_by_body(comm, bodies, ~np.all(conducts, axis=0)) > 0)
     floats &= ~is_split
-    labels[floats] = FIRST_PORE + np.unique(bodies[floats], return_inverse=True)[1].ravel()
-    return labels
-
-
-def next_to(values: Array, axis: int, step: int, is_periodic: bool) -> Array:
-    """The neighbour's value, one `step` of 1 or -1 along the axis; zero beyond a wall."""
-    moved = np.roll(values, -step, axis)
-    if not is_periodic:
-        np.moveaxis(moved, axis, 0)[-1 if step > 0 else 0] = 0
-    return moved
+    by_body = np.select(
+        [floats, is_split], [FIRST_PORE + floats.cumsum() - 1, INSULATING], ANCHORED
+    )
+    return np.where(is_held, HELD, np.append(by_body, INSULATING)[bodies.labels])

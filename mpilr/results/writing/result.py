@@ -68,6 +68,7 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         **_uniform_conductivity(case),
         **outcome.attributes,
         "method": outcome.settings.method,
+        **({"linear_solver": run.linear_solver} if run.linear_solver else {}),
         "tolerance": case.solver.tolerance,
         "status": "not-converged" if outcome.failure else "converged",
         "failure": outcome.failure,
