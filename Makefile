@@ -10,37 +10,38 @@ export MPIEXEC_TIMEOUT ?= 1200
 export MPIEXEC
 # The tests start hundreds of interpreters, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
-# What `make test` runs on three processes; `make test-ranks` runs the rest.
+# What runs on three processes, besides the tests marked many_ranks. The rest runs on two.
 ON_THREE := test_flows or test_transport or test_poisson or test_parallel or test_files
 # These send so many messages that seven processes on two cores would take minutes.
-CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres))
+CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres)) or test_a_random_flow_keeps
 
 # A short set that reaches every library.
 ON_LOWEST := tests/ranks/test_data_files.py tests/ranks/test_data_coordinates.py \
 	tests/ranks/test_data_tables.py tests/ranks/test_dense.py tests/ranks/test_flows.py \
+	tests/ranks/test_images.py tests/ranks/test_whole_grid.py \
 	tests/ranks/test_gravity.py tests/ranks/test_resolution.py tests/ranks/test_transport.py \
 	tests/test_library.py tests/test_open_files.py tests/test_results.py tests/test_sparse.py
 
 .PHONY: run test test-sweeps test-ranks test-commands test-lowest test-openmpi test-slurm \
-	test-vtk test-install lint bench clean
+	test-petsc test-vtk test-install lint bench clean
 
 run: $(VENV)/.with-plot
 	$(MPIEXEC) -n 2 $(BIN)/mpilr solve input/cavity.toml --overwrite
 	$(BIN)/mpilr plot output/cavity.h5
 
 # More processes than cores: have MPICH sleep while it waits, where it would spin.
-test test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
-test test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
+test-ranks test-commands: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test-ranks test-commands: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
 test: $(VENV)/.with-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(call on-ranks,2,-m many_ranks)
-	$(call on-ranks,3,-k "$(ON_THREE)")
 
 test-sweeps: $(VENV)/.with-test
 	$(PYTEST) -n 2 --dist worksteal -m sweep
 
 test-ranks: $(VENV)/.with-test
-	$(call on-ranks,3,-k "not ($(ON_THREE))")
+	$(call on-ranks,2,-k "not (many_ranks or $(ON_THREE))")
+	$(call on-ranks,3,-k "many_ranks or $(ON_THREE)")
 	$(call on-ranks,7,-m many_ranks -k "not ($(CHATTY))")
 
 # In an environment of its own, with the lowest version of each library that pyproject.toml allows.
@@ -61,6 +62,18 @@ test-openmpi: MPIEXEC := mpiexec.openmpi --oversubscribe
 test-openmpi: $(VENV)/.with-test
 	$(PYTEST) -m launch --ignore tests/test_stopping.py
 	$(call on-ranks,2,-k "many_ranks or test_parallel or test_files")
+
+# In an environment of its own, with conda-forge's PETSc and MPI.
+CONDA ?= micromamba
+test-petsc: export MPILR_PETSC := 1
+test-petsc: BIN := $(abspath $(VENV))-petsc/bin
+test-petsc: PYTEST := $(BIN)/python -m pytest -q
+test-petsc:
+	test -x $(BIN)/pip || $(CONDA) create -q -y -p $(abspath $(VENV))-petsc -c conda-forge \
+		python=3.11 pip mpich mpi4py petsc4py
+	$(BIN)/pip install -q -e ".[plot,test]"
+	$(PYTEST) -n 2 -m many_ranks tests/ranks/test_whole_grid.py
+	$(call on-ranks,2,-k "test_whole_grid or (test_in_time and full)")
 
 # Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
 test-slurm: $(VENV)/.with-test
@@ -87,7 +100,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) $(VENV)-lowest .pytest_cache .mypy_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-lowest $(VENV)-petsc .pytest_cache .mypy_cache .ruff_cache .hypothesis
 	test ! -d output || find output -mindepth 1 ! -path output/README.md -delete
 
 on-ranks = $(MPIEXEC) -n $(1) $(PYTEST) --with-mpi -x -p no:cacheprovider --timeout-method=thread tests/ranks $(2)

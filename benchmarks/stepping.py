@@ -1,12 +1,24 @@
 """Runs in time: a cavity from rest, a chip's warm-up, and a flow whose rank keeps growing."""
 
 import re
+import sys
+from importlib import import_module
 
 import numpy as np
 
 import mpilr
 from benchmarks.baselines import timed
-from benchmarks.harness import cavity, example, figure, measure, peak_bytes, publish, size, solve
+from benchmarks.harness import (
+    ROOT,
+    cavity,
+    example,
+    figure,
+    measure,
+    peak_bytes,
+    publish,
+    size,
+    solve,
+)
 from benchmarks.projection import longest_stable_step, timed_steps
 
 CAVITY_CELLS, CAVITY_VISCOSITY, CAVITY_END = 4096, 1e-3, 3.0
@@ -93,6 +105,29 @@ def limit_table():
     publish("time-limit", [*header, "on the whole grid throughout, s"], rows)
 
 
+def worst_miss(name, seeds, method):
+    """A measurement, which fails on any miss. `name` is a function in tests/evolution.py."""
+    sys.path.insert(0, str(ROOT / "tests"))
+    miss = getattr(import_module("evolution"), name)
+    worst = max(miss(seed, method=method)[0] for seed in seeds)
+    assert worst < 10, name
+    return {"worst": float(worst)}
+
+
+def sweep_table():
+    sweeps = [
+        ("assemblies in time", "assembly_miss", range(24), "cross"),
+        ("assemblies in time, on the whole grid", "assembly_miss", range(2, 24, 3), "full"),
+        ("transport in time", "transport_miss", [1, 2, 4, 5, 9, 14], "cross"),
+        ("Stokes flows in time", "stokes_miss", [0, 3, 4, 5], "subspace"),
+    ]
+    rows = [
+        [label, len(seeds), f"{measure(worst_miss, name, list(seeds), method)['worst']:.2f}"]
+        for label, name, seeds, method in sweeps
+    ]
+    publish("time-sweep", ["sweep", "problems", "worst error over the tolerance"], rows)
+
+
 def main():
-    for table in (cavity_table, chip_table, cube_table, limit_table):
+    for table in (cavity_table, chip_table, cube_table, limit_table, sweep_table):
         table()

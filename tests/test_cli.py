@@ -278,7 +278,7 @@ def test_the_library_says_so_too(folder):
         ("info text.h5", "not an HDF5 file"),
         ("info cut.h5", "truncated"),
         ("info foreign.h5", "another program"),
-        ("info newer.h5", "format version 2 is newer"),
+        ("info newer.h5", "format version 3 is newer"),
         ("probe gutted.h5 u --at 0,0", "damaged"),
         ("frobnicate", "invalid choice"),
     ],
@@ -298,7 +298,7 @@ def test_bad_requests_exit_with_2(call, folder, line, cause):
         h5py.File("gutted.h5", "r+") as gutted,
         h5py.File("foreign.h5", "w"),
     ):
-        newer.attrs["format_version"] = 2
+        newer.attrs["format_version"] = 3
         del gutted["fields/v/factor_y"]
     with h5py.File("spoilt.h5", "r+") as spoilt:
         spoilt["fields/u/factor_x"][30] = np.nan
