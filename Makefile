@@ -13,7 +13,8 @@ unexport PYTHONDONTWRITEBYTECODE
 # What runs on three processes, besides the tests marked many_ranks. The rest runs on two.
 ON_THREE := test_flows or test_transport or test_poisson or test_parallel or test_files
 # These send so many messages that seven processes on two cores would take minutes.
-CHATTY := follows_changing or (semi-staggered and (cells1 or cells2 or gmres)) or test_a_random_flow_keeps
+CHATTY := follows_changing or every_core_split or with_drag or shared_bases or level_channel \
+	or (semi-staggered and (cells1 or cells2 or gmres))
 
 # A short set that reaches every library.
 ON_LOWEST := tests/ranks/test_data_files.py tests/ranks/test_data_coordinates.py \
@@ -30,8 +31,8 @@ run: $(VENV)/.with-plot
 	$(BIN)/mpilr plot output/cavity.h5
 
 # More processes than cores: have MPICH sleep while it waits, where it would spin.
-test-ranks test-commands: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
-test-ranks test-commands: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
+test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 20
 test: $(VENV)/.with-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(call on-ranks,2,-m many_ranks)
@@ -47,10 +48,7 @@ test-ranks: $(VENV)/.with-test
 # In an environment of its own, with the lowest version of each library that pyproject.toml allows.
 test-lowest: BIN := $(abspath $(VENV))-lowest/bin
 test-lowest: PYTEST := $(BIN)/python -m pytest -q
-test-lowest:
-	$(PYTHON) -m venv $(VENV)-lowest
-	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
-	$(BIN)/pip install -q -c $(VENV)-lowest/constraints.txt -e ".[mpich,plot,test]"
+test-lowest: $(VENV)-lowest/.ready
 	$(PYTEST) -n 2 --dist worksteal $(ON_LOWEST)
 	$(call on-ranks,2,-k "test_parallel or test_files")
 
@@ -60,19 +58,16 @@ test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 test-openmpi: MPIEXEC := mpiexec.openmpi --oversubscribe
 test-openmpi: $(VENV)/.with-test
-	$(PYTEST) -m launch --ignore tests/test_stopping.py
-	$(call on-ranks,2,-k "many_ranks or test_parallel or test_files")
+	$(PYTEST) -n 2 -m launch --ignore tests/test_stopping.py
+	$(call on-ranks,2,-k "test_parallel or test_files or test_whole_grid")
 
 # In an environment of its own, with conda-forge's PETSc and MPI.
 CONDA ?= micromamba
 test-petsc: export MPILR_PETSC := 1
 test-petsc: BIN := $(abspath $(VENV))-petsc/bin
 test-petsc: PYTEST := $(BIN)/python -m pytest -q
-test-petsc:
-	test -x $(BIN)/pip || $(CONDA) create -q -y -p $(abspath $(VENV))-petsc -c conda-forge \
-		python=3.11 pip mpich mpi4py petsc4py
-	$(BIN)/pip install -q -e ".[plot,test]"
-	$(PYTEST) -n 2 -m many_ranks tests/ranks/test_whole_grid.py
+test-petsc: $(VENV)-petsc/.ready
+	$(PYTEST) -n 2 -m "" tests/ranks/test_whole_grid.py
 	$(call on-ranks,2,-k "test_whole_grid or (test_in_time and full)")
 
 # Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
@@ -107,6 +102,18 @@ on-ranks = $(MPIEXEC) -n $(1) $(PYTEST) --with-mpi -x -p no:cacheprovider --time
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)-lowest/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) .ci/lowest.py > $(@D)/constraints.txt
+	$(@D)/bin/pip install -q -c $(@D)/constraints.txt -e ".[mpich,plot,test]"
+	@touch $@
+
+$(VENV)-petsc/.ready: pyproject.toml
+	test -x $(@D)/bin/pip || $(CONDA) create -q -y -p $(abspath $(@D)) -c conda-forge \
+		python=3.11 pip mpich mpi4py petsc4py
+	$(@D)/bin/pip install -q -e ".[plot,test]"
+	@touch $@
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[mpich,plot,$*]"

@@ -14,8 +14,6 @@ from mpilr.linear.split import SplitMatrix
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor.bodies import bodies_of, next_to
 
-pytestmark = pytest.mark.many_ranks
-
 # `make test-petsc` sets this, so that a PETSc which fails to start is no pass.
 HAS_PETSC = os.environ.get("MPILR_PETSC") == "1"
 MULTIGRID, DIRECT = ("PETSc (hypre)", "PETSc (MUMPS)") if HAS_PETSC else ("PyAMG", "SuperLU")
@@ -44,6 +42,7 @@ def image_case(seed, cells, conductivity):
     }
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize("cells", [(37, 30), (5, 14, 12)], ids=str)
 @pytest.mark.parametrize("conductivity", [100, 1e6, 1e-6, 0])
 def test_a_random_image_keeps_the_promise(iterative, cells, conductivity):
@@ -60,6 +59,7 @@ def test_many_random_images_keep_the_promise(iterative, seed):
     assert_solves(case, Assembly(case))
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize(
     ("conductivity", "solver"), [(100, MULTIGRID if HAS_PETSC else "transforms"), (1e6, MULTIGRID)]
 )
@@ -69,21 +69,23 @@ def test_the_result_says_which_solver_ran(iterative, comm, conductivity, solver)
     assert ("install petsc4py" in attrs["notes"]) == (solver == "PyAMG" and comm.size > 1)
 
 
+@pytest.mark.many_ranks
 def test_a_small_grid_is_factorised(comm):
     solver = mpilr.solve(image_case(0, (20, 16), 1e6)).attrs["linear_solver"]
     assert solver == (DIRECT if comm.size > 1 else "SuperLU")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.many_ranks), 1, 2, 3])
 def test_random_transport_keeps_the_promise(iterative, seed):
     assert transport_miss(seed, (30, 9), method="full")[0] < 10
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.many_ranks)])
 def test_a_random_flow_keeps_the_promise(seed):
     assert flow_miss(seed, (16, 6), method="full")[0] < 10
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize("shape", [(17, 20), (4, 9, 8)], ids=str)
 def test_bodies_are_joined_across_processes(comm, random, shape):
     is_inside, rows = random.random(shape) < 1.1 / len(shape), own_rows(comm, shape[0])
@@ -95,6 +97,7 @@ def test_bodies_are_joined_across_processes(comm, random, shape):
     assert np.array_equal(bodies.labels, labels[rows] - 1)
 
 
+@pytest.mark.many_ranks
 def test_a_split_matrix_acts_as_the_whole_one(comm, random):
     whole = random.normal(size=(11, 11)) * (random.random((11, 11)) < 0.4)
     rows, (vector, weights) = own_rows(comm, 11), random.normal(size=(2, 11))
