@@ -181,9 +181,6 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
-    def ran(self, linear_solver: str) -> None:
-        self.linear_solver = linear_solver
-
     def state(
         self, fields: Mapping[str, Term | None], rhs_norm: float = 0.0, inertia: float = 0.0
     ) -> State:

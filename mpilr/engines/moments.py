@@ -55,9 +55,6 @@ class FirstNotes(Run):
         super().__init__()
         self._run, self.corrections = run, run.corrections
 
-    def ran(self, linear_solver: str) -> None:
-        self._run.ran(linear_solver)
-
     def note(self, text: str) -> None:
         if _wording(text) not in map(_wording, self._run.notes):
             self._run.note(text)

@@ -29,7 +29,7 @@ def factorised(matrix: SplitMatrix, run: Run, is_symmetric: bool, **options: Any
     # On one process SuperLU is the quicker, as far as its indices reach.
     is_for_superlu = matrix.comm.size == 1 and libraries.can_factorise(matrix.own)
     if not is_for_superlu and petsc.is_available(matrix.comm):
-        run.ran("PETSc (MUMPS)")
+        run.linear_solver = "PETSc (MUMPS)"
         return petsc.factorised(matrix, is_symmetric)
     return _OnRoot(matrix, run, "SuperLU", functools.partial(libraries.factorised, **options))
 
@@ -37,7 +37,7 @@ def factorised(matrix: SplitMatrix, run: Run, is_symmetric: bool, **options: Any
 def multigrid_cycle(matrix: SplitMatrix, run: Run, ndim: int) -> Operator:
     """It is symmetric if the matrix is. Collective."""
     if petsc.is_available(comm := matrix.comm):
-        run.ran("PETSc (hypre)")
+        run.linear_solver = "PETSc (hypre)"
         return petsc.multigrid_cycle(matrix, ndim)
     needed = MULTIGRID_BYTES * sum(comm.allgather(matrix.own.nnz))
     if needed > (free := comm.on_root(memory_left)):
@@ -55,7 +55,7 @@ class _OnRoot:
     ) -> None:
         self.comm = comm = matrix.comm
         self._widths, self._width = matrix.widths, matrix.width
-        run.ran(name)
+        run.linear_solver = name
         if comm.size > 1:
             run.note(f"{name} inverted the whole grid's matrix on one process; {REMEDY}")
         wanted = np.arange(sum(self._widths) if comm.is_root else 0)

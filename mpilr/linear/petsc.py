@@ -14,9 +14,9 @@ from threadpoolctl import ThreadpoolController
 from mpilr.arrays import Array
 from mpilr.errors import InputError
 from mpilr.linear.split import SplitMatrix
+from mpilr.parallel.blas import unchosen
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import world_size
-from mpilr.threads import chosen_threads
 
 # Set it to 0 to do without.
 SWITCH = "MPILR_PETSC"
@@ -65,9 +65,7 @@ def _library() -> Any:
 def _thread_pools() -> ThreadpoolController:
     """Those of PETSc's libraries too, which load later than NumPy's."""
     _library()
-    pools = ThreadpoolController()
-    names = {pool.internal_api for pool in pools.lib_controllers}
-    return pools.select(internal_api=[name for name in names if not chosen_threads(name)])
+    return unchosen(ThreadpoolController())
 
 
 class _Inverse:

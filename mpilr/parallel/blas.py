@@ -31,9 +31,13 @@ def blas_threads() -> int:
 def limited_threads() -> AbstractContextManager[object]:
     """One thread for each library, unless a variable that this library reads says otherwise."""
     reserve_buffers()
-    names = {library.internal_api for library in _libraries().lib_controllers}
-    unchosen = [name for name in names if not chosen_threads(name)]
-    return _libraries().select(internal_api=unchosen).limit(limits=1)
+    return unchosen(_libraries()).limit(limits=1)
+
+
+def unchosen(pools: ThreadpoolController) -> ThreadpoolController:
+    """Those of them whose threads no variable sets."""
+    names = {pool.internal_api for pool in pools.lib_controllers}
+    return pools.select(internal_api=[name for name in names if not chosen_threads(name)])
 
 
 @functools.cache

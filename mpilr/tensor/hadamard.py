@@ -32,7 +32,7 @@ def multiplied(first: Term, second: Term, accuracy: Accuracy) -> tuple[Approxima
     """(the product with its checked error, the error that round-off excuses). Collective."""
     if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
         product = slabs.expanded([first])
-        product.values[...] *= slabs.expanded([second], overwrite=True).values
+        product.values[...] *= slabs.own_values(second)
         return Approximation(product, product.norm(), 0.0), 0.0
     one = rounding.rounded([first])
     other = one if second is first else rounding.rounded([second])

@@ -132,6 +132,11 @@ def expanded(terms: Sequence[Term], overwrite: bool = False) -> Slabs:
     return Slabs(first.comm, first.shape, total)
 
 
+def own_values(term: Term) -> Array:
+    """Its entries on own planes, which may be its own memory. Collective."""
+    return expanded([term], overwrite=True).values
+
+
 def total(terms: Sequence[Term], level: float = 0.0) -> Term:
     """The sum plus a constant. It is not rounded, which would cost the rest its last digits.
 

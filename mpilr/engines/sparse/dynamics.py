@@ -12,7 +12,7 @@ from mpilr.control.run import Run
 from mpilr.engines.moments import Recent
 from mpilr.engines.scalar_dynamics import ScalarDynamics, ScalarMoments
 from mpilr.engines.sparse.scalar import ScalarInverse
-from mpilr.engines.sparse.system import SparseSystem, own_values
+from mpilr.engines.sparse.system import SparseSystem
 from mpilr.equations.scalar.pores import INSULATING
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import GaveUp
@@ -20,7 +20,7 @@ from mpilr.operators.system import System
 from mpilr.stepping.dynamics import Extent, Implicit
 from mpilr.tensor import cores
 from mpilr.tensor.piecewise import Map
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Term, own_values
 
 # A solve leaves less than this share of what it corrects, and is repeated at most so many times.
 LEFT_SHARE, REFINEMENTS = 1e-4, 4

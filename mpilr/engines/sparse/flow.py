@@ -12,7 +12,7 @@ from mpilr.arrays import Array, along
 from mpilr.case.model import Case
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive.loop import Defect, Step
-from mpilr.engines.sparse.system import SparseSystem, own_values
+from mpilr.engines.sparse.system import SparseSystem
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.linear import inverses
@@ -20,7 +20,7 @@ from mpilr.linear.krylov import Operator, Solved, gmres
 from mpilr.nonlinear.newton import newton
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, slabs
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Term, own_values
 
 # What a pass leaves of its residual.
 PASS_ACCURACY = 1e-4

@@ -122,7 +122,7 @@ class ScalarInverse:
         if method == "multigrid":
             smoothed = matrix if self._is_symmetric else matrix.upwinded()
             return inverses.multigrid_cycle(smoothed, run, self._problem.case.ndim)
-        run.ran(method)
+        run.linear_solver = method
         return _by_transforms(self._problem)
 
     def _iterated(self, precondition: Operator, rhs: Array, accuracy: float) -> Solved:

@@ -21,9 +21,8 @@ from mpilr.operators.system import Flux, Form, Load, Operand, System
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.halo import Halo
 from mpilr.parallel.rows import own_indices, own_rows
-from mpilr.tensor import slabs
 from mpilr.tensor.entrywise import uniform_value
-from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.slabs import Slabs, Term, own_values
 
 # For each axis. None stands for the identity.
 Matrices = Sequence[sparse.csr_array | None]
@@ -221,11 +220,6 @@ class SparseSystem:
 
     def _add(self, total: Array, test: Test, values: Array) -> None:
         self.split(total)[test.field] += _on_grid(test.matrices, values)
-
-
-def own_values(term: Term) -> Array:
-    """Its entries on own planes, which may be its own memory. Collective."""
-    return slabs.expanded([term], overwrite=True).values
 
 
 def _other_axes(operand: Operand) -> Matrices:

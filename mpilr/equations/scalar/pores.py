@@ -62,8 +62,8 @@ class Pores:
             labels = labelled(SERIAL, len(cuts[0]) - 1, [field.on(cuts) > 0 for field in pieces])
             self.labels, most = Piecewise(cuts, labels).simplified(), int(labels.max())
         else:
-            terms = (slabs.expanded([maps.term(field)], overwrite=True) for field in fields)
-            labels = labelled(self.comm, case.cells[0], [term.values > 0 for term in terms])
+            arrays = [slabs.own_values(maps.term(field)) > 0 for field in fields]
+            labels = labelled(self.comm, case.cells[0], arrays)
             self.labels = Slabs(self.comm, case.cells, labels.astype(float))
             most = int(self.labels.magnitude())
         self.count = max(most + 1, FIRST_PORE)  # of the labels
@@ -91,14 +91,14 @@ class Pores:
 
     def variation(self, u: Slabs) -> float:
         """The norm of a field less its mean, with the insulators left out."""
-        counts = slabs.expanded([self.maps.term(self.labels)], overwrite=True).values != INSULATING
+        counts = slabs.own_values(self.maps.term(self.labels)) != INSULATING
         total, count = self.comm.sum(np.array([u.values[counts].sum(), counts.sum()]))
         return cores.norm(self.comm, u.values[counts] - total / count)
 
     def totals(self, term: Term) -> Totals:
         if isinstance(self.labels, Slabs) or isinstance(term, Slabs):
-            labels = slabs.expanded([self.maps.term(self.labels)], overwrite=True).values
-            values = slabs.expanded([term], overwrite=True).values
+            labels = slabs.own_values(self.maps.term(self.labels))
+            values = slabs.own_values(term)
             return Totals(*map(self.comm.sum, self._by_label(labels, values)))
         parts = (np.linspace(0, n, PARTS[term.ndim] + 1).astype(int) for n in term.shape)
         cuts = tuple(map(np.union1d, self.labels.cuts, parts))
