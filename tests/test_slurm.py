@@ -184,7 +184,8 @@ def test_a_killed_rank_ends_the_job_and_a_requeue_runs(cluster, library):
     wait_for(lambda: "iteration   2" in cluster.log())
     next(rank for rank in cluster.ranks(job) if rank.environ()["SLURM_PROCID"] == "1").kill()
     assert cluster.finish(job).isdisjoint({"0:0", "75:0"})
-    assert set(Path("/dev/shm").glob("mpich*")) == files
+    # Other MPI jobs on this machine may come and go meanwhile.
+    wait_for(lambda: set(Path("/dev/shm").glob("mpich*")) <= files)
     cluster("scontrol", "requeue", job)
     cluster.start_soon(job)
     assert cluster.finish(job) == {"0:0"}, cluster.log()
