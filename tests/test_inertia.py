@@ -10,7 +10,7 @@ from commands import ROOT, cells, run, stored
 
 import mpilr
 from mpilr.engines.adaptive import residual
-from mpilr.engines.sparse import flow as assembled
+from mpilr.engines.sparse import flow_matrix
 
 DATA = ROOT / "tests" / "data"
 
@@ -45,7 +45,7 @@ def test_random_flows(seed, method):
 
 
 def test_complete_bases_as_the_dense_path(monkeypatch):
-    monkeypatch.setattr(assembled, "FACTORISED_CELLS", {3: 0})
+    monkeypatch.setattr(flow_matrix, "FACTORISED_CELLS", {3: 0})
     case = driven((7, 8, 6), 20, method="full")
     assert distance(arrays(mpilr.solve(case)), newton.navier_stokes(case)) < 1e-7
 

@@ -29,6 +29,7 @@ class Equation:
     name: str
     coefficients: Mapping[str, Coefficient]  # the keys at the top of a case
     sources: tuple[str, ...]  # the keys under [source], in the order of the fields
+    region_keys: tuple[str, ...]  # besides those of its shape
     face_words: tuple[str, ...]  # the kinds of face that take no data
     face_data: tuple[str, ...]  # those that do; only the first is allowed on every layout
     default_face: Any
@@ -67,6 +68,7 @@ STOKES = Equation(
         "density": Coefficient(1.0, *limits.VISCOSITY, is_of_time=True),
     },
     sources=("force", "divergence"),
+    region_keys=("solid", "shift", "force"),
     face_words=("no-slip", "free-slip", "periodic"),
     face_data=("velocity", "pressure"),
     default_face="no-slip",
@@ -91,6 +93,7 @@ POISSON = Equation(
         "capacity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True, is_of_time=True),
     },
     sources=("f",),
+    region_keys=("conductivity", "capacity", "shift", "dirichlet", "contact", "f", "total"),
     face_words=("periodic", "unbounded"),
     face_data=("dirichlet", "neumann", "robin", "influx"),
     default_face={"dirichlet": 0},

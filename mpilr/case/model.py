@@ -122,6 +122,17 @@ class Region:
     contact: Value | None
     f: Value | None
     total: Value | None  # the same at every place
+    solid: bool | None
+    force: tuple[Value, ...]  # along each axis, or empty
+
+    def holds(self, values: Array) -> Array:
+        """Whether it lies where its shape has those values."""
+        return values != 0 if self.label is None else values == self.label
+
+    @property
+    def has_material(self) -> bool:
+        """Whether it takes its cells from earlier regions."""
+        return bool(self.materials) or self.solid is not None
 
     @property
     def materials(self) -> list[Value]:
@@ -130,11 +141,12 @@ class Region:
 
     @property
     def inputs(self) -> list[Value]:
-        return [self.shape, *self.materials, *filter(None, [self.f, self.total])]
+        return [self.shape, *self.materials, *filter(None, [self.f, self.total]), *self.force]
 
     def at(self, time: float) -> Region:
         held, f, total = (value and value.at(time) for value in (self.held, self.f, self.total))
-        return replace(self, held=held, f=f, total=total)
+        force = tuple(value.at(time) for value in self.force)
+        return replace(self, held=held, f=f, total=total, force=force)
 
 
 @dataclass(frozen=True)
@@ -240,6 +252,10 @@ class Case:
         is_uniform = not (self.varying or self.regions) and all(self.conductivity)
         moves = self.velocity or self.density or self.time
         return is_uniform and not (moves or kinds & {"robin", "influx"})
+
+    @property
+    def has_solids(self) -> bool:
+        return any(region.solid for region in self.regions)
 
     @property
     def unsteady(self) -> list[Value]:

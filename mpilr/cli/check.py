@@ -15,6 +15,7 @@ from mpilr.driver.forecast import Forecast, forecast, pilot_ranks
 from mpilr.driver.planning import Plan, with_blocks
 from mpilr.driver.registry import engine_for
 from mpilr.driver.resources import dense_estimate, low_rank_estimate
+from mpilr.engines.newton_flow import LEAN_FLUID_SHARE
 from mpilr.engines.sparse.scalar import MOST_CONTRAST
 from mpilr.errors import InputError
 from mpilr.fields.media import unsolved_medium
@@ -72,7 +73,10 @@ def check(comm: Comm, options: argparse.Namespace) -> None:
         print(f"memory per process: about {needed} on {job}")
     if is_dense and math.isfinite(costs.lean_grids):
         lean = readable_size(dense_estimate(case, processes, is_lean=True).bytes_per_rank)
-        print(f"a medium whose contrast is up to {MOST_CONTRAST:g} needs only {lean} per process")
+        medium = f"a medium whose contrast is up to {MOST_CONTRAST:g}"
+        if case.equation.is_flow:
+            medium = f"a box of which {LEAN_FLUID_SHARE:.0%} is fluid"
+        print(f"{medium} needs only {lean} per process")
     if processes == comm.size and expected.bytes_per_rank > room:
         print(f"note: that is more than the {readable_size(room)} free on this machine")
     count = len(case.time.snapshots) if case.time else 1
@@ -87,8 +91,8 @@ def _check_picture_flags(case: Case, options: argparse.Namespace) -> None:
         if options.slice or options.window:
             raise InputError("--slice and --window choose what --plot FILE draws; add that")
         return
-    if case.equation.is_flow:
-        raise InputError("--plot: only a Poisson case has regions and a conductivity to draw")
+    if case.equation.is_flow and not case.regions:
+        raise InputError("--plot: this flow has no regions to draw")
     load_figures().picture_format(options.plot)
     plane_of([[axis.start, axis.stop] for axis in case.axes], options.window, options.slice, "--")
     if options.plot.is_file() and any(map(options.plot.samefile, case.files)):

@@ -133,7 +133,8 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
     if balance := numbers["balance"]:
         yield "balance", _balance_text(balance)
     for name, region in numbers["regions"].items():
-        yield "region", f"{name}: {_region_text(region)}"
+        text = _flow_region_text if result._catalogue.is_flow else _region_text
+        yield "region", f"{name}: {text(region)}"
 
 
 def _balance_text(balance: dict[str, float]) -> str:
@@ -145,6 +146,14 @@ def _balance_text(balance: dict[str, float]) -> str:
     if "storing" in balance:
         text += f", being stored {balance['storing']:.9g}"
     return f"{text}, out through the faces {balance['out']:.9g}, off by {balance['imbalance']:.1e}"
+
+
+def _flow_region_text(region: dict[str, Any]) -> str:
+    vector = ", ".join(f"{x:.7g}" for x in region.get("force") or region["velocity"])
+    if "force" in region:
+        return f"solid; the fluid's force on it is ({vector})"
+    pressure = "" if region["pressure"] is None else f", mean pressure {region['pressure']:.7g}"
+    return f"mean velocity ({vector}){pressure}"
 
 
 def _region_text(region: dict[str, Any]) -> str:

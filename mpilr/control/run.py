@@ -97,23 +97,35 @@ class SolvedRegion:
     cells: Piecewise | Slabs  # one on them, and zero elsewhere
     flux: float  # the total out through their surface
     source: float  # the integral over them of all sources
-    is_held: bool
+    is_held: bool = False
+    force: tuple[float, ...] = ()  # of the fluid on it, if it is solid
+    # If it is held and curved, as `NamedCells.surface` has them by the name of a face.
+    rises: Mapping[str, Map] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class SolvedMedium:
-    """What a scalar's result keeps of its materials and its regions.
+class Balance(NamedTuple):
+    """What leaves through the faces is `source + supplied - absorbed - storing`."""
 
-    What leaves through the faces is `source + supplied - absorbed - storing`.
-    """
-
-    regions: dict[str, SolvedRegion]
-    conductivity: tuple[Map, ...]  # along each axis; one object if they are all alike
-    left_out: Piecewise | Slabs | None  # one on the insulators, and on pores that nothing holds
     source: float  # the integral of all sources
     supplied: float  # by the held regions
     absorbed: float  # by the shift, less what a velocity with a divergence makes
     storing: float | None  # the rate at which the capacity takes up, in a run in time
+
+    @property
+    def entries(self) -> dict[str, float]:
+        return {key: float(x) for key, x in self._asdict().items() if x is not None}
+
+
+@dataclass(frozen=True)
+class SolvedMedium:
+    """What a result keeps of its materials and its regions."""
+
+    regions: dict[str, SolvedRegion]
+    # One on the insulators or the solids, and on pores that nothing holds.
+    left_out: Piecewise | Slabs | None
+    # A scalar's, along each axis; one object if they are all alike.
+    conductivity: tuple[Map, ...] = ()
+    balance: Balance | None = None  # a scalar's
 
 
 @dataclass(frozen=True)
@@ -127,7 +139,7 @@ class Outcome:
     # By (axis, side). Collective, and called only if they are wanted.
     faces: Callable[[], dict[tuple[int, int], SolvedFace]] = dict
     attributes: dict[str, Any] = field(default_factory=dict)  # that only some results have
-    medium: SolvedMedium | None = None  # of a scalar whose case is not diagonal
+    medium: SolvedMedium | None = None  # of a flow with regions, or a scalar that is not diagonal
 
 
 class Run:

@@ -39,19 +39,23 @@ class FlowEngine(Engine):
 
     def prepare(self, case: Case, sampler: Sampler, run: Run) -> Prepared:
         flow, prepared = self._prepare(case, sampler, run, may_split=not case.time)
-        if not (hydrostatic := flow.hydrostatic):
-            return prepared
 
-        def solve() -> Outcome:
+        def with_whole_pressure() -> Outcome:
+            if not flow.hydrostatic:
+                return prepared.solve()
             notes = len(run.notes)
-            if outcome := hydrostatic.restored(prepared.solve(), run, notes):
+            if outcome := flow.hydrostatic.restored(prepared.solve(), run, notes):
                 return outcome
             del run.notes[notes:]
             run.forget_state()
             _, whole = self._prepare(case, sampler, run, may_split=False)
             return whole.solve()
 
-        return replace(prepared, solve=solve)
+        return replace(prepared, solve=lambda: self._finished(with_whole_pressure(), flow, run))
+
+    def _finished(self, outcome: Outcome, flow: FlowData, run: Run) -> Outcome:
+        """The last word on an outcome, once it has the whole pressure."""
+        return outcome
 
 
 def flow_outcome(

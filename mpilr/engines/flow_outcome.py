@@ -16,21 +16,12 @@ from mpilr.control.verdict import stepped_field
 from mpilr.engines.fullgrid import kept
 from mpilr.equations.flow.notes import coarse_grid_note
 from mpilr.equations.flow.problem import FlowProblem
-from mpilr.parallel.rows import own_rows
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import Approximation
 
 # The share of the tolerance that the rounding of the pressure takes.
 ROUNDING_SHARE = 0.3
-
-
-def with_walls(problem: FlowProblem, term: Term, c: int) -> Term:
-    """A component, with just the given values on the walls."""
-    line = problem.lines[c]
-    is_free = line.weights[own_rows(problem.comm, line.nodes)] > 0
-    inside = term.scaled([is_free if a == c else None for a in problem.axes])
-    return slabs.total([inside, *problem.walls[c]])
 
 
 def true_pressure(problem: FlowProblem, term: Term) -> Term:
@@ -61,8 +52,9 @@ def _component(problem: FlowProblem, term: Term, c: int, error: float | None) ->
         return SolvedField(term, space.points, UNKNOWN_ERROR)
     assert problem.case.time
     scale = error / (PROMISE * problem.case.time.tolerance)
-    small = _stored(problem, term, problem.velocity_accuracy * scale / len(problem.axes))
-    return stepped_field(with_walls(problem, small.tensor, c), space, small.norm, error)
+    spare = problem.velocity_accuracy * scale / len(problem.axes)
+    small = _stored(problem, term, spare)
+    return stepped_field(problem.with_walls(small.tensor, c, spare), space, small.norm, error)
 
 
 def _pressure(problem: FlowProblem, term: Term, error: float | None) -> SolvedField:

@@ -14,7 +14,8 @@ from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, Solv
 from mpilr.control.verdict import DATA_SHARE, ESTIMATE_MARGIN, Verdict, data_failure
 from mpilr.engines.adaptive.reviews import WINDOWS
 from mpilr.engines.flow import FlowEngine, flow_outcome
-from mpilr.engines.flow_outcome import ROUNDING_SHARE, true_pressure, with_walls
+from mpilr.engines.flow_outcome import ROUNDING_SHARE, true_pressure
+from mpilr.engines.flow_regions import FlowRegions
 from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Prepared
 from mpilr.engines.stages import Stage, Stages
@@ -29,60 +30,78 @@ from mpilr.linear import petsc
 from mpilr.linear.libraries import MOST_FACTORISED_ENTRIES
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term
-from mpilr.tensor.tucker import Approximation
+from mpilr.tensor.tucker import Approximation, constant
 
 # Of the factorised matrix in 2D: each of two components has five neighbours, and four of the other.
 ENTRIES_PER_CELL = 18
+# Arrays of the whole grid that a solve by multigrid holds: for a fluid, and for a solid.
+MULTIGRID_GRIDS, SOLID_GRIDS = 400, 40
+# The whole grid is tried if it would fit with this share of fluid.
+LEAN_FLUID_SHARE = 0.2
+# Solids raise the ranks by about this factor.
+RANKS_WITH_SOLIDS = 1.7
 # No solid needs more drag than this multiple of the viscosity over a cell's side squared.
 AMPLE_DRAG = 10.0
 
 
-def _costs_in_time(case: Case) -> Costs:
-    """The whole grid is one of complete bases, which are quicker past half the cells of an axis."""
+def whole_grids(case: Case, fluid_share: float = 1.0) -> float:
+    """The arrays that a sparse solve holds: in 2D its factors, and in 3D its multigrid."""
+    in_fluid = 45 * math.log2(math.prod(case.cells)) if case.ndim == 2 else MULTIGRID_GRIDS
+    return SOLID_GRIDS + fluid_share * (in_fluid - SOLID_GRIDS)
+
+
+def _steady_costs(case: Case) -> Costs:
+    is_split = (case.ndim == 2 or case.has_solids) and petsc.is_installed()
+    most_cells = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL if case.ndim == 2 else math.inf
+    krylov = 7000 if case.ndim == 2 else 300
+    if case.varying or case.regions:  # Columns are split where the medium jumps.
+        krylov *= 2
     return Costs(
-        dense=0.3 * max(case.cells) / 2 ** (case.ndim + 1),
+        dense=1000.0,
         factors=0.02,
         core=0.3,
+        rough=3000,
+        grids=whole_grids(case),
+        copies=14.0,
+        ranks=1.15 * (RANKS_WITH_SOLIDS if case.has_solids else 1.0),
+        is_dense_split=is_split,
+        lean_grids=whole_grids(case, LEAN_FLUID_SHARE)
+        if case.has_solids and case.ndim == 3
+        else math.inf,
+        most_dense_cells=math.inf if is_split else most_cells,
+        krylov=krylov if case.density else 0,
+        has_quick_pilot=False,
+    )
+
+
+def _costs_in_time(case: Case) -> Costs:
+    steps = _steady_costs(case)._replace(
+        rough=0.0, copies=30.0, krylov=4 * max(WINDOWS) * case.ndim
+    )
+    if case.has_solids:
+        return steps._replace(ranks=RANKS_WITH_SOLIDS)
+    # The whole grid is one of complete bases, which are quicker past half the cells of an axis.
+    return steps._replace(
+        dense=0.3 * max(case.cells) / 2 ** (case.ndim + 1),
         grids=60 * case.ndim,
-        copies=30.0,
         ranks=1.0,
         is_dense_split=False,
-        krylov=4 * max(WINDOWS) * case.ndim,
-        has_quick_pilot=False,
+        most_dense_cells=math.inf,
     )
 
 
 class NewtonFlowEngine(FlowEngine):
     @staticmethod
     def costs(case: Case) -> Costs:
-        if case.time:
-            return _costs_in_time(case)
-        # In 2D the whole grid holds the sparse factors, and in 3D the vectors of GMRES.
-        is_split = case.ndim == 2 and petsc.is_installed()
-        if case.ndim == 2:
-            grids, krylov = 45 * math.log2(math.prod(case.cells)), 7000
-            most_cells: float = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL
-        else:
-            grids, krylov, most_cells = 400, 300, math.inf
-        if case.varying:  # Columns are split where the drag jumps.
-            krylov *= 2
-        return Costs(
-            dense=1000.0,
-            factors=0.02,
-            core=0.3,
-            rough=3000,
-            grids=grids,
-            copies=14.0,
-            ranks=1.15,
-            is_dense_split=is_split,
-            most_dense_cells=math.inf if is_split else most_cells,
-            krylov=krylov if case.density else 0,
-            has_quick_pilot=False,
-        )
+        return _costs_in_time(case) if case.time else _steady_costs(case)
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         super().__init__(case, sampler, is_repeated)
-        self._warm_start = WarmStart(is_repeated)
+        self._case, self._sampler, self._warm_start = case, sampler, WarmStart(is_repeated)
+
+    def _first_problem(self, run: Run) -> FlowProblem:
+        """Of a run in time."""
+        return FlowProblem(self._case, self._faces, self._sampler, run, may_split=False)
 
     @abstractmethod
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
@@ -99,6 +118,8 @@ class NewtonFlowEngine(FlowEngine):
         solver, new_model = FlowSolver(problem, run), self._model(problem, run)
 
         def solve() -> tuple[Outcome, Callable[[], State]]:
+            if pressure := problem.percolation.resting_pressure:
+                return solver.at_rest(pressure), State
             model = new_model()
             outcome = solver.solve(model, self._fallback_work(case))
             return outcome, lambda: replace(model.state(), history=(), stages=())
@@ -108,6 +129,11 @@ class NewtonFlowEngine(FlowEngine):
             problem.sources,
             lambda: (1,) * case.ndim,
         )
+
+    def _finished(self, outcome: Outcome, flow: FlowData, run: Run) -> Outcome:
+        assert isinstance(flow, FlowProblem)
+        with run.phase("velocity"):
+            return FlowRegions(flow, run).added_to(outcome, flow)
 
 
 class FlowSolver:
@@ -127,22 +153,40 @@ class FlowSolver:
         verdict = stages.solve(self._warn_from_stokes)
         peaks = stages.peaks()
         self._note_coarse_grid(peaks, model.inertia)
-        outcome = self._judged(model, verdict, max(peaks))
-        attributes = outcome.attributes
+        return self._described(self._judged(model, verdict, max(peaks)), model.inertia, max(peaks))
+
+    def at_rest(self, pressure: Term) -> Outcome:
+        problem, exact = self.problem, ErrorBound(0.0, 0.0, 0.0)
+        velocity = {
+            name: SolvedField(
+                constant(self.comm, problem.system.shapes[name], 0.0), space.points, exact
+            )
+            for name, space in zip(problem.components, problem.spaces, strict=True)
+        }
+        found = self._pressure(pressure, 0.0)
+        outcome = flow_outcome(problem, self.run, velocity, found, Verdict(0.0), (), 0.0)
+        return self._described(outcome, problem.inertia, 0.0)
+
+    def _described(self, outcome: Outcome, inertia: float, speed: float) -> Outcome:
+        """With its Reynolds number, and any drag that varies."""
+        problem, run, attributes = self.problem, self.run, outcome.attributes
         if self.case.equation.is_nonlinear:
-            attributes["density"] = self.case.density * (model.inertia / (problem.inertia or 1.0))
-            attributes["reynolds"] = model.inertia * max(peaks) * problem.width
+            attributes["density"] = self.case.density * (inertia / (problem.inertia or 1.0))
+            attributes["reynolds"] = inertia * speed * problem.width
             attributes["reynolds_stages"] = list(run.stages)
-        if "shift" in self.case.varying:
+        if problem.medium.drag_varies:
             drag, points = problem.resistance, problem.pressure_space.points
-            stored = kept(drag.term, settings).tensor if isinstance(drag.term, Slabs) else drag.term
+            stored = drag.term
+            if isinstance(stored, Slabs):
+                stored = kept(stored, replace(self.settings, max_rank=limits.RANK)).tensor
             bound = ErrorBound(drag.error * problem.size, math.inf, slabs.norm([stored]))
             outcome.fields["shift"] = SolvedField(stored, points, bound)
             attributes["field_names"] = list(outcome.fields)
-            fluid = self.case.viscosity * (10 / problem.width + model.inertia * max(peaks))
+            fluid = self.case.viscosity * (10 / problem.width + inertia * speed)
             attributes["solid_shift"] = SOLID * (fluid / problem.width + drag.least)
-            is_moving = vanishing_note("velocity") not in run.notes
-            if is_moving and (note := leak_note(self.case, outcome.fields, drag.least)):
+            is_moving = speed and vanishing_note("velocity") not in run.notes
+            may_be_solid = is_moving and "shift" in self.case.varying  # A region would say so.
+            if may_be_solid and (note := leak_note(self.case, outcome.fields, drag.least)):
                 run.note(note)
         return outcome
 
@@ -192,7 +236,7 @@ class FlowSolver:
             # A pass corrects the stresses as it does the pressure, and smooth modes besides.
             gradient = errors.pressure + 10 * error / problem.width + part.error * space.steepest
             bound = ErrorBound(error, gradient, part.norm)
-            term = with_walls(problem, part.tensor, c)
+            term = problem.with_walls(part.tensor, c, spare.velocity)
             fields[COMPONENTS[c]] = SolvedField(term, space.points, bound, problem.is_singular[c])
 
         failure, limit = verdict.failure, PROMISE * tolerance
@@ -200,7 +244,9 @@ class FlowSolver:
             failure = data_failure(settings, lost.relative_to(scales), limit, problem.is_streamed)
         enough = AMPLE_DRAG * self.case.viscosity / min(axis.step for axis in self.case.axes) ** 2
         if failure and problem.resistance.most > 10 * enough > 10 * problem.resistance.least:
-            failure += f". A large shift magnifies round-off, and {enough:.0e} makes a solid here"
+            failure += (
+                ". A large shift magnifies round-off; for a solid, use a region with solid = true"
+            )
         vanishing = ["velocity"] if norms.velocity < scales.velocity else []
         if norms.pressure < scales.pressure and not problem.openings.level:
             vanishing.append("pressure")

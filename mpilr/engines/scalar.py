@@ -23,10 +23,13 @@ from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Engine, Prepared
 from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.balance import THRESHOLD, array_allowance
+from mpilr.equations.labels import closed_pores_note
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.accounts import solved_medium, with_held_walls
 from mpilr.equations.scalar.exchange import Exchange, exchange_of
 from mpilr.equations.scalar.materials import transport_space
+from mpilr.equations.scalar.percolation import NO_PATH, still_field
+from mpilr.equations.scalar.pores import FIRST_PORE
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import InputError
@@ -108,10 +111,20 @@ class ScalarEngine(Engine):
         return (1,) * self.case.ndim
 
     def _solve(self, sources: Sources, run: Run) -> tuple[Outcome, Callable[[], State]]:
-        found = self._find(sources, run)
+        found = self._without_path(sources, run) or self._find(sources, run)
         if self.problem.is_singular and not found.verdict.failure:
             self._report_balance(found.added, sources.given, sources.loads, run)
         return self._judged(found, sources, run), lambda: State({"u": found.u})
+
+    def _without_path(self, sources: Sources, run: Run) -> Iterated | None:
+        """The solution, if insulators let nothing pass. Blocks need no short cut to it."""
+        if not (field := still_field(sources)):
+            return None
+        run.note(NO_PATH)
+        if not self.settings.is_whole_grid:
+            return None
+        u = slabs.expanded([self.problem.maps.term(field)])
+        return Iterated(u, u, u.norm(), Verdict(0.0), exchange_of(self.problem, u))
 
     def _at_rest(self, loads: Sequence[Load]) -> Iterated | None:
         """The solution, if nothing drives it."""
@@ -163,6 +176,11 @@ class ScalarEngine(Engine):
             faces, supplied = with_held_walls(problem, found.exchange)
             medium = solved_medium(problem, sources, found.untrimmed, supplied)
         outcome = Outcome({"u": field}, found.verdict.error, failure, settings, excess)
+        if sources.left_out:
+            sizes = problem.pores.sizes[FIRST_PORE:]
+            outcome.attributes["closed_pores"] = len(sizes)
+            if len(sizes):
+                run.note(closed_pores_note(len(sizes), sizes.sum(), self.case))
         return replace(outcome, faces=lambda: faces, medium=medium)
 
     def _stored(self, found: Iterated, settings: Settings) -> tuple[Term, float]:

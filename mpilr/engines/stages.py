@@ -20,8 +20,8 @@ from mpilr.tensor.slabs import Term
 
 # The error that a stage on the way may keep; and the last one, where the goal is not reached.
 STAGE_AIM, LAST_STAGE_AIM = 0.3, 1e-5
-# Trimming does least harm between two stages. It is done there past this share of the budget.
-STAGE_BUDGET, STAGE_TRIMMING = 0.5, 1e-5
+# What is trimmed from a stage on the way, since the next needs other columns.
+STAGE_TRIMMING = 1e-2
 # The Reynolds number of the first stage after Stokes's flow.
 FIRST_REYNOLDS = 100.0
 # A first guess is kept to this relative error, since one from another grid has kinks.
@@ -112,7 +112,7 @@ class Stages:
     def _attempt(self, inertia: float) -> Verdict:
         is_last = inertia == self.problem.inertia
         verdict = self._converged(inertia, self.settings.tolerance if is_last else STAGE_AIM)
-        if not is_last and max(self.model.ranks) > STAGE_BUDGET * self.model.budget:
+        if not is_last:
             self.model.trim(STAGE_TRIMMING)
         if verdict.error <= STAGE_AIM or (not self.reached and not self.run.stages):
             self.reached, self._saved = inertia, self.model.saved()

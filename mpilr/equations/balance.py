@@ -105,7 +105,7 @@ def _on_grid(data: Data) -> Integral:
     return Integral(net, gross, array_allowance(coarsest) * gross)
 
 
-def array_allowance(cells: int) -> float:
+def array_allowance(cells: float) -> float:
     return min(2 / cells**2, 0.02)
 
 

@@ -23,9 +23,9 @@ from mpilr.parallel.launch import numerical_work
 from mpilr.spelling import shown
 from mpilr.values.cells import Cells, cells_of
 from mpilr.values.extrema import extremum
-from mpilr.values.in_cells import InCells, Stored
+from mpilr.values.in_cells import InCells, Moving, Stored
 from mpilr.values.medium import NO_REGIONS, Medium
-from mpilr.values.terms import TermSum, Values
+from mpilr.values.terms import Magnitude, Pointwise, Values
 
 if TYPE_CHECKING:
     from mpilr.fields.tucker import Tucker
@@ -43,6 +43,7 @@ class FieldBase(GivenField):
     _values: Values
     _peaks: Peaks
     _medium: Medium | None = None  # whose regions and surfaces it knows
+    _is_scalar = True  # or a pressure, so that it has no value in the cells that are left out
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -183,7 +184,9 @@ class FieldBase(GivenField):
         values = self._values
         if isinstance(values, InCells):
             return values
-        assert self._medium and isinstance(values, TermSum)
+        assert self._medium and not isinstance(values, Pointwise)
+        if isinstance(values, Magnitude) or not self._is_scalar:
+            return Moving(values, self._medium)
         return Stored(values, self._medium)
 
     @property

@@ -103,6 +103,10 @@ class Collection(GivenFields):
         """The total out through a face, such as "xmax", or through the surface of a region."""
         return self._catalogue.flux(face)
 
+    def force(self, region: str) -> tuple[float, ...]:
+        """That of the fluid on a solid region, along each axis. In 2D, for each unit of depth."""
+        return self._catalogue.force(region)
+
     @functools.cached_property
     def _known(self) -> dict[str, tuple[Values, Peaks]]:
         """Not the `Field`s themselves, which refer back and would delay freeing the memory."""

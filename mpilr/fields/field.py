@@ -35,6 +35,7 @@ class Field(FieldBase):
         self.name, self._values, self._comm = name, values, shared.comm_of(values)
         self._peaks, self._owner = peaks, owner
         self._medium = owner._catalogue.medium
+        self._is_scalar = not self._medium or self._medium.leaves_out(name)
 
     def __repr__(self) -> str:
         return f"<mpilr.Field {self.name!r} on {described(self._values.points)}>"

@@ -8,18 +8,20 @@ from dataclasses import replace
 
 from mpilr import limits
 from mpilr.arrays import replaced
-from mpilr.case.model import Region, Value
+from mpilr.case.model import Region, Settings, Value
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import SolvedMedium
+from mpilr.control.run import SolvedMedium, SolvedRegion
 from mpilr.driver.planning import Plan
-from mpilr.equations.scalar.materials import constant_of, sample_medium, transport_space
+from mpilr.equations.flow.medium import FlowMedium
+from mpilr.equations.overlay import constant_of
+from mpilr.equations.scalar.materials import sample_medium, transport_space
 from mpilr.errors import GaveUp
 from mpilr.grid.axis import Axis, Points, faces_of
 from mpilr.tensor import slabs
 from mpilr.tensor.piecewise import Map, Mask, Piecewise
 from mpilr.tensor.slabs import Term
-from mpilr.values.medium import BALANCE, Medium, NamedCells
+from mpilr.values.medium import Medium, NamedCells
 from mpilr.values.places import CellMap
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
@@ -29,11 +31,11 @@ def sampled_surfaces(plan: Plan, solved: SolvedMedium | None) -> dict[str, dict[
     """Each region's `NamedCells.surface`, which the gradient and the flux need. Collective."""
     if solved is None:
         return {}
-    return {r.name: _surface(plan, r, solved.regions[r.name].cells) for r in plan.case.regions}
+    return {r.name: _surface(plan, r, solved.regions[r.name]) for r in plan.case.regions}
 
 
-def _surface(plan: Plan, region: Region, cells: Mask) -> dict[str, Map]:
-    case, space = plan.case, transport_space(plan.comm, plan.case)
+def _surface(plan: Plan, region: Region, solved: SolvedRegion) -> dict[str, Map]:
+    case, space, cells = plan.case, transport_space(plan.comm, plan.case), solved.cells
 
     def sampled(value: Value, points: Sequence[Points]) -> Term:
         # In low rank if it can be, even beside a solution on the whole grid: it goes in the file.
@@ -45,12 +47,17 @@ def _surface(plan: Plan, region: Region, cells: Mask) -> dict[str, Map]:
             data = Sampler(plan.comm, settings, lambda _: None).sample(value, points, space)
         return data.term(plan.comm)
 
-    surface: dict[str, Map] = {}
+    surface = dict(solved.rises)
     if region.contact and math.isnan(constant_of(region.contact)):
         surface["contact"] = sampled(confined(region.contact, case.axes, cells), space.points)
     elif region.contact and not region.contact.is_zero:
         surface["contact"] = Piecewise.uniform(case.cells, constant_of(region.contact))
-    if region.held and region.held.is_function and math.isnan(constant_of(region.held)):
+    if (
+        not solved.rises
+        and region.held
+        and region.held.is_function
+        and math.isnan(constant_of(region.held))
+    ):
         held = confined(region.held, case.axes, cells, on_faces=True)
         inside = sampled(held, space.points)
         for face, (axis, side) in faces_of(case.ndim).items():
@@ -72,19 +79,25 @@ def _by_axis(parts: Sequence[Map], axes: tuple[Axis, ...]) -> tuple[CellMap, ...
 
 
 def unsolved_medium(plan: Plan) -> Medium:
-    """The regions and the conductivity of a scalar's case. Collective."""
+    """The regions of a case, and a scalar's conductivity. Collective."""
     case = plan.case
+
+    def sampled(settings: Settings) -> tuple[Mapping[str, Mask], Sequence[Map]]:
+        sampler = Sampler(plan.comm, settings, lambda _: None)
+        if case.equation.is_flow:
+            return FlowMedium(case, sampler).cells, ()
+        found = sample_medium(case, sampler)
+        return found.cells, found.conductivity
+
     try:
-        found = sample_medium(case, Sampler(plan.comm, plan.first, lambda _: None))
+        cells, conductivity = sampled(plan.first)
     except GaveUp as failure:
-        found = sample_medium(case, Sampler(plan.comm, plan.fallback(failure), lambda _: None))
+        cells, conductivity = sampled(plan.fallback(failure))
     regions = {
-        region.name: NamedCells(
-            _cell_map(found.cells[region.name], case.axes), is_held=bool(region.held)
-        )
+        region.name: NamedCells(_cell_map(cells[region.name], case.axes), is_held=bool(region.held))
         for region in case.regions
     }
-    return Medium(case.axes, regions, _by_axis(found.conductivity, case.axes), left_out=None)
+    return Medium(case.axes, regions, _by_axis(conductivity, case.axes), left_out=None)
 
 
 def shared_medium(
@@ -96,6 +109,7 @@ def shared_medium(
             flux=float(region.flux),
             source=float(region.source),
             is_held=bool(region.is_held),
+            force=region.force,
             surface={key: _cell_map(part, axes) for key, part in surfaces[name].items()},
         )
         for name, region in solved.regions.items()
@@ -105,5 +119,5 @@ def shared_medium(
         regions=regions,
         conductivity=_by_axis(solved.conductivity, axes),
         left_out=None if solved.left_out is None else _cell_map(solved.left_out, axes),
-        balance={key: float(x) for key in BALANCE if (x := getattr(solved, key)) is not None},
+        balance=solved.balance.entries if solved.balance else {},
     )

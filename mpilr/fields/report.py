@@ -6,25 +6,38 @@ import math
 from typing import Any
 
 from mpilr.fields.collection import Collection
-from mpilr.grid.axis import faces_of
+from mpilr.grid.axis import COMPONENTS, faces_of
 
 
 def reported_numbers(result: Collection) -> dict[str, Any]:
     """`fluxes` by face, `regions` by name, and the heat `balance`. Collective for a solution.
 
     The last two are empty where they do not apply. A region whose cells are all left out has None
-    for its `mean`, `max`, `argmax`, `min` and `argmin`.
+    for its `mean`, `max`, `argmax`, `min` and `argmin`. One of a flow has a `force` if it is solid,
+    and else the means of the `velocity` and the `pressure`.
     """
     faces = faces_of(len(result.box)) if result._catalogue.has_fluxes else ()
     fluxes = {face: result.flux(face) for face in faces}
     medium, balance = result._catalogue.medium, {}
-    if medium:
+    if medium and medium.balance:
         balance = dict(medium.balance, out=math.fsum(fluxes.values()))
         gained = balance["source"] + balance["supplied"] - balance["absorbed"]
         gained -= balance.get("storing", 0.0)
         balance["imbalance"] = gained - balance["out"]
-    regions = {name: _of_region(result, name) for name in result.regions}
+    of_region = _of_flow_region if result._catalogue.is_flow else _of_region
+    regions = {name: of_region(result, name) for name in result.regions}
     return {"fluxes": fluxes, "regions": regions, "balance": balance}
+
+
+def _of_flow_region(result: Collection, name: str) -> dict[str, Any]:
+    medium = result._catalogue.medium
+    assert medium
+    numbers: dict[str, Any] = {"volume": result["u"]._cells(name).volume}
+    if force := medium.regions[name].force:
+        return numbers | {"force": list(force)}
+    velocity = [result[component].mean(name) for component in COMPONENTS[: len(medium.axes)]]
+    pressure = result["p"].mean(name) if result["p"]._cells(name).count else None
+    return numbers | {"velocity": velocity, "pressure": pressure}
 
 
 def _of_region(result: Collection, name: str) -> dict[str, Any]:

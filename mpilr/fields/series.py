@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpilr.control.run import Outcome, SolvedMedium
+from mpilr.control.run import Balance, Outcome
 from mpilr.driver.planning import Plan
 from mpilr.fields.media import sampled_surfaces, shared_medium
 from mpilr.fields.tucker import Tucker
-from mpilr.grid.axis import faces_of
+from mpilr.grid.axis import AXIS_NAMES, faces_of
 from mpilr.stepping.march import Reached
 from mpilr.tensor.piecewise import averaged
 from mpilr.tensor.slabs import Slabs
@@ -44,14 +44,16 @@ class Series:
             for name, field in outcome.fields.items()
         }
         row = {"time": reached.step.time} | reached.dynamics.numbers(reached.state)
-        if outcome.medium:
+        if outcome.medium and (balance := outcome.medium.balance):
             fluxes = outcome.faces()
             row |= {
                 f"{name} flux": fluxes[at].flux for name, at in faces_of(self._case.ndim).items()
             }
             row |= self._of_regions(fields["u"], outcome)
             out = math.fsum(face.flux for face in fluxes.values())
-            row |= zip(ENERGIES, self._integrated(reached, outcome.medium, out), strict=True)
+            row |= zip(ENERGIES, self._integrated(reached, balance, out), strict=True)
+        for name, region in outcome.medium.regions.items() if outcome.medium else ():
+            row |= {f"{name} force_{a}": x for a, x in zip(AXIS_NAMES, region.force, strict=False)}
         assert self._case.time
         for name, field in fields.items() if self._case.time.probes else ():
             values = field.at(*np.transpose(self._case.time.probes))
@@ -79,12 +81,12 @@ class Series:
             yield f"{labels[name]} max", most
         yield from ((f"{labels[name]} flux", region.flux) for name, region in regions.items())
 
-    def _integrated(self, reached: Reached, medium: SolvedMedium, out: float) -> list[float]:
+    def _integrated(self, reached: Reached, balance: Balance, out: float) -> list[float]:
         """The step's own formula integrates the powers, so they balance as its equations do."""
         step = reached.step
         if step.weights:
             powers = np.array(
-                [medium.source + medium.supplied, medium.absorbed + out, medium.storing]
+                [balance.source + balance.supplied, balance.absorbed + out, balance.storing]
             )
             past = sum(weight * self._energies[time] for time, weight in step.weights.items())
             self._energies[step.time] = past + powers / step.equation.rate

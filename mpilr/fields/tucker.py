@@ -61,13 +61,15 @@ class Tucker(FieldBase):
     def _solved(cls, name: str, field: SolvedField, medium: Medium | None = None) -> Tucker:
         tucker = cls(field.tensor, field.points)
         tucker._name, tucker._bound, tucker._medium = name, field.bound, medium
+        tucker._is_scalar = not medium or medium.leaves_out(name)
         return tucker
 
     def _like(self, *operands: FieldBase) -> Tucker:
         """A new tensor on the cells' centres takes the regions of the first operand with any."""
-        for medium in (operand._medium for operand in operands):
+        for operand in operands:
+            medium = operand._medium
             if medium and self._points == tuple(axis.centres for axis in medium.axes):
-                self._medium = medium
+                self._medium, self._is_scalar = medium, operand._is_scalar
                 break
         return self
 

@@ -34,8 +34,8 @@ def factorised(matrix: SplitMatrix, run: Run, is_symmetric: bool, **options: Any
     return _OnRoot(matrix, run, "SuperLU", functools.partial(libraries.factorised, **options))
 
 
-def multigrid_cycle(matrix: SplitMatrix, run: Run, ndim: int) -> Operator:
-    """It is symmetric if the matrix is. Collective."""
+def multigrid_cycle(matrix: SplitMatrix, run: Run, ndim: int, has_jumps: bool = True) -> Operator:
+    """It is symmetric if the matrix is, and leaner if no coefficient jumps. Collective."""
     if petsc.is_available(comm := matrix.comm):
         run.linear_solver = "PETSc (hypre)"
         return petsc.multigrid_cycle(matrix, ndim)
@@ -46,7 +46,9 @@ def multigrid_cycle(matrix: SplitMatrix, run: Run, ndim: int) -> Operator:
             f"{readable_size(needed)} on one process, where {readable_size(free)} is free; "
             f"use fewer cells, or {REMEDY}"
         )
-    return _OnRoot(matrix, run, "PyAMG", libraries.multigrid_cycle)
+    return _OnRoot(
+        matrix, run, "PyAMG", functools.partial(libraries.multigrid_cycle, has_jumps=has_jumps)
+    )
 
 
 class _OnRoot:

@@ -35,14 +35,14 @@ def factorised(matrix: sparse.sparray, **options: Any) -> Callable[[Array], Arra
         return linalg.splu(columns, permc_spec="MMD_AT_PLUS_A", **options).solve
 
 
-def multigrid_cycle(matrix: sparse.sparray) -> Callable[[Array], Array]:
+def multigrid_cycle(matrix: sparse.sparray, has_jumps: bool = True) -> Callable[[Array], Array]:
     """One V-cycle of classical algebraic multigrid."""
     import pyamg
 
     _require_at_most(matrix.nnz, MOST_MULTIGRID_ENTRIES, "entries", "PyAMG")
     rows = _with_short_indices(sparse.csr_matrix(matrix))  # PyAMG 5.2 warns of a csr_array.
     # The second pass keeps the cycle effective across jumps in the coefficient.
-    splitting = ("RS", {"second_pass": True})
+    splitting = ("RS", {"second_pass": has_jumps})
     with _silenced():
         levels = pyamg.ruge_stuben_solver(rows, CF=splitting, max_coarse=500, coarse_solver="splu")
     return levels.aspreconditioner().matvec

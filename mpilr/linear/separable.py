@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
@@ -39,6 +40,17 @@ class Chain:
     sinks: Array
     mass: Array
     drift: float = 0.0  # a velocity along the axis, which only `solved` knows of
+    support: Array | None = None  # the points that count, if not all do
+
+    def within(self, is_inside: Array, wall: float) -> Chain:
+        """On those points alone, with zero `1 / wall` steps beyond them."""
+        if is_inside.all():
+            return self
+        ends = abs(self.difference.matrix).sign()
+        is_cut = ends @ is_inside.astype(int) == 1
+        pulls = wall * (ends.T @ (self.links * is_cut)) + np.where(is_inside, 0.0, 1.0)
+        links, sinks = np.where(is_cut, 0.0, self.links), self.sinks + pulls / self.step**2
+        return replace(self, links=links, sinks=sinks, support=is_inside)
 
     @functools.cached_property
     def _matrix(self) -> tuple[Array, Array, float]:
@@ -57,6 +69,8 @@ class Chain:
     @functools.cached_property
     def lowest(self) -> float:
         """About the least eigenvalue, by inverse iteration."""
+        if self.support is not None and not self.support.any():
+            return self.highest
         vector = np.ones((len(self.mass), 1))
         for _ in range(3):
             vector = self.solve(0.0, vector * self.mass[:, None])
@@ -68,6 +82,8 @@ class Chain:
         """With `A + shift M`, for whole columns. Local."""
         diagonal, off_diagonal, wrap = self._matrix
         diagonal = diagonal + shift * self.mass
+        if self.support is not None:
+            columns = columns * self.support[:, None]
         if len(diagonal) == 1:
             return columns / diagonal
         ends = np.zeros((len(diagonal), int(wrap > 0)))
@@ -83,10 +99,13 @@ class Chain:
         """As `solve`, with central differences for the drift. The axis is not periodic."""
         diagonal, off_diagonal, _ = self._matrix
         diagonal, carried = diagonal + shift * self.mass, self.drift / (2 * self.step)
-        for end, inward in ((0, carried), (-1, -carried)):
+        across = np.where(off_diagonal, carried, 0.0)
+        for end, inward in ((0, across[0]), (-1, -across[-1])):
             is_held = self.sinks[end] * self.step**2 > self.links[end]
             diagonal[end] += inward if is_held else -inward
-        return lapack.dgtsv(off_diagonal - carried, diagonal, off_diagonal + carried, columns)[3]
+        if self.support is not None:
+            columns = columns * self.support[:, None]
+        return lapack.dgtsv(off_diagonal - across, diagonal, off_diagonal + across, columns)[3]
 
     def solved(self, comm: Comm, part: Array, shifts: Array) -> Array:
         """Own rows of each column, solved with its own shift. Collective."""
@@ -138,6 +157,15 @@ class Separable:
             np.array([(chain.lowest, chain.highest) for chain in chains]).T
         )
         self.lowest = max(float(self._lowest.sum()), floor)
+
+    def drifting(self, drifts: Sequence[float] | Array) -> Separable:
+        """With those along the axes that have ends. Local."""
+        other = copy.copy(self)
+        other.chains = [
+            chain if len(chain.links) == len(chain.mass) else replace(chain, drift=drift)
+            for chain, drift in zip(self.chains, drifts, strict=True)
+        ]
+        return other
 
     def probes(self, axis: int, count: int, seed: int) -> tuple[Array, Array]:
         """(own rows of about `count` random vectors, the eigenvalue that each stands for).

@@ -71,3 +71,12 @@ def sums_by_body(comm: Comm, bodies: Bodies, values: Array) -> Array:
     """Collective."""
     weights = np.broadcast_to(values, bodies.labels.shape).ravel()
     return comm.sum(np.bincount(bodies.labels.ravel() + 1, weights, bodies.number + 1)[1:])
+
+
+def first_cells(comm: Comm, labels: Array) -> Array:
+    """Whether each own cell is the first with its label, on any process. Collective."""
+    found, places = np.unique(labels, return_index=True)
+    earlier = np.concatenate([np.empty(0), *comm.allgather(found)[: comm.rank]])
+    is_first = np.zeros(labels.shape, bool)
+    is_first.flat[places[~np.isin(found, earlier)]] = True
+    return is_first

@@ -46,6 +46,28 @@ def multiplied(first: Term, second: Term, accuracy: Accuracy) -> tuple[Approxima
     return cross(Hadamard(one.tensor, other.tensor), accuracy), noise
 
 
+def weighted_dot(weights: Tensor, first: Tensor, second: Tensor) -> float:
+    """The sum of the entries of the product of three, where the `weights` have low ranks.
+
+    Collective.
+    """
+    grams = []
+    for own, left, right in zip(weights.factors, first.factors, second.factors, strict=True):
+        grams.append(np.array([(left * column[:, None]).T @ right for column in own.T]))
+
+    def contracted(core: Array, values: Array, stacks: Sequence[Array]) -> float:
+        axis = values.ndim - len(stacks)
+        if len(stacks) == 1:
+            last = dense.multiply_axis(values, np.tensordot(core, stacks[0], 1), axis)
+            return float(np.vdot(first.core, last))
+        pairs = zip(core, stacks[0], strict=True)
+        return sum(
+            contracted(x, dense.multiply_axis(values, m, axis), stacks[1:]) for x, m in pairs
+        )
+
+    return first.comm.on_root(contracted, weights.core, second.core, summed(first.comm, grams))
+
+
 class Hadamard(Entrywise):
     """A source for the cross. The factors are orthonormal, and all methods are collective."""
 

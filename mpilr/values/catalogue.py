@@ -75,3 +75,11 @@ class Catalogue:
             raise InputError("flux: these fields hold no velocity, and more than one scalar")
         normal = TermSum([self.stored[COMPONENTS[axis]]])
         return (2 * side - 1) * normal.integral((axis, side)) + 0.0
+
+    def force(self, region: str) -> tuple[float, ...]:
+        if not (self.medium and self.medium.solids):
+            raise InputError("force: there is no solid here; a flow's region takes solid = true")
+        name = self.medium.region_name(region)
+        if not (force := self.medium.regions[name].force):
+            raise InputError(f"force: region {name!r} is not solid")
+        return force

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ from mpilr.values.cells import Cells, Runs
 from mpilr.values.factors import Factor
 from mpilr.values.medium import Medium, numbered
 from mpilr.values.places import ON_SURFACE, Corner, Corners, Places
-from mpilr.values.terms import Pointwise, TermSum
+from mpilr.values.terms import Magnitude, Pointwise, TermSum
 
 # Neighbours whose conductivities differ by more than this factor are different materials.
 JUMP = 1.5
@@ -89,6 +90,29 @@ class Stored(InCells):
         corners = Corners(self.medium.axes, coordinates, is_list)
         values = self.in_cells(corners.places)
         return interpolated(self.medium, corners, lambda corner: values[corner.key])
+
+
+class Moving(InCells):
+    """A velocity, or what follows from it. It is zero in a solid, and counts there too."""
+
+    leaves_out = False
+
+    def __init__(self, values: TermSum | Magnitude, medium: Medium) -> None:
+        centres = [axis.centres for axis in medium.axes]
+        parts = values.components if isinstance(values, Magnitude) else [values]
+        self._parts = [TermSum([term.moved(centres) for term in part.terms]) for part in parts]
+        super().__init__(TermSum([term for part in self._parts for term in part.terms]), medium)
+        self._values = values
+
+    def in_cells(self, places: Places) -> Array:
+        first, *others = map(places.read, self._parts)
+        return functools.reduce(np.hypot, others, first)
+
+    def runs(self, cells: Cells) -> Runs:
+        return cells.widest_runs() if len(self._parts) == 1 else cells.graded_runs()
+
+    def between(self, coordinates: Sequence[Array], is_list: bool) -> Array:
+        return self._values.at(coordinates) if is_list else self._values.on_grid(coordinates)
 
 
 class Material(InCells):

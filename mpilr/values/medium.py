@@ -34,6 +34,7 @@ class NamedCells:
     flux: float = 0.0  # the total out through their surface
     source: float = 0.0
     is_held: bool = False
+    force: tuple[float, ...] = ()  # of the fluid on it, if it is solid
     # Its "contact" resistance, if any. If it is held at a function, also by the name of a face:
     # what that function gains from each cell's centre to this side of the cell.
     surface: Mapping[str, CellMap] = field(default_factory=dict)
@@ -45,9 +46,11 @@ class Medium:
 
     axes: tuple[Axis, ...]
     regions: Mapping[str, NamedCells]
-    conductivity: tuple[CellMap, ...]  # along each axis; one object if they are all alike
+    conductivity: tuple[
+        CellMap, ...
+    ]  # along each axis, one object if all are alike; a flow has none
     left_out: CellMap | None
-    # By the names in BALANCE, as `SolvedMedium` has them.
+    # By the names in BALANCE, as `Balance` has them.
     balance: Mapping[str, float] = field(default_factory=dict)
     # Of the sets of cells that have been asked about, since one on the whole grid takes a pass.
     surveys: dict[tuple[int, int], Survey] = field(default_factory=dict)
@@ -65,6 +68,14 @@ class Medium:
     def is_divided(self) -> bool:
         """Whether it has regions, or cells that are left out."""
         return bool(self.regions) or self.left_out is not None
+
+    def leaves_out(self, field: str) -> bool:
+        """Whether that stored field lacks a value in the cells `left_out`. A velocity is zero."""
+        return bool(self.conductivity) or field == "p"
+
+    @functools.cached_property
+    def solids(self) -> list[NamedCells]:
+        return [region for region in self.regions.values() if region.force]
 
     @property
     def is_isotropic(self) -> bool:

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from mpilr import limits
 from mpilr.case.document.callables import takes_time
 from mpilr.case.document.values import Reader, is_list
+from mpilr.case.equations import EQUATIONS, Equation
 from mpilr.case.formulas.expression import TIME, Node, combine, number, variable
 from mpilr.case.model import Region, Value
 from mpilr.errors import InputError
@@ -16,9 +19,7 @@ from mpilr.grid.axis import Points, faces_of
 from mpilr.spelling import fold, match, shown, suggestion
 
 SHAPE_KEYS = ("box", "where", "label")
-MATERIAL_KEYS = ("conductivity", "capacity", "shift", "dirichlet", "contact")
 SOURCE_KEYS = ("f", "total")
-REGION_KEYS = (*SHAPE_KEYS, *MATERIAL_KEYS, *SOURCE_KEYS)
 # An edge within this share of a cell lies on its centre, so that round-off never decides.
 NUDGE = 1e-7
 # What a region's number may be, by key.
@@ -31,7 +32,7 @@ RANGES = {
 
 
 def read_regions(
-    reader: Reader, raw: object, misplaced: Mapping[str, str]
+    reader: Reader, raw: object, equation: Equation, misplaced: Mapping[str, str]
 ) -> tuple[tuple[Region, ...], dict[str, Any]]:
     """(the regions in their order, their entry in the resolved case)."""
     if not isinstance(raw, Mapping) or len(raw) > limits.REGIONS:
@@ -43,11 +44,16 @@ def read_regions(
         return (), {}
     regions: list[Region] = []
     resolved: dict[str, Any] = {}
+    misplaced = dict(misplaced) | {
+        key: f'in a region, it is only for equation = "{other.name}"'
+        for other in reversed(EQUATIONS.values())
+        for key in other.region_keys
+    }
     for name, table in raw.items():
         key = f"regions.{name}"[:200]
         with reader.at(key):
             _check_name(name, table, resolved, reader.ndim)
-            given = reader.table(table, key, REGION_KEYS, misplaced)
+            given = reader.table(table, key, (*SHAPE_KEYS, *equation.region_keys), misplaced)
             if not given.keys() & SHAPE_KEYS and (
                 hint := suggestion(name, resolved, listing=False)
             ):
@@ -87,6 +93,8 @@ class _RegionReader:
             contact=self._value("contact"),
             f=self._value("f"),
             total=self._total(),
+            solid=self._solid(),
+            force=self._force(),
         )
         if region.held and (clash := [key for key in SOURCE_KEYS if key in self.given]):
             raise InputError(f"dirichlet holds u here, so {clash[0]} would do nothing; drop one")
@@ -140,6 +148,22 @@ class _RegionReader:
             return total_at.at(self.reader.start)
         total = self._number("total")
         return None if total is None else Value(f"{self.key}.total", number(total))
+
+    def _solid(self) -> bool | None:
+        if "solid" in self.given:
+            with self.reader.at(f"{self.key}.solid"):
+                if not isinstance(raw := self.given["solid"], bool | np.bool_):
+                    raise InputError(f"expected true or false, without quotes; got {shown(raw)}")
+                self.resolved["solid"] = bool(raw)
+        return self.resolved.get("solid")
+
+    def _force(self) -> tuple[Value, ...]:
+        if "force" not in self.given:
+            return ()
+        values, self.resolved["force"] = self.reader.vector(
+            self.given["force"], f"{self.key}.force"
+        )
+        return values
 
     def _value(self, name: str) -> Value | None:
         if name not in self.given:

@@ -213,10 +213,8 @@ class _Schema:
         return values
 
     def _regions(self) -> tuple[Region, ...]:
-        if self.equation.is_flow and self.top.get("regions"):
-            self.reader.error("regions", 'these are built only for equation = "poisson"')
-            return ()
-        regions, entry = read_regions(self.reader, self.top.get("regions", {}), self.misplaced)
+        raw = self.top.get("regions", {})
+        regions, entry = read_regions(self.reader, raw, self.equation, self.misplaced)
         if regions:
             self.resolved["regions"] = entry
         return regions

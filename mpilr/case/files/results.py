@@ -15,7 +15,7 @@ import numpy as np
 from mpilr import fileformat, limits
 from mpilr.arrays import replaced
 from mpilr.case.document.values import Reader
-from mpilr.case.equations import EQUATIONS
+from mpilr.case.equations import EQUATIONS, POISSON
 from mpilr.case.sampling.functions import sample_function
 from mpilr.grid import stencils
 from mpilr.grid.axis import AXIS_NAMES, Points, face_name, faces_of
@@ -55,7 +55,7 @@ def read_catalogue(file: fileformat.OwnFile, snapshot: str = "/") -> Catalogue:
 
 
 def _read_medium(file: fileformat.OwnFile, group: h5py.Group, u: StoredTerm) -> Medium:
-    points = [factor.points for factor in u.factors]
+    points = [factor.points.axis.centres for factor in u.factors]
 
     def read(name: str) -> CellMap:
         return _read_map(file, group[name], points)
@@ -70,11 +70,13 @@ def _read_medium(file: fileformat.OwnFile, group: h5py.Group, u: StoredTerm) -> 
             flux=float(attributes["flux"]),
             source=float(attributes["source"]),
             is_held=bool(attributes["held"]),
+            force=tuple(map(float, attributes.get("force", ()))),
             surface={key: read(f"{path}/{key}") for key in keys},
         )
+    conductivity: tuple[CellMap, ...] = ()
     if "conductivity" in group:
         conductivity = (read("conductivity"),) * len(points)
-    else:
+    elif file.attrs["equation"] == POISSON.name:
         conductivity = tuple(read(f"conductivity_{letter}") for letter in AXIS_NAMES[: len(points)])
     return Medium(
         axes=tuple(line.axis for line in points),

@@ -71,6 +71,17 @@ def has_curved_jump(node: Node) -> bool:
     return node.operation in JUMPS or any(map(has_curved_jump, node.operands))
 
 
+def is_made_of_boxes(node: Node) -> bool:
+    """Whether it changes only by jumps, and only across the axes."""
+    return all(map(_is_stepped, deciding_parts(node)))
+
+
+def _is_stepped(node: Node) -> bool:
+    if not node.axes or node.operation in JUMPS - {"mod"}:
+        return True
+    return bool(node.operands) and all(map(_is_stepped, node.operands))
+
+
 def one_variable_parts(node: Node) -> Iterator[Node]:
     """The largest subtrees with one variable: their zeros and peaks hint at narrow features."""
     if len(node.axes) == 1:

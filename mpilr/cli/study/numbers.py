@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from mpilr.api.solution import Solution
 from mpilr.case.model import Case
 from mpilr.control.run import PROMISE, ROUND_OFF
 from mpilr.fields.accuracy import accuracy
 from mpilr.fields.report import reported_numbers
-from mpilr.grid.axis import COMPONENTS
+from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
 
 
 class Number(NamedTuple):
@@ -28,18 +29,37 @@ def numbers_of(solution: Solution, case: Case) -> dict[str, Number]:
         found |= {f"{name} {kind}": Number(value, noise) for kind, value in figures.items()}
     reported = reported_numbers(solution)
     fluxes, regions = reported["fluxes"], reported["regions"]
-    totals = [region[kind] for region in regions.values() for kind in ("flux", "source")]
+    totals = [region.get(kind, 0.0) for region in regions.values() for kind in ("flux", "source")]
     flux_noise = _flux_noise(solution, max(map(abs, [*fluxes.values(), *totals])), case)
     found |= {f"{face} flux": Number(flux, flux_noise) for face, flux in fluxes.items()}
     for name, region in regions.items():
         label = f"region {name}" if name in case.fields else name
-        for kind in ("mean", "min", "max"):
-            if region[kind] is not None:
-                found[f"{label} {kind}"] = Number(region[kind], found["u mean"].noise)
-        found[f"{label} flux"] = Number(region["flux"], flux_noise)
+        if case.equation.is_flow:
+            own = _of_flow_region(region, found, case)
+        else:
+            kinds = (kind for kind in ("mean", "min", "max") if region[kind] is not None)
+            own = {kind: Number(region[kind], found["u mean"].noise) for kind in kinds}
+            own["flux"] = Number(region["flux"], flux_noise)
+        found |= {f"{label} {kind}": number for kind, number in own.items()}
     for name, error in solution.errors.items():
         found[f"{name} error"] = Number(error, PROMISE * case.solver.tolerance)
     return found
+
+
+def _of_flow_region(
+    region: Mapping[str, Any], of_fields: Mapping[str, Number], case: Case
+) -> dict[str, Number]:
+    if force := region.get("force"):
+        area = region["volume"] ** (1 - 1 / case.ndim)
+        noise = PROMISE * case.solver.tolerance * math.hypot(*force)
+        noise = max(noise, area * of_fields["p mean"].noise)
+        return {f"force_{a}": Number(x, noise) for a, x in zip(AXIS_NAMES, force, strict=False)}
+    means = zip(case.fields, [*region["velocity"], region["pressure"]], strict=True)
+    return {
+        f"{name} mean": Number(x, of_fields[f"{name} mean"].noise)
+        for name, x in means
+        if x is not None
+    }
 
 
 def _field_noise(solution: Solution, name: str, case: Case) -> float:

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from mpilr.arrays import Array
+from mpilr.arrays import Array, Indices
 from mpilr.linear.separable import SmallInverse
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices
 from mpilr.parallel.tsqr import local_triangle
 from mpilr.tensor import cores, dense
+from mpilr.tensor.piecewise import interval_of
 from mpilr.tensor.tucker import summed
 
 # A new column that the basis gives to this relative error adds nothing but round-off.
@@ -22,14 +23,25 @@ DEPENDENT = 1e-7
 UNFAMILIAR = 1e-3
 # Columns of up to this wavenumber, times the length of the axis, count as smooth.
 SMOOTH_WAVES = 10.0
+# Each layer is this many times thicker than the last, and is nothing so many thicknesses away.
+THICKENING, FADED = 4.0, 60.0
 
 
 def constant_column(comm: Comm, length: int) -> Array:
     return np.full((len(own_indices(comm, length)), 1), length**-0.5)
 
 
-def extended(comm: Comm, basis: Array, columns: Array, dependent: float = DEPENDENT) -> Array:
-    """Own rows of `basis`, followed by what `columns` add to its span. Collective."""
+def extended(
+    comm: Comm,
+    basis: Array,
+    columns: Array,
+    dependent: float = DEPENDENT,
+    inside: Array | None = None,
+) -> Array:
+    """Own rows of `basis`, followed by what `columns` add to its span. Collective.
+
+    With own rows of a mask, only their parts `inside` it, each for its share of the column.
+    """
 
     def independent(gram: Array, floor: float) -> Array:
         values, vectors = np.linalg.eigh(gram)
@@ -38,6 +50,8 @@ def extended(comm: Comm, basis: Array, columns: Array, dependent: float = DEPEND
 
     lengths = np.sqrt(comm.sum(np.einsum("ij,ij->j", columns, columns)))
     new = columns[:, lengths > 0] / lengths[lengths > 0]
+    if inside is not None:
+        new *= inside[:, None]
     for floor in (dependent, 0.1):  # The second round repairs what the first has lost.
         new -= basis @ comm.sum(basis.T @ new)
         new = new @ comm.on_root(independent, comm.sum(new.T @ new), floor)
@@ -72,6 +86,25 @@ def smooth_columns(comm: Comm, length: int, is_periodic: bool, degree: int) -> A
     if is_periodic:
         return np.cos(2 * np.pi * ((orders + 1) // 2 * x + orders % 2 / 4))
     return np.cos(orders * np.arccos(2 * x - 1))
+
+
+def depths(comm: Comm, cuts: Indices) -> tuple[Array, Array, Indices]:
+    """Of own cells' centres: (from the start of their interval, to its end, which that is)."""
+    cells = own_indices(comm, int(cuts[-1]))
+    intervals = interval_of(cuts, cells)
+    return cells + 0.5 - cuts[intervals], cuts[intervals + 1] - cells - 0.5, intervals
+
+
+def layer_columns(comm: Comm, cuts: Indices, has_layers: Array) -> Array:
+    """Own rows of what decays from some of the cuts, over lengths from a cell to the interval's."""
+    below, above, intervals = depths(comm, cuts)
+    cells = np.diff(cuts)
+    lengths = THICKENING ** np.arange(math.log(cells.max(), THICKENING))
+    is_thin, columns = 2 * lengths <= cells[intervals, None], []
+    for depth, ends in ((below, has_layers[:-1]), (above, has_layers[1:])):
+        decay = np.exp(-np.minimum(depth[:, None] / lengths, FADED))
+        columns.append(np.where(ends[intervals, None] & is_thin, decay, 0.0))
+    return np.hstack(columns)
 
 
 def trimmed(

@@ -25,6 +25,8 @@ from mpilr.tensor.stream import gaussian
 BATCH_POINTS = 2**16
 # Random sums of the fibres of a field, on which the collocation is tried.
 PROFILES = 8
+# Up to so many cells along an axis, single precision costs less accuracy than the collocation does.
+SINGLE_PRECISION_CELLS = 2**13
 
 
 class Matrices(NamedTuple):
@@ -60,10 +62,16 @@ class SmallFluxes:
             )
             for flux in fluxes
         }
+        is_coarse = max(axis.cells for axis in axes) <= SINGLE_PRECISION_CELLS
+        self._precision = np.float32 if is_coarse else np.float64
+        self._speed = 1.0  # by which the carriers have been divided, to keep them in range
         self._carriers: dict[Flux, dict[Operand, Array]] = {}
         for (a, axis), on_nodes in itertools.product(enumerate(axes), (False, True)):
             if alike := [flux for flux in fluxes if flux.on_nodes[a] == on_nodes]:
                 self._collocate(alike, a, axis)
+
+    def _rough(self, array: Array) -> Array:
+        return np.ascontiguousarray(array, self._precision)
 
     def _collocate(self, fluxes: Sequence[Flux], a: int, axis: Axis) -> None:
         """Add the matrices along one axis, for fluxes that lie on the same points of it."""
@@ -92,12 +100,10 @@ class SmallFluxes:
         mixed = scipy.linalg.block_diag(*map(profiles, by_kind.values()))
         points = Collocation(bases[first.field].comm, blocks, mixed, length, axis.periodic)
         values, heights = (
-            dict(
-                zip(by_kind, map(np.ascontiguousarray, np.hsplit(matrix, len(blocks))), strict=True)
-            )
+            dict(zip(by_kind, map(self._rough, np.hsplit(matrix, len(blocks))), strict=True))
             for matrix in (points.values, points.heights)
         )
-        tests = {key: np.ascontiguousarray(matrix.T) for key, matrix in heights.items()}
+        tests = {key: self._rough(matrix.T) for key, matrix in heights.items()}
         for flux in fluxes:
             own = self._matrices[flux]
             for operand in own.values:
@@ -105,7 +111,7 @@ class SmallFluxes:
                 own.heights[operand].append(heights[kind(operand)])
             for test, matrices in own.tests.items():
                 if kind(test) not in tests:
-                    tests[kind(test)] = np.ascontiguousarray(points.tested(columns(test)))
+                    tests[kind(test)] = self._rough(points.tested(columns(test)))
                 matrices.append(tests[kind(test)])
 
     @property
@@ -119,20 +125,23 @@ class SmallFluxes:
 
     def carry_by(self, cores: Array) -> None:
         """Set the fields about which the calls that follow are linearised. They are whole."""
+        self._speed = float(np.abs(cores).max()) or 1.0
+        scaled = self._rough(cores.swapaxes(0, 1) / self._speed)
         for flux, matrices in self._matrices.items():
-            weight = flux.weight(self.iterate.parameter)
             self._carriers[flux] = {
                 operand: dense.multiply_axes(
-                    weight * cores[:, self._places[operand.field]], [self._own(first), *others]
+                    scaled[self._places[operand.field]], [self._own(first), *others]
                 )
                 for operand, (first, *others) in matrices.values.items()
             }
 
     def __call__(self, part: Array) -> Array:
         """What a change, of which `part` has own rows, takes from the residual."""
-        changes = np.ascontiguousarray(gathered(self.team, part).swapaxes(0, 1))
-        total = np.zeros_like(changes)
+        whole = gathered(self.team, part).swapaxes(0, 1)
+        size = max(whole.max(), -whole.min()) or 1.0
+        changes, total = self._rough(whole / size), np.zeros(whole.shape)
         for flux, matrices in self._matrices.items():
+            weight = np.float64(flux.weight(self.iterate.parameter) * self._speed * size)
             planes = {
                 operand: dense.multiply_axis(
                     changes[self._places[operand.field]], self._own(first), 0
@@ -141,7 +150,7 @@ class SmallFluxes:
             }
             for test, tested in self._tested_planes(flux, planes).items():
                 first = self._own(matrices.tests[test][0].T).T
-                total[self._places[test.field]] -= dense.multiply_axis(tested, first, 0)
+                total[self._places[test.field]] -= weight * dense.multiply_axis(tested, first, 0)
         rows = total.swapaxes(0, 1).reshape(changes.shape[1], -1)
         return summed_rows(self.team, rows).reshape(part.shape)
 

@@ -32,6 +32,8 @@ LEAST_WORK = 3e10
 LAST_PASS = 100.0
 # The estimate is this multiple of `ρ / (1 - ρ)`, and at least that share of the correction.
 SAFETY, LEAST_SHARE = 3.0, 0.3
+# Where the residual is a fair measure of the error, these take the place of that share.
+FAIR_SAFETY, FAIR_SHARE = 10.0, 0.02
 # The error is taken to be at least this multiple of what the preconditioner makes of the residual.
 LEAST_GAIN = 0.3
 # The loop has stalled if so many passes together gain less than that factor.
@@ -58,6 +60,7 @@ class Defect:
     residual: float  # in any norm that stays the same
     error: float  # a rough upper estimate, relative to the fields, for use in a stall
     least_error: float = 0.0  # a lower one, which holds at any time
+    is_fair: bool = False  # whether no contrast can hide an error from the residual
 
 
 class Model(Protocol):
@@ -179,7 +182,10 @@ class _Progress:
         # At the floor that round-off sets the residual, the pass before may know better.
         confirmed = self._forecast + 2 * step.correction
         self._forecast = _estimate(step, self.share, defect)
-        estimate = min(max(self._forecast, LEAST_SHARE * step.correction), confirmed)
+        least = LEAST_SHARE
+        if defect.is_fair:
+            least = min(max(FAIR_SAFETY * self.share, FAIR_SHARE), least)
+        estimate = min(max(self._forecast, least * step.correction), confirmed)
         self._errors.append(max(estimate, defect.least_error))
         return self._errors[-1]
 

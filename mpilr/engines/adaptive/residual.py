@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,8 +46,7 @@ class Action:
     trials: Bases
 
 
-@dataclass(frozen=True)
-class Sketch:
+class Sketch(NamedTuple):
     columns: list[Array]  # own rows, for each axis
     energy: float  # the residual's norm in the preconditioner's inverse
     correction: float  # about the 2-norm of what the preconditioner makes of the residual
@@ -101,6 +101,15 @@ class Residual:
             plain, weighted = comm.sum(np.array([squares.sum(), mass @ squares]))
             correction *= math.sqrt(plain / weighted if weighted else 1 / chain.mass.min())
         return Sketch(columns, *comm.broadcast((energy, correction)))
+
+    def sketch_over(
+        self, operators: Sequence[Separable], count: int, seed: int, smoothing: float
+    ) -> Sketch:
+        """For operators that each live on a part of the grid, with `count` columns for each."""
+        parts = [self.sketch(operator, count, seed, smoothing) for operator in operators]
+        columns, energies, corrections = zip(*parts, strict=True)
+        joined = list(map(np.hstack, zip(*columns, strict=True)))
+        return Sketch(joined, math.hypot(*energies), math.hypot(*corrections))
 
     def _fibres(
         self,

@@ -11,18 +11,24 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
-from mpilr.engines.newton_flow import NewtonFlowEngine
+from mpilr.engines.flow_dynamics import FlowMoments
+from mpilr.engines.newton_flow import SOLID_GRIDS, NewtonFlowEngine, whole_grids
 from mpilr.engines.scalar import Iterated, ScalarEngine
 from mpilr.engines.scalar_dynamics import ScalarMoments
 from mpilr.engines.sparse.dynamics import SparseDynamics
-from mpilr.engines.sparse.flow import SparseModel, is_factorised
+from mpilr.engines.sparse.flow import SparseModel
+from mpilr.engines.sparse.flow_dynamics import SparseFlowDynamics
+from mpilr.engines.sparse.flow_matrix import is_factorised
 from mpilr.engines.sparse.scalar import FINEST, SparseScalar
 from mpilr.engines.sparse.system import SparseSystem
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.equations.scalar.sources import Sources
+from mpilr.errors import InputError
+from mpilr.linear import petsc
 from mpilr.operators.system import Load
+from mpilr.parallel.machine import free_memory, readable_size
 from mpilr.stepping.dynamics import Dynamics
 from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term
@@ -91,8 +97,32 @@ class SparseScalarEngine(ScalarEngine):
 class SparseFlowEngine(NewtonFlowEngine):
     @staticmethod
     def accepts(case: Case) -> bool:
-        is_steady_flow = case.equation.is_flow and not case.time
-        return is_steady_flow and case.solver.is_whole_grid and is_factorised(case)
+        is_quickest = case.has_solids or (is_factorised(case) and not case.time)
+        return case.equation.is_flow and case.solver.is_whole_grid and is_quickest
+
+    def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:
+        problem = self._first_problem(run)
+        _require_room(problem)
+        dynamics = SparseFlowDynamics(FlowMoments(problem, run, size=2), run)
+        return dynamics, dynamics.state_of(time, fields or problem.guess)
 
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
+        _require_room(problem)
         return lambda: SparseModel(problem, run)
+
+
+def _require_room(problem: FlowProblem) -> None:
+    """Only now is it known how much of the box is fluid. Collective."""
+    case, comm = problem.case, problem.comm
+    if not problem.solids or problem.percolation.resting_pressure:
+        return
+    cells = math.prod(case.cells)
+    fluid_share = 1 - problem.medium.maps.total(problem.solids.cells) / cells
+    needed, free = 8 * cells * (whole_grids(case, fluid_share) - SOLID_GRIDS), free_memory(comm)
+    room = free.each * comm.size if petsc.is_installed() else free.alone
+    if needed > room:
+        raise InputError(
+            f"grid.cells: the whole grid, of which {fluid_share:.0%} is fluid, needs about "
+            f"{readable_size(needed)} more, where {readable_size(room)} is free. "
+            "Use fewer cells, or more memory."
+        )

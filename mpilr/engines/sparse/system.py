@@ -154,14 +154,18 @@ class SparseSystem:
     def _windows(self, vector: Array) -> Windows:
         return {name: self._halos[name](part) for name, part in self.split(vector).items()}
 
-    def residual(self, point: Array, parameter: float = 0.0) -> Array:
-        """Term by term, which keeps the digits that a matrix's sums would lose."""
+    def residual(self, point: Array, parameter: float = 0.0, carrier: Array | None = None) -> Array:
+        """Term by term, which keeps the digits that a matrix's sums would lose.
+
+        The fluxes are those of any `carrier`, in place of the point.
+        """
         total, windows = self.zeros(), self._windows(point)
         for is_scaled, loads in self._loads.items():
             total += parameter * loads if is_scaled else loads
         for form, test, trial, coefficient, given in self._forms:
             if weight := form.weight(parameter):
                 self._add(total, test, weight * (given - coefficient * _at(trial, windows)))
+        windows = windows if carrier is None else self._windows(carrier)
         for flux, tests, first, second in self._fluxes:
             if weight := flux.weight(parameter):
                 product = weight * _at(first, windows) * _at(second, windows)
@@ -182,14 +186,21 @@ class SparseSystem:
         return times
 
     def jacobian(
-        self, point: Array | None = None, parameter: float = 0.0, is_free: Array | None = None
+        self,
+        point: Array | None = None,
+        parameter: float = 0.0,
+        is_free: Array | None = None,
+        is_picard: bool = False,
     ) -> SplitMatrix:
-        """What a change of the free entries takes from their residual; by default at zero."""
+        """What a change of the free entries takes from their residual; by default at zero.
+
+        In Picard's, a flux carries the change of its own field, but its carrier does not change.
+        """
         is_free = np.ones(self.ends[-1], bool) if is_free is None else is_free
         numbers, count = numbered(self.comm, is_free)
         windows, free = self._windows(numbers), self.split(is_free)
         rows = {name: sparse.csr_array((np.count_nonzero(x), count)) for name, x in free.items()}
-        for test, factor, trial in self._linearised(point, parameter):
+        for test, factor, trial in self._linearised(point, parameter, is_picard):
             self.comm.stop_point()
             left = kronecker(test.matrices, free[test.field].shape)
             if not free[test.field].all():
@@ -203,7 +214,7 @@ class SparseSystem:
         return SplitMatrix(self.comm, sparse.csr_array(whole), int(is_free.sum()))
 
     def _linearised(
-        self, point: Array | None, parameter: float
+        self, point: Array | None, parameter: float, is_picard: bool = False
     ) -> Iterator[tuple[Test, Array | float, Trial]]:
         """(test, coefficient, trial) for each term of the Jacobian."""
         for form, test, trial, coefficient, _ in self._forms:
@@ -214,9 +225,13 @@ class SparseSystem:
         windows = self._windows(point)
         for flux, tests, first, second in self._fluxes:
             if weight := flux.weight(parameter):
-                for carrier, moved in ((first, second), (second, first)):
+                pairs = [(first, second), (second, first)]
+                if is_picard and first.field == second.field:
+                    pairs.pop()
+                for carrier, moved in pairs:
                     factor = -weight * _at(carrier, windows)
-                    yield from ((test, factor, moved) for test in tests)
+                    own = (test for test in tests if not is_picard or test.field == moved.field)
+                    yield from ((test, factor, moved) for test in own)
 
     def _add(self, total: Array, test: Test, values: Array) -> None:
         self.split(total)[test.field] += _on_grid(test.matrices, values)

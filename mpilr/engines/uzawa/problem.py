@@ -70,7 +70,7 @@ class StokesProblem(FlowData):
     def __init__(
         self, case: Case, faces: FlowFaces, sampler: Sampler, run: Run, may_split: bool
     ) -> None:
-        super().__init__(case, faces, sampler, run, case.shift, may_split)
+        super().__init__(case, faces, sampler, run, may_split)
         self.preconditioner = preconditioner(self.pressure_space, self.wall_space, self.shift)
         self.components = list(map(self._component, range(case.ndim)))
         divergence = self.balanced_divergence(run)

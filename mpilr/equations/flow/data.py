@@ -11,6 +11,7 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.equations.balance import require_balance
 from mpilr.equations.flow.hydrostatic import hydrostatic_part
+from mpilr.equations.flow.medium import FlowMedium
 from mpilr.equations.flow.openings import Openings
 from mpilr.equations.flow.spaces import pressure_space, velocity_space, wall_space
 from mpilr.equations.flow.spectrum import least_eigenvalue
@@ -37,20 +38,30 @@ class FlowFaces:
 class FlowData:
     """The lists have an entry for each component of the velocity. All is collective.
 
-    `drag` is the largest shift. If it `may_split`, a `hydrostatic` part that would swamp the rest
-    is taken out of the forces and of the faces' pressures.
+    If it `may_split`, a `hydrostatic` part that would swamp the rest is taken out of the forces
+    and of the faces' pressures. A diagonal case needs no `medium`.
     """
 
     def __init__(
-        self, case: Case, given: FlowFaces, sampler: Sampler, run: Run, drag: float, may_split: bool
+        self,
+        case: Case,
+        given: FlowFaces,
+        sampler: Sampler,
+        run: Run,
+        may_split: bool,
+        medium: FlowMedium | None = None,
     ) -> None:
+        least_drag = drag = case.shift
+        if medium and medium.drag_varies:
+            least_drag, drag = min(case.shift, medium.drag.least), medium.drag.most
         self.case, self.comm = case, sampler.comm
         self.pressure_space = pressure_space(self.comm, case)
         self.wall_space = wall_space(self.comm, case)
         self.spaces = [velocity_space(self.comm, case, axis) for axis in range(case.ndim)]
         # Nothing fixes the mean of such a component, which is taken to be zero.
-        self.is_singular = [space.has_constant and not (drag or case.time) for space in self.spaces]
-        self.shift = case.shift / case.viscosity
+        is_held_back = drag or case.time or case.has_solids
+        self.is_singular = [space.has_constant and not is_held_back for space in self.spaces]
+        self.shift = least_drag / case.viscosity
         # The pressure magnifies an error in the force by the inverse root of this, at most.
         self.least = least_eigenvalue(self.pressure_space, self.wall_space)
         self.faces, self.openings = given.velocities, given.openings
@@ -60,7 +71,11 @@ class FlowData:
             earliest = case.capacity / case.viscosity / case.time.shortest_interval
         for axis, space in enumerate(self.spaces):
             damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift + earliest)
-            self.force.append(sampler.source(case.sources[COMPONENTS[axis]], damping))
+            force = sampler.source(case.sources[COMPONENTS[axis]], damping)
+            if medium:
+                force = medium.with_regional_forces(force, case, sampler, axis, space)
+            self.force.append(force)
+        self.whole_force = self.force  # with any hydrostatic part
         self.source = sampler.source(
             case.sources["p"], Damping(self.pressure_space, 0.0, SOURCE_SHARE * self.least)
         )

@@ -67,5 +67,6 @@ def leak_note(case: Case, fields: Mapping[str, SolvedField], least_shift: float)
     return (
         f"shift: {100 * leak / whole:.0f} % of the flow is forced through a solid, near "
         f"{AXIS_NAMES[axis]} = {place:.3g}, so the pressure there depends on the drag that you "
-        "chose; unless that region is meant to be porous, leave the flow a way round it"
+        "chose; unless that region is meant to be porous, give it solid = true, and leave the "
+        "flow a way round it"
     )

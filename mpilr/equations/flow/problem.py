@@ -12,20 +12,23 @@ import math
 from collections.abc import Iterator, Mapping
 
 from mpilr import limits
-from mpilr.arrays import replaced, without
+from mpilr.arrays import Array, replaced, without
 from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
 from mpilr.control.run import Run
 from mpilr.equations.flow.data import FlowData, FlowFaces
-from mpilr.equations.flow.spaces import pressure_space
+from mpilr.equations.flow.medium import FlowMedium
+from mpilr.equations.flow.passage import Percolation, flow_beside_solids, percolation
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import on_wall
-from mpilr.operators.coefficients import sampled, sampled_initial
+from mpilr.operators.coefficients import sampled_initial
 from mpilr.operators.staggering import Staggering
 from mpilr.operators.stencil import Stencil, along_axis, applied, end_stencil
 from mpilr.operators.system import Flux, Form, Load, Operand, System
+from mpilr.parallel.rows import own_rows
 from mpilr.tensor import slabs
 from mpilr.tensor.hadamard import multiplied
+from mpilr.tensor.masking import masked
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import Tensor, constant
@@ -43,12 +46,9 @@ class FlowProblem(FlowData):
     def __init__(
         self, case: Case, faces: FlowFaces, sampler: Sampler, run: Run, may_split: bool
     ) -> None:
-        space = pressure_space(sampler.comm, case)
-        floor = case.viscosity / max(axis.length for axis in case.axes) ** 2
-        self.resistance = sampled(
-            sampler, case.coefficient("shift"), space.points, space, is_signed=False, floor=floor
-        )
-        super().__init__(case, faces, sampler, run, self.resistance.most, may_split)
+        self.medium = medium = FlowMedium(case, sampler)
+        self.resistance, self.solids, self.pores = medium.drag, medium.solids, medium.pores
+        super().__init__(case, faces, sampler, run, may_split, medium)
         self.inertia, self.axes = case.density / case.viscosity, range(case.ndim)
         self.lines = [
             Staggering(self.comm, self.spaces[a].lines[a], self.wall_space.lines[a])
@@ -61,11 +61,23 @@ class FlowProblem(FlowData):
             else sampler.sample(value, space.points, space).term(self.comm)
             for name, value, space in zip(COMPONENTS, case.initial, self.spaces, strict=False)
         }
+        self._friction: list[Term] = []  # of the solids' walls, for each component
+        if solids := self.solids:
+            for c, links in enumerate(solids.links):
+                friction = medium.maps.compact(solids.summed(c, links.friction))
+                self._friction.append(friction.scaled(self._off_walls(c)))
         self._state_equations(run)
+        self.percolation = Percolation()
+        if self.pores and not case.time:
+            self.percolation = percolation(self, self.pores)
 
     def _state_equations(self, run: Run) -> None:
-        self.divergence = self.balanced_divergence(run)
-        self.walls = [list(self._on_walls(c, c)) for c in self.axes]  # the given normal velocities
+        self.walls: list[list[Term]]  # the given normal velocities
+        if self.solids and self.pores:
+            self.walls, self.divergence = flow_beside_solids(self, self.solids, self.pores, run)
+        else:
+            self.walls = [list(self._on_walls(c, c)) for c in self.axes]
+            self.divergence = self.balanced_divergence(run)
         spaces = [*self.spaces, self.pressure_space]
         shapes = [tuple(line.count for line in space.points) for space in spaces]
         self.system = System(
@@ -78,13 +90,29 @@ class FlowProblem(FlowData):
     def with_data(self, case: Case, sampler: Sampler, run: Run) -> FlowProblem:
         """With the forces and the face data that it has at another moment."""
         other, faces = copy.copy(self), FlowFaces(case, sampler)
-        FlowData.__init__(other, case, faces, sampler, run, self.resistance.most, may_split=False)
+        FlowData.__init__(other, case, faces, sampler, run, False, self.medium)
         other._state_equations(run)
         return other
 
     def weighted(self, c: int) -> Operand:
         """A component, times the share of a cell that each of its nodes has."""
         return self._component(c, {c: self.lines[c].weighting})
+
+    def _off_walls(self, c: int) -> list[Array | None]:
+        """Own rows, for each axis, of a mask of a component's nodes."""
+        line = self.lines[c]
+        is_free = line.weights[own_rows(self.comm, line.nodes)] > 0
+        return [is_free if a == c else None for a in self.axes]
+
+    def with_walls(self, term: Term, c: int, error: float) -> Term:
+        """A component with just the given values on the walls, and zero in the solids.
+
+        That may add about the `error`.
+        """
+        inside = term.scaled(self._off_walls(c))
+        if self.solids:
+            inside = masked(inside, self.solids.free(c), error)
+        return slabs.total([inside, *self.walls[c]])
 
     def _component(self, c: int, stencils: Mapping[int, Stencil | None]) -> Operand:
         """With the given stencils, by axis."""
@@ -109,6 +137,8 @@ class FlowProblem(FlowData):
         if self.resistance.most:
             drag = applied(to_nodes, self.resistance.term * (1 / self.case.viscosity))
             yield Form(plain, drag, plain, key="shift")
+        if self._friction and self._friction[c].magnitude():
+            yield Form(plain, self._friction[c], plain, key="regions")
         if self.inertia and self.divergence:
             expansion = applied(to_nodes, slabs.total(self.divergence))
             yield Form(plain, -expansion, plain, key="source.divergence", is_scaled=True)

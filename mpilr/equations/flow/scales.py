@@ -30,8 +30,9 @@ def error_scales(problem: FlowProblem, norms: Sizes, inertia: float) -> Sizes:
     tolerance, noise = case.solver.tolerance, NOISE_PER_CELL * max(*case.cells, LEAST_CELLS)
     pushed = problem.driven_speed * size / width + norms.pressure
     stress = pushed + norms.velocity * (1 / width + inertia * norms.velocity / size)
-    stiffness = 1 / width + width * problem.resistance.most / case.viscosity
-    drives = Sizes(0.0 if problem.must_move else pushed / stiffness, stress)
+    drag = problem.resistance.most / case.viscosity + problem.medium.wall_drag
+    must_move = problem.must_move or problem.percolation.has_path
+    drives = Sizes(0.0 if must_move else pushed / (1 / width + width * drag), stress)
     return Sizes(
         *(
             drive if norm <= drive * min(tolerance, noise / tolerance) else norm

@@ -10,10 +10,10 @@ from typing import cast
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.control.run import SolvedMedium, SolvedRegion
+from mpilr.control.run import Balance, SolvedMedium, SolvedRegion
+from mpilr.equations.maps import Maps
 from mpilr.equations.scalar.exchange import Exchange
 from mpilr.equations.scalar.held import HeldValue
-from mpilr.equations.scalar.maps import Maps
 from mpilr.equations.scalar.notes import divergence_terms
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import SUMMED_BOXES, Sources
@@ -76,13 +76,16 @@ def solved_medium(
     absorbed = sum((integrals(field, free, sink) for sink in sinks), np.zeros(len(masks)))
     storing = integrals([slope] if slope else [], free, medium.capacity)
     leaving = made + emitted - absorbed - storing
+    rises = problem.surfaces.rises(u) if problem.curved_surface else {}
     regions = {
-        region.name: SolvedRegion(masks[k], leaving[k], made[k], is_held=bool(region.held))
+        region.name: SolvedRegion(
+            masks[k], leaving[k], made[k], bool(region.held), rises=rises if region.held else {}
+        )
         for k, region in enumerate(problem.case.regions, 1)
     }
     left_out = sources.left_out if sources.left_out and maps.total(sources.left_out) else None
-    totals = made[0], emitted[0], absorbed[0], storing[0] if slope else None
-    return SolvedMedium(regions, medium.conductivity, left_out, *totals)
+    balance = Balance(made[0], emitted[0], absorbed[0], storing[0] if slope else None)
+    return SolvedMedium(regions, left_out, medium.conductivity, balance)
 
 
 def _integral(maps: Maps, terms: Sequence[Term], mask: Mask, weights: Sequence[Map]) -> float:

@@ -14,8 +14,8 @@ from mpilr.case.model import Case, Value
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.equations.scalar.maps import Maps
-from mpilr.equations.scalar.materials import constant_of
+from mpilr.equations.maps import Maps
+from mpilr.equations.overlay import constant_of
 from mpilr.grid.axis import faces_of
 from mpilr.grid.space import Space
 from mpilr.tensor import slabs

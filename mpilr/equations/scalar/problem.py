@@ -20,9 +20,14 @@ from mpilr.case.model import ZERO, Case
 from mpilr.case.sampling.data import refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE
+from mpilr.equations.overlay import insulates
 from mpilr.equations.scalar.held import HeldRegions
-from mpilr.equations.scalar.materials import Materials, conducting_parts, insulates
-from mpilr.equations.scalar.notes import blocked_flow_note, coarse_grid_notes, divergence_note
+from mpilr.equations.scalar.materials import Materials, conducting_parts
+from mpilr.equations.scalar.notes import (
+    blocked_flow_note,
+    coarse_grid_notes,
+    divergence_note,
+)
 from mpilr.equations.scalar.pores import ANCHORED, HELD, Pores
 from mpilr.equations.scalar.surfaces import Surfaces
 from mpilr.equations.scalar.velocity import carrying_velocity, with_capacity_jumps
@@ -59,6 +64,7 @@ class Transport:
     def __init__(self, case: Case, sampler: Sampler) -> None:
         self.case, self.comm = case, sampler.comm
         materials = Materials(case, sampler)
+        self.curved_surface = materials.curved_surface
         self.medium, self.maps = case.blocks or materials.medium(), materials.maps
         self.ones = constant(self.comm, case.cells, 1.0)
         self.cell_volume = math.prod(axis.step for axis in case.axes)
@@ -174,6 +180,11 @@ class Transport:
 
     @functools.cached_property
     def pores(self) -> Pores:
+        return Pores(self.case, self.medium, self.anchors, self.maps)
+
+    @property
+    def anchors(self) -> dict[tuple[int, int], Map]:
+        """For each wall that holds `u`, a field that is positive where it does so."""
         anchors: dict[tuple[int, int], Map] = {}
         for wall in self.walls:
             face = wall.axis, wall.side
@@ -181,7 +192,7 @@ class Transport:
                 anchors[face] = self.medium.transfers.get(face) or wall.transfer.term
             elif wall.is_held:
                 anchors[face] = Piecewise.uniform(self.case.cells, 1.0)
-        return Pores(self.case, self.medium, anchors, self.maps)
+        return anchors
 
     def _restrict_walls(self) -> None:
         if not (self.held or self.maps.total(self.pores.free)):

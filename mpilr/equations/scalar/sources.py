@@ -15,8 +15,9 @@ from mpilr.case.sampling.functions import index_function
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.equations.balance import THRESHOLD, array_allowance
-from mpilr.equations.scalar.materials import constant_of
-from mpilr.equations.scalar.pores import FIRST_PORE, INSULATING, Totals
+from mpilr.equations.labels import Totals
+from mpilr.equations.overlay import constant_of
+from mpilr.equations.scalar.pores import FIRST_PORE, INSULATING
 from mpilr.equations.scalar.problem import Transport
 from mpilr.errors import InputError
 from mpilr.grid.axis import described_place

@@ -13,7 +13,7 @@ from mpilr.case.model import Boundary
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import SolvedFace
-from mpilr.equations.scalar.maps import Maps
+from mpilr.equations.maps import Maps
 from mpilr.grid import stencils
 from mpilr.grid.axis import Points
 from mpilr.operators.coefficients import Coefficient, derived, quotient, sampled

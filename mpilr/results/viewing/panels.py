@@ -22,7 +22,7 @@ from mpilr.results.viewing.lines import (
 )
 from mpilr.results.viewing.outlines import outline_regions
 from mpilr.results.viewing.plane import Plane
-from mpilr.results.viewing.solids import cover, mark_drag
+from mpilr.results.viewing.solids import cover, mark_drag, mark_solids
 from mpilr.values.medium import Medium
 
 # Still fluid gets a remark past this share of the picture.
@@ -76,8 +76,10 @@ def _draw_field(
     image, remark = plane.sample(result, name), ""
     is_heat_flux = name.startswith("heat_flux") and name in result.derived
     solid = mark_drag(panel, result, plane) if name != "shift" else np.array(False)
+    solid = solid | mark_solids(panel, result, plane)
     if (is_left_out := np.ma.getmaskarray(image)).any():
-        cover(panel, plane, solid := is_left_out)
+        cover(panel, plane, is_left_out)
+        solid = solid | is_left_out
     if not (is_heat_flux or is_left_out.all()):
         image, remark = denoised(image, accuracy(result, name, width), title)
     image = np.ma.getdata(image)
@@ -90,7 +92,7 @@ def _draw_field(
     panel.set_title(title, parse_math=False)
     _mark_scale(panel, result, plane)
     _remark(panel, remark)
-    if is_left_out.any():
+    if is_left_out.any() and not result._catalogue.is_flow:
         _remark(panel, "grey: insulators, and pores that nothing holds")
     if is_heat_flux:
         _draw_heat_flux(panel, result, plane, name, colour, solid)

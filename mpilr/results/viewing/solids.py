@@ -1,4 +1,4 @@
-"""Shows where a flow's drag is high."""
+"""Shows a flow's solids, and where its drag is high."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from mpilr.arrays import Array
 from mpilr.fields.collection import Collection
 from mpilr.results.viewing.plane import Plane
+from mpilr.values.medium import numbered
 
 GREY = (0.6, 0.6, 0.6, 1.0)
 # A region of high drag is a filter, and no solid, if it carries this share of the peak speed.
@@ -21,6 +22,15 @@ def cover(panel: Axes, plane: Plane, pixels: Array) -> None:
         x, y = plane.window
         image, extent = np.where(pixels[..., None], GREY, 0.0), (x[0], x[1], y[0], y[1])
         panel.imshow(image, origin="lower", extent=extent, aspect="auto", zorder=4)
+
+
+def mark_solids(panel: Axes, result: Collection, plane: Plane) -> Array:
+    """Cover the solid regions. Returns a mask of their pixels."""
+    if not ((medium := result._catalogue.medium) and medium.solids):
+        return np.array(False)
+    solid = plane.of_cells(medium, lambda places: numbered(places, medium.solids) > 0)
+    cover(panel, plane, solid)
+    return solid
 
 
 def mark_drag(panel: Axes, result: Collection, plane: Plane) -> Array:

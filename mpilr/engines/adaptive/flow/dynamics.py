@@ -1,7 +1,7 @@
 """A flow in time, in bases that grow and shrink, among velocities with the right divergence.
 
-Viscosity and drag are implicit, and inertia is explicit. So a step is a solve by conjugate
-gradients that needs no pressure. That is found only when it is asked for.
+A step is a solve by conjugate gradients that needs no pressure. That is found only when it is
+asked for.
 """
 
 from __future__ import annotations
@@ -15,19 +15,18 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array
-from mpilr.control.run import ROUND_OFF, Outcome
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive import reviews
 from mpilr.engines.adaptive.flow.inertia import Inertia
 from mpilr.engines.adaptive.flow.integrals import Integrals
 from mpilr.engines.adaptive.flow.model import FlowModel
-from mpilr.engines.adaptive.flow.moments import FlowMoments
+from mpilr.engines.adaptive.flow.moments import MomentsInBases
 from mpilr.engines.adaptive.flow.potentials import Potentials
 from mpilr.engines.adaptive.flow.pressure import PressureFit
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.residual import TensorLoad, tested_loads
 from mpilr.engines.adaptive.system import SmallSystem, SortedSystem
-from mpilr.engines.flow_outcome import stepped_outcome
+from mpilr.engines.flow_dynamics import FlowStepping
 from mpilr.engines.moments import Recent
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
@@ -48,12 +47,8 @@ from mpilr.tensor.tucker import summed
 RATE_RATIO = 1.5
 # A solve leaves at most this share of its guess's residual, and at least that.
 LOOSEST, FINEST = 0.1, 1e-13
-# With extrapolated inertia, higher orders allow shorter steps.
-MOST_ORDER_WITH_INERTIA = 3
 # A pressure counts for at least this share of the viscous stress of its flow.
 LEAST_PRESSURE = 0.1
-# What is stable in any bases: this Courant number, or that many viscosity / (density speed²).
-STABLE_COURANT, STABLE_DIFFUSION = 0.25, 0.6
 
 
 class Given(NamedTuple):
@@ -64,26 +59,24 @@ class Given(NamedTuple):
     divergence: Array
 
 
-class FlowDynamics(Dynamics):
+class FlowDynamics(FlowStepping):
     """A state has the velocity's cores along its second axis. Every process has it whole."""
 
-    def __init__(self, moments: FlowMoments, space: FlowSpace, typical: Sequence[Array]) -> None:
+    moments: MomentsInBases
+
+    def __init__(self, moments: MomentsInBases, space: FlowSpace, typical: Sequence[Array]) -> None:
         """The states that are to come should be like the `typical` ones."""
-        self._typical = typical
-        self.moments, self.space, self.comm = moments, space, space.comm
+        super().__init__(moments)
+        self._typical, self.space = typical, space
         problem, self._team = moments.first, space.team.comm
         self._rows, self._names = own_rows(self._team, space.shape[0]), problem.components
-        self.has_inertia = bool(problem.inertia)
-        if self.has_inertia:
-            self.most_order = MOST_ORDER_WITH_INERTIA
         if not moments.is_whole_grid:
             self.windows = reviews.WINDOWS
             reviews.require_rank(self.rank, moments.settings)
-        self.noise = ROUND_OFF * problem.driven_speed * problem.size
         nodes = [modes.nodes for modes in space.modes]
         weighted = [modes.line.weighting(modes.nodes) for modes in space.modes]
         self._masses = summed(self.comm, [w.T @ x for w, x in zip(weighted, nodes, strict=True)])
-        self._integrals = Integrals(space)
+        self._in_cores = Integrals(space)
         self._given, self._preconditioners = Recent[Given](2), Recent[Potentials](2)
         self._operators = Recent[tuple[SortedSystem, SmallSystem, SmallSystem]](1)
 
@@ -126,7 +119,7 @@ class FlowDynamics(Dynamics):
             total = tested_loads(self._team, loads, [load.rows(bases) for load in loads])
             parts.append(np.zeros(space.shape)[self._rows] + total)
         walls = list(map(space.coordinates, problem.walls, space.axes))
-        divergence = space.coordinates(list(map(as_tensor, problem.divergence)), None)
+        divergence = space.coordinates(problem.divergence, None)
         return Given(np.stack(parts, axis=1), walls, divergence)
 
     def _residual(self, equation: Implicit) -> Callable[[Array], Array]:
@@ -178,7 +171,7 @@ class FlowDynamics(Dynamics):
         return self.space.norm(_components(state))
 
     def extent(self, state: Array) -> Extent:
-        means = self._integrals.means(_components(state))
+        means = self._in_cores.means(_components(state))
         rest = self.norm(state) ** 2 - np.square(means).sum()
         return self.comm.broadcast(Extent(means, math.sqrt(max(rest, 0.0))))
 
@@ -193,30 +186,12 @@ class FlowDynamics(Dynamics):
         tensors = map(self.space.tensor, _components(state), self.space.axes)
         return dict(zip(self._names, tensors, strict=True))
 
-    def outcome(self, step: Step, fields: Mapping[str, Term], error: float | None) -> Outcome:
-        problem, found = self.moments.problem(step.equation.moment), self.fields(step.state)
-        assert problem.case.time
-        if "p" not in fields and (error is not None or problem.case.time.probes):
-            pressure = self._pressure(step)
-            if not problem.openings.faces:
-                pressure = self.space.centred(pressure, None)
-            found["p"] = self.space.tensor(pressure, None)
-        if not step.time:  # The start borrows the first step, but not its walls.
-            problem = self.moments.first
-        return stepped_outcome(problem, found | dict(fields), error, self.moments.notes)
+    def _pressure_term(self, step: Step) -> Term:
+        return self.space.tensor(self.space.levelled(self._pressure(step)), None)
 
-    def numbers(self, state: Array) -> dict[str, float]:
+    def _integrals(self, state: Array) -> tuple[dict[str, float], float]:
         velocity = _components(state)
-        fluxes = {f"{face} flux": flux for face, flux in self._integrals.fluxes(velocity).items()}
-        energy = self.moments.case.capacity / 2 * self._integrals.square(velocity)
-        return fluxes | {"kinetic energy": energy}
-
-    def stable_step(self, state: Array) -> float:
-        problem = self.moments.first
-        speeds = np.array(problem.peaks(self.fields(state)))
-        crossings = speeds @ [1 / axis.step for axis in problem.case.axes]
-        diffusive = STABLE_DIFFUSION / (problem.inertia * speeds @ speeds)
-        return float(max(STABLE_COURANT / crossings, diffusive))
+        return self._in_cores.fluxes(velocity), self._in_cores.square(velocity)
 
     def review(self, steps: Sequence[Step], kept: Sequence[Array], aims: Aims) -> Review:
         if self.moments.is_whole_grid:
@@ -260,7 +235,7 @@ class FlowDynamics(Dynamics):
 
 
 def started(
-    moments: FlowMoments, time: float, fields: Mapping[str, Term]
+    moments: MomentsInBases, time: float, fields: Mapping[str, Term]
 ) -> tuple[Dynamics, Array]:
     """With the state of those fields, or of the initial velocity. Collective."""
     model = moments.projected(time, fields or moments.first.guess)

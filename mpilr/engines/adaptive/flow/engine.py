@@ -7,14 +7,14 @@ from collections.abc import Callable, Mapping
 
 from mpilr.arrays import Array
 from mpilr.case.model import Case
-from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.engines.adaptive.flow.dynamics import started
 from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.model import CompleteFlowModel, FlowModel
-from mpilr.engines.adaptive.flow.moments import FlowMoments
+from mpilr.engines.adaptive.flow.moments import MomentsInBases
 from mpilr.engines.newton_flow import NewtonFlowEngine
-from mpilr.engines.sparse.flow import is_factorised
+from mpilr.engines.sparse.flow import SparseModel
+from mpilr.engines.sparse.flow_matrix import is_factorised
 from mpilr.engines.stages import Stage
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.errors import GaveUp
@@ -23,18 +23,15 @@ from mpilr.tensor.slabs import Term
 
 # The operations that take as long as a stage of a factorised flow, over the cells to this power.
 DENSE_WORK, DENSE_POWER = 3e5, 1.15
+# Past this contrast of the drag, multigrid is quicker than complete bases.
+MULTIGRID_CONTRAST = 3e3
 
 
 class _EngineInBases(NewtonFlowEngine):
     model: type[FlowModel]
 
-    def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
-        super().__init__(case, sampler, is_repeated)
-        self._case, self._sampler = case, sampler
-
     def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:
-        problem = FlowProblem(self._case, self._faces, self._sampler, run, may_split=False)
-        return started(FlowMoments(problem, run, self.model), time, fields)
+        return started(MomentsInBases(self._first_problem(run), run, self.model), time, fields)
 
 
 class AdaptiveFlowEngine(_EngineInBases):
@@ -59,7 +56,7 @@ class AdaptiveFlowEngine(_EngineInBases):
 
 
 class CompleteFlowEngine(_EngineInBases):
-    """For a whole grid that is too large to factorise, or that is stepped in time."""
+    """For a whole grid with no solids, that is too large to factorise or is stepped in time."""
 
     model = CompleteFlowModel
 
@@ -68,5 +65,8 @@ class CompleteFlowEngine(_EngineInBases):
         return case.equation.is_flow and case.solver.is_whole_grid
 
     def _model(self, problem: FlowProblem, run: Run) -> Callable[[], Stage]:
+        drag, viscous = problem.resistance, problem.case.viscosity / problem.width**2
+        if drag.most > MULTIGRID_CONTRAST * (viscous + drag.least):
+            return lambda: SparseModel(problem, run)
         equation = FlowEquation(problem)
         return lambda: CompleteFlowModel(equation, run)

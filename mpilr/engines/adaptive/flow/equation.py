@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,11 +11,16 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.engines.adaptive.flow.drag import Drag
+from mpilr.engines.adaptive.flow.modes import PairedModes
+from mpilr.engines.adaptive.flow.room_space import RoomSpace
+from mpilr.engines.adaptive.flow.rooms import Rooms
+from mpilr.engines.adaptive.flow.space import FlowSpace
 from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.linear.separable import Chain, Separable
 from mpilr.operators.staggering import Staggering
 from mpilr.operators.system import System
+from mpilr.tensor.piecewise import indicators
 from mpilr.tensor.slabs import as_tensor
 
 
@@ -28,7 +34,21 @@ class FlowEquation:
         self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
         self.medium = Drag(drag, case.axes)
+        self.rooms = Rooms(case, problem.pores) if problem.pores else None
+        # Own rows of a mask for each part of each axis. The bases are split among those.
+        self.subdomains = self.medium.subdomains
+        if self.rooms:
+            self.subdomains = [self._split(a, self.rooms) for a in problem.axes]
         self.inverses = self._inverses()
+
+    def _split(self, axis: int, rooms: Rooms) -> list[Array]:
+        comm = self.problem.comm
+        intervals = indicators(comm, rooms.cuts[axis]).T > 0
+        parts = [own & other for own in intervals for other in self.medium.subdomains[axis]]
+        return list(itertools.compress(parts, comm.sum(np.sum(parts, axis=1, dtype=float))))
+
+    def space(self, modes: Sequence[PairedModes]) -> FlowSpace:
+        return RoomSpace(modes, self.rooms) if self.rooms else FlowSpace(modes)
 
     def shifted(self, problem: FlowProblem, system: System, shift: float) -> FlowEquation:
         """For the problem of another moment, with a system that has a uniform drag more."""
@@ -39,8 +59,8 @@ class FlowEquation:
         other.inverses = other._inverses()
         return other
 
-    def _inverses(self) -> list[list[Separable]]:
-        """For each component, those that the residual is sketched with.
+    def _inverses(self) -> list[list[list[Separable]]]:
+        """For each component, those that the residual is sketched with: one for each passage.
 
         The last knows no drag, and shows what the residual could do to the pressure.
         """
@@ -48,12 +68,25 @@ class FlowEquation:
         profiles.append(list(map(np.zeros, self.problem.case.cells)))
         return [[self._inverse(c, drags) for drags in profiles] for c in self.problem.axes]
 
-    def _inverse(self, c: int, drags: Sequence[Array]) -> Separable:
-        chains = [
-            (_on_nodes if a == c else _on_centres)(line, drags[a])
-            for a, line in enumerate(self.problem.lines)
-        ]
-        return Separable(self.problem.comm, chains, self._longest**-2)
+    def _inverse(self, c: int, drags: Sequence[Array]) -> list[Separable]:
+        lines = self.problem.lines
+        whole = [(_on_nodes if a == c else _on_centres)(x, drags[a]) for a, x in enumerate(lines)]
+        passages = [whole]
+        if rooms := self.rooms:
+            passages = [
+                [
+                    _within(whole[a], lines[a], rooms.cells(a, own), a == c)
+                    for a, own in enumerate(x)
+                ]
+                for x in rooms.passages
+            ]
+        return [Separable(self.problem.comm, chains, self._longest**-2) for chains in passages]
+
+
+def _within(chain: Chain, line: Staggering, has_cell: Array, on_nodes: bool) -> Chain:
+    if on_nodes:
+        return chain.within(abs(line.difference.matrix).T @ ~has_cell == 0, wall=1.0)
+    return chain.within(has_cell, wall=2.0)
 
 
 def _on_centres(line: Staggering, drag: Array) -> Chain:
@@ -71,4 +104,6 @@ def _on_nodes(line: Staggering, drag: Array) -> Chain:
         neighbour = 1 if end == 0 else -2
         sinks[neighbour] += 1 / step**2
         sinks[end], links[end] = sinks[neighbour], 0.0
-    return Chain(line.difference, step, links, sinks, np.where(line.weights, line.weights, 1))
+    # Round an axis, a chain starts with the link that closes it.
+    difference = line.across if line.axis.periodic else line.difference
+    return Chain(difference, step, links, sinks, np.where(line.weights, line.weights, 1))

@@ -13,6 +13,7 @@ from mpilr.arrays import Array
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive.flow.equation import FlowEquation
+from mpilr.engines.adaptive.flow.integrals import Integrals
 from mpilr.engines.adaptive.flow.modes import PairedModes
 from mpilr.engines.adaptive.flow.small import SmallFlow
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
@@ -20,6 +21,7 @@ from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
 from mpilr.engines.adaptive.residual import Residual, Sketch
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.grid.axis import COMPONENTS
+from mpilr.linear.separable import Separable
 from mpilr.nonlinear.newton import Diverged
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import dense, rounding, slabs
@@ -34,7 +36,9 @@ BUDGETS = {2: 420, 3: 130}
 # What is trimmed away is smaller than it need be, by the cells of an axis over this number.
 TRIMMED_CELLS = 30
 # A small solve aims to leave this share of the tolerance, within that range of its residual.
-TOLERANCE_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.1, (1e-3, 0.02), 2000
+TOLERANCE_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.1, (1e-3, 0.05), 2000
+# On the way to the flow's inertia, it leaves at least this share.
+STAGE_ACCURACY = 0.02
 # It is only rough if the residual amounts to this share of the tolerance, and so is likely noise.
 NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
 # A new column must add this share of what the best one adds on any axis, times the small solve's
@@ -78,9 +82,17 @@ class FlowModel:
         comm, cells = self.comm, self.problem.case.cells[axis]
         walls = (term for c, own in enumerate(self.problem.walls) if c != axis for term in own)
         found = self._spanning(axis, ones := basis.constant_column(comm, cells), ones, np.ones(1))
-        for term in (*self.equation.divergence, *walls):
-            found = self._spanning(axis, found, term.factors[axis], np.ones(term.ranks[axis]))
-        return found
+        more = [as_tensor(term).factors[axis] for term in (*self.equation.divergence, *walls)]
+        if rooms := self.equation.rooms:
+            more.insert(0, rooms.parabolas(comm, axis))
+        for columns in more:
+            found = self._spanning(axis, found, columns, np.ones(columns.shape[1]))
+        return self._with_layers(axis, found, rooms.layers(comm, axis)) if rooms else found
+
+    def _with_layers(self, axis: int, columns: Array, layers: Array) -> Array:
+        if not layers.shape[1]:
+            return columns
+        return self._spanning(axis, columns, layers, np.ones(layers.shape[1]), basis.DEPENDENT)
 
     def _spanning(
         self, axis: int, columns: Array, more: Array, sizes: Array, relative: float = DATA_NOISE
@@ -88,9 +100,11 @@ class FlowModel:
         """Extend the columns, in each subdomain, until they hold `more` times their `sizes`."""
         lengths = np.sqrt(self.comm.sum(np.einsum("ij,ij->j", more, more)))
         more, sizes = more / np.where(lengths, lengths, 1.0), sizes * lengths
-        for inside in self.equation.medium.subdomains[axis]:
+        for inside in self.equation.subdomains[axis]:
             part = more * inside[:, None]
             new, _ = extension(self.comm, columns, part, sizes, relative * sizes.max())
+            if columns.shape[1] >= len(self.equation.subdomains[axis]):  # It has each constant.
+                new *= inside[:, None]
             columns = np.hstack([columns, new])
         return columns
 
@@ -101,12 +115,16 @@ class FlowModel:
         }
         modes = []
         for a, (line, columns) in enumerate(zip(self.problem.lines, self._given, strict=True)):
+            if not tensors:  # A flow has layers at its walls.
+                has_wall = np.isin([0, -1], line.walls + line.no_slip)
+                layers = basis.layer_columns(self.comm, np.array([0, line.cells]), has_wall)
+                columns = self._with_layers(a, columns, layers)
             for c, tensor in tensors.items():
                 more = line.difference(tensor.factors[a]) if a == c else tensor.factors[a]
                 sizes = self.comm.broadcast(dense.slice_norms(tensor.core, a))
                 columns = self._spanning(a, columns, more, sizes, relative)
             modes.append(PairedModes(line, columns))
-        space = FlowSpace(modes)
+        space = self.equation.space(modes)
         *velocity, pressure = (
             space.coordinates([tensors[c]] if c in tensors else [], c) for c in self._names.values()
         )
@@ -120,7 +138,7 @@ class FlowModel:
             if own.shape[1]:
                 spanning = self._spanning(a, spanning, own, np.ones(own.shape[1]), basis.DEPENDENT)
             modes.append(PairedModes(line, spanning))
-        return FlowSpace(modes)
+        return self.equation.space(modes)
 
     def take(self, flow: Flow, old: FlowSpace) -> None:
         """A flow in another space, all of whose columns it keeps."""
@@ -132,11 +150,9 @@ class FlowModel:
 
     def _admissible(self, space: FlowSpace, flow: Flow) -> Flow:
         """With the given divergence and flow across the walls, and no free constant."""
-        velocity, pressure = list(flow.velocity), flow.pressure
+        velocity, pressure = list(flow.velocity), space.levelled(flow.pressure)
         for c in filter(self.problem.is_singular.__getitem__, space.axes):
             velocity[c] = space.centred(velocity[c], c)
-        if not self.problem.openings.faces:
-            pressure = space.centred(pressure, None)
         divergence = space.coordinates(self.equation.divergence, None)
         walls = list(map(space.coordinates, self.problem.walls, space.axes))
         return Flow(space.admissible(velocity, walls, divergence), pressure)
@@ -180,10 +196,11 @@ class FlowModel:
     def measure(self, count: int) -> Defect:
         self._residuals = {}  # Makes room.
         self._residuals = self._true_residuals()
-        inverses, tolerance = self.equation.inverses, self.problem.case.solver.tolerance
-        each, seed = math.ceil(1.2 * count / sum(map(len, inverses))), len(self.run.history)
+        inverses, tolerance = self._inverses(), self.problem.case.solver.tolerance
+        kinds = sum(len(passages) for own in inverses for passages in own)
+        each, seed = math.ceil(1.2 * count / kinds), len(self.run.history)
         sketches = [
-            [residual.sketch(inverse, each, seed, SMOOTHING) for inverse in own]
+            [residual.sketch_over(passages, each, seed, SMOOTHING) for passages in own]
             for residual, own in zip(self._residuals.values(), inverses, strict=True)
         ]
         self._new = [self._new_columns(a, sketches) for a in self.problem.axes]
@@ -197,9 +214,22 @@ class FlowModel:
                 self._new = []
         else:
             self._accuracy = float(np.clip(TOLERANCE_SHARE * tolerance / least, *SMALL_ACCURACY))
+        if self.inertia and self.inertia != self.problem.inertia:
+            self._accuracy = max(self._accuracy, STAGE_ACCURACY)
         self._residual = energies[-1]
         residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
-        return Defect(residual, least / LEAST_GAIN, least)
+        return Defect(residual, least / LEAST_GAIN, least, is_fair=self.equation.medium.is_slight)
+
+    def _inverses(self) -> list[list[list[Separable]]]:
+        """As the equation has them, but that a flow through the box carries their columns along."""
+        if not self.inertia:
+            return self.equation.inverses
+        means = self.comm.broadcast(Integrals(self.space).means(self.flow.velocity))
+        drifts = means * (self.inertia / self.problem.size)
+        return [
+            [[inverse.drifting(drifts) for inverse in passages] for passages in own]
+            for own in self.equation.inverses
+        ]
 
     def _new_columns(self, a: int, sketches: Sequence[Sequence[Sketch]]) -> Array:
         """On the centres of an axis: for every component, and for the pressure."""
@@ -247,15 +277,15 @@ class FlowModel:
             degree = comm.broadcast(min(int(degree), old.count))
             smooth = basis.smooth_columns(comm, axis.cells, axis.periodic, degree)
             columns = old.columns
-            for inside in self.equation.medium.subdomains[a]:
+            for inside in self.equation.subdomains[a]:
                 count, mask = columns.shape[1], inside[:, None]
-                columns = basis.extended(comm, columns, new * mask, least)
+                columns = basis.extended(comm, columns, new, least, inside)
                 if degree:
                     columns = basis.extended(comm, columns, smooth * mask, basis.UNFAMILIAR)
                 columns[:, count:] *= mask
             modes.append(PairedModes(old.line, columns))
             transfers.append(modes[-1].from_columns[:, : len(old.to_columns)] @ old.to_columns)
-        space = FlowSpace(modes)
+        space = self.equation.space(modes)
         self.space, self.flow, self._new = space, space.moved(self.flow, self.space, transfers), []
 
     def improve(self, allowance: float) -> Step:

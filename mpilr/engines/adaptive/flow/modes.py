@@ -6,6 +6,9 @@ velocity in these bases lies in the pressure's, and the small problem holds it e
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -13,6 +16,14 @@ from mpilr.arrays import Array
 from mpilr.operators.staggering import Staggering
 from mpilr.operators.stencil import weighted_product
 from mpilr.parallel.rows import own_rows, running_sums
+
+
+class Span(NamedTuple):
+    """Orthonormal coordinates of the columns that a flow may use along an axis."""
+
+    centres: Array
+    nodes: Array
+    is_whole: bool
 
 
 class PairedModes:
@@ -48,6 +59,12 @@ class PairedModes:
         self.count = len(scales)
         self.is_free = np.arange(self.count) >= self.fixed
         self.constant = self.from_columns[:, 0]  # its coordinates on the centres
+
+    @functools.cached_property
+    def whole(self) -> Span:
+        """All that are not empty, and that the walls do not fix."""
+        identity = np.eye(self.count)
+        return Span(identity[:, self.spare :], identity[:, self.fixed :], is_whole=True)
 
     @property
     def to_columns(self) -> Array:

@@ -1,4 +1,4 @@
-"""A flow's data at each moment of a run, and the steady problems that its reviews solve."""
+"""The steady problems that the reviews of a flow in time solve."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.engines.adaptive import reviews
 from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.model import FlowModel
 from mpilr.engines.adaptive.system import SortedSystem
-from mpilr.engines.moments import FirstNotes, Moments, Recent
+from mpilr.engines.flow_dynamics import FlowMoments
+from mpilr.engines.moments import Recent
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
 from mpilr.operators.system import Form, Load, Operand, System
@@ -21,28 +21,18 @@ from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import constant
 
-# The initial velocity is projected by a step so short that viscosity moves a cell's value by this
-# share of the tolerance; and the projection is solved to that share of it.
-VISCOUS_SHARE, PROJECTION_SHARE = 0.01, 0.1
+# The projection of the initial velocity is solved to this share of the tolerance.
+PROJECTION_SHARE = 0.1
 
 
-class FlowMoments:
-    """What serves all the bases of a run. Equations are over the viscosity. Collective."""
+class MomentsInBases(FlowMoments):
+    """What serves all the bases of a run. Collective."""
 
     def __init__(self, first: FlowProblem, run: Run, model: type[FlowModel]) -> None:
-        self.first, self.case, self.notes, self._model = first, first.case, FirstNotes(run), model
-        self.settings, self.is_whole_grid = first.case.solver, model.is_whole_grid
-        self.density = self.case.capacity / self.case.viscosity
-        self.accuracy = reviews.PRODUCT_SHARE * self.settings.tolerance
+        self._model, self.is_whole_grid = model, model.is_whole_grid
         self.equation, self._operators = FlowEquation(first), Recent[SortedSystem](1)
-        case, notes = self.case, self.notes
-
-        def problem_at(time: float) -> FlowProblem:
-            sampler = Sampler(first.comm, case.solver, notes.note)
-            return first.with_data(case.at(time), sampler, notes) if case.unsteady else first
-
-        size = 2 if self.is_whole_grid else max(reviews.WINDOWS) + 2
-        self.problem = Moments(case.inputs, problem_at, size)
+        super().__init__(first, run, size=2 if self.is_whole_grid else max(reviews.WINDOWS) + 2)
+        self.accuracy = reviews.PRODUCT_SHARE * self.settings.tolerance
 
     def operator(self, problem: FlowProblem) -> SortedSystem:
         """The same object for as long as no divergence changes it."""
@@ -81,8 +71,7 @@ class FlowMoments:
     def projected(self, time: float, fields: Mapping[str, Term]) -> FlowModel:
         """With the nearest velocity that has the given divergence, and flow across the walls."""
         problem, tolerance = self.problem(time), self.settings.tolerance
-        cell = min(axis.step for axis in self.case.axes)
-        rate = 4 / (self.density * cell**2 * VISCOUS_SHARE * tolerance)
+        rate = self.projecting_rate
         given = {
             name: fields.get(name) or constant(problem.comm, problem.system.shapes[name], 0.0)
             for name in problem.components

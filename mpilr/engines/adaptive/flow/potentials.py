@@ -3,6 +3,7 @@
 Such a flow is a sum of plane flows, each from a stream function for one pair of axes, and of flows
 straight through the box. For each kind, and each separable bound on the drag, Stokes's operator is
 nearly diagonal in a product of eigenvectors. The preconditioner adds up those inverses.
+Among solids it does so for each passage, and adds that of the network.
 """
 
 from __future__ import annotations
@@ -10,21 +11,24 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.engines.adaptive.flow.drag import Medium
-from mpilr.engines.adaptive.flow.modes import PairedModes
+from mpilr.engines.adaptive.flow.modes import PairedModes, Span
+from mpilr.engines.adaptive.flow.network import Network
 from mpilr.engines.adaptive.flow.space import FlowSpace
 from mpilr.operators.stencil import weighted_product
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.planes import gathered, summed_rows
+from mpilr.parallel.planes import map_across
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import dense
 from mpilr.tensor.tucker import summed
+
+T = TypeVar("T")
 
 
 class Eigenpairs(NamedTuple):
@@ -49,26 +53,34 @@ class Family(NamedTuple):
     symbol: list[list[Array]]  # a sum of products of one vector for each axis
 
 
-def sliding_modes(modes: PairedModes, operator: Array) -> Eigenpairs:
-    """Of an operator on the centres. Local."""
-    values, vectors = np.linalg.eigh(operator[modes.spare :, modes.spare :])
-    return Eigenpairs(np.maximum(values, 0.0), np.pad(vectors, [(modes.spare, 0), (0, 0)]))
+def modes_within(span: Array, operator: Array) -> Eigenpairs:
+    """Of an operator, among orthonormal columns. Local."""
+    values, vectors = np.linalg.eigh(span.T @ operator @ span)
+    return Eigenpairs(np.maximum(values, 0.0), span @ vectors)
 
 
 def _stream_modes(
-    modes: PairedModes, sliding: Array, drag: Array, wavenumber: float, reach: float
+    span: Span, differences: Array, sliding: Array, drag: Array, wavenumber: float, reach: float
 ) -> tuple[Eigenpairs, StreamModes]:
     """From square roots, since the fourth difference spans more digits than a double has. Local."""
-    pairs, free = sliding_modes(modes, sliding), modes.is_free
-    slopes = np.diag(modes.slopes)[:, free]
+    pairs, slopes = modes_within(span.centres, sliding), differences[:, None] * span.nodes
     bending = (pairs.vectors * np.sqrt(pairs.values)).T @ slopes
-    values, vectors = np.linalg.eigh(drag[np.ix_(free, free)])
+    values, vectors = np.linalg.eigh(span.nodes.T @ drag @ span.nodes)
     pushing = np.vstack([slopes, (vectors * np.sqrt(np.maximum(values, 0.0))).T])
     turn = vectors[:, values - values[:1] <= reach]
     if turn.size:
         turn = turn @ dense.svd(np.vstack([bending, wavenumber * pushing]) @ turn)[2].T
     costs = (np.square(root @ turn).sum(axis=0) for root in (bending, pushing, slopes))
-    return pairs, StreamModes(np.eye(modes.count)[:, free] @ turn, *costs)
+    return pairs, StreamModes(span.nodes @ turn, *costs)
+
+
+def for_each_span(
+    space: FlowSpace, task: Callable[..., T], job: Callable[[int, Span], Any]
+) -> list[list[T]]:
+    """For each passage and axis, what `task` makes of the arguments from `job`. Collective."""
+    jobs = {id(span): job(a, span) for spans in space.passages for a, span in enumerate(spans)}
+    found = dict(zip(jobs, space.comm.dealt(task, list(jobs.values())), strict=True))
+    return [[found[id(span)] for span in spans] for spans in space.passages]
 
 
 class Potentials:
@@ -77,32 +89,39 @@ class Potentials:
     def __init__(
         self, space: FlowSpace, media: Sequence[Medium], is_singular: Sequence[bool]
     ) -> None:
-        self.space, self.families, self._is_singular = space, [], is_singular
+        self.space, self.families, self._is_singular = space, list[Family](), is_singular
         self._wavenumber = math.pi / (2 * max(axis.line.axis.length for axis in space.modes))
+        self._networks: list[Network] = []
         projected: dict[int, list[list[Array]]] = {}
-        for profiles, reach, is_transverse in media:
-            if id(profiles) not in projected:
+        for medium in media:
+            if id(profiles := medium.profiles) not in projected:
                 projected[id(profiles)] = list(map(_projected_drag, space.modes, profiles))
-            drags = [
-                (on_centres, np.zeros_like(on_nodes) if is_transverse else on_nodes)
-                for on_centres, on_nodes in projected[id(profiles)]
-            ]
-            jobs = [
-                (modes, stiffness + on_centres, on_nodes, self._wavenumber, reach)
-                for modes, stiffness, (on_centres, on_nodes) in zip(
-                    space.modes, space.stiffness, drags, strict=True
-                )
-            ]
-            sliding, stream = zip(*space.comm.dealt(_stream_modes, jobs), strict=True)
+            self._add_families(medium, projected[id(profiles)])
+        self._inverse_symbols = functools.cache(
+            lambda team: [self._inverse_symbol(team, family) for family in self.families]
+        )
+
+    def _add_families(self, medium: Medium, drags: Sequence[Sequence[Array]]) -> None:
+        space, has_through_flows = self.space, medium.reach == math.inf and not medium.is_transverse
+
+        def job(a: int, span: Span) -> tuple[Any, ...]:
+            on_centres, on_nodes = drags[a]
+            pushing = np.zeros_like(on_nodes) if medium.is_transverse else on_nodes
+            sliding = space.stiffness[a] + on_centres
+            return span, space.modes[a].slopes, sliding, pushing, self._wavenumber, medium.reach
+
+        for spans, found in zip(
+            space.passages, for_each_span(space, _stream_modes, job), strict=True
+        ):
+            sliding, stream = zip(*found, strict=True)
             for a, b in itertools.combinations(space.axes, 2):
                 if stream[a].vectors.size and stream[b].vectors.size:
                     self.families.append(self._plane_flows(a, b, sliding, stream))
             for a in space.axes:
-                if not space.modes[a].fixed and reach == math.inf and not is_transverse:
+                if has_through_flows and spans[a].is_whole and not space.modes[a].fixed:
                     self.families.append(self._through_flows(a, sliding, drags[a][1][0, 0]))
-        self._inverse_symbols = functools.cache(
-            lambda team: [self._inverse_symbol(team, family) for family in self.families]
-        )
+        if has_through_flows and (network := space.network(drags)):
+            self._networks.append(network)
 
     def _plane_flows(
         self, a: int, b: int, sliding: Sequence[Eigenpairs], stream: Sequence[StreamModes]
@@ -133,25 +152,37 @@ class Potentials:
 
     @staticmethod
     def _inverse_symbol(team: Comm, family: Family) -> Array:
-        rows = own_rows(team, family.vectors[0].shape[1])
-        terms = (functools.reduce(np.multiply.outer, t[1:], t[0][rows]) for t in family.symbol)
+        """A row for each mode of the first axis, and own columns for those of the others."""
+        columns = own_rows(team, math.prod(x.shape[1] for x in family.vectors[1:]))
+        terms = (
+            np.outer(first, functools.reduce(np.multiply.outer, others).ravel()[columns])
+            for first, *others in family.symbol
+        )
         return 1 / functools.reduce(np.add, terms)
 
     def __call__(self, part: Array) -> Array:
         """`part` has own rows of the first axis, and the components along the second."""
-        team = self.space.team.comm
-        whole = gathered(team, part)
-        total = np.zeros_like(whole)
+        team, count = self.space.team.comm, self.space.shape[0]
+        forces, rows = part.swapaxes(0, 1), own_rows(team, count)
+        total = np.zeros_like(part)
         for family, inverse in zip(self.families, self._inverse_symbols(team), strict=True):
             first, *others = family.vectors
-            first = first[:, own_rows(team, first.shape[1])]
-            load = functools.reduce(np.add, (w * whole[:, c] for c, w in family.weights.items()))
-            spectrum = dense.multiply_axes(load, [first.T, *(vectors.T for vectors in others)])
-            spectrum *= inverse
-            potential = dense.multiply_axes(spectrum, [first, *others])
-            for c, weights in family.weights.items():
-                total[:, c] += weights * potential
-        return summed_rows(team, total.reshape(len(total), -1)).reshape(part.shape)
+            weights = {c: w[rows] if len(w) == count else w for c, w in family.weights.items()}
+            load = functools.reduce(np.add, (w * forces[c] for c, w in weights.items()))
+            planes = dense.multiply_axes(load, [None, *(vectors.T for vectors in others)])
+            flat = planes.reshape(len(planes), math.prod(planes.shape[1:]))
+            map_across(team, flat, flat, (count, count), functools.partial(_solved, first, inverse))
+            potential = dense.multiply_axes(planes, [None, *others])
+            for c, w in weights.items():
+                total[:, c] += w * potential
+        for network in self._networks:
+            total += np.stack(network.driven(team, forces), axis=1)
+        return total
+
+
+def _solved(vectors: Array, inverse: Array, columns: Array) -> Array:
+    spectrum = vectors.T @ columns
+    return vectors @ np.multiply(spectrum, inverse, out=spectrum)
 
 
 def _projected_drag(modes: PairedModes, profile: Array) -> list[Array]:

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpilr.arrays import Array, along, replaced
-from mpilr.engines.adaptive.flow.modes import PairedModes
+from mpilr.engines.adaptive.flow.modes import PairedModes, Span
+from mpilr.engines.adaptive.flow.network import Network
 from mpilr.engines.adaptive.system import Iterate
 from mpilr.grid.axis import COMPONENTS
 from mpilr.operators.stencil import Bases
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, dense
+from mpilr.tensor.slabs import Term, as_tensor
 from mpilr.tensor.tucker import Tensor, summed
 
 # A step of a flow costs about this many of the lightest, so it pays to share it out sooner.
@@ -58,6 +60,23 @@ class FlowSpace:
         shears = (axis.line.shear(axis.centres) for axis in self.modes)
         return summed(self.comm, [shear.T @ shear for shear in shears])
 
+    @functools.cached_property
+    def passages(self) -> list[Sequence[Span]]:
+        """Products of a span for each axis, whose flows add up to all but those of a `network`."""
+        return [[modes.whole for modes in self.modes]]
+
+    def network(self, drags: Sequence[Sequence[Array]] = ()) -> Network | None:
+        """With each axis's drag on the centres and on the nodes. Only solids call for one."""
+        return None
+
+    def coarse_pressure(self, divergence: Array) -> Array:
+        """That with which the network would drive a divergence. Local."""
+        return np.zeros_like(divergence)
+
+    def in_fluid(self, force: Array, c: int) -> Array:
+        """Own rows of a component's residual, without what solids bear. For the team."""
+        return force
+
     def iterate(self, flow: Flow, inertia: float) -> Iterate:
         names = [*COMPONENTS[: len(self.axes)], "p"]
         return Iterate(
@@ -89,10 +108,10 @@ class FlowSpace:
         """`dense.multiply_axes`, shared out, and the same on every process."""
         return gathered(self.comm, cores.expand(self.comm, core, matrices))
 
-    def coordinates(self, terms: Sequence[Tensor], c: int | None) -> Array:
+    def coordinates(self, terms: Sequence[Term], c: int | None) -> Array:
         """Of about the nearest field to a sum."""
         total = np.zeros(self.shape)
-        for term in terms:
+        for term in map(as_tensor, terms):
             rows = [m.coordinates(term.factors[a], a == c) for a, m in enumerate(self.modes)]
             total += self.expanded(term.core, rows)
         return total
@@ -120,6 +139,11 @@ class FlowSpace:
         """Less its mean."""
         ones = [np.eye(m.count)[0] if a == c else m.constant for a, m in enumerate(self.modes)]
         return core - self.expanded(core, [np.outer(vector, vector) for vector in ones])
+
+    def levelled(self, pressure: Array) -> Array:
+        """Less the constant, if no face fixes that."""
+        is_open = any(modes.line.openings for modes in self.modes)
+        return pressure if is_open else self.centred(pressure, None)
 
     def admissible(
         self, velocity: Sequence[Array], walls: Sequence[Array], divergence: Array

@@ -1,0 +1,94 @@
+"""What the regions add to the outcome of a flow. All is collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.control.run import Outcome, Run, SolvedMedium, SolvedRegion
+from mpilr.engines.forces import Forces
+from mpilr.equations.flow.passage import AT_REST
+from mpilr.equations.flow.pores import DRY, FluidPores
+from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.labels import closed_pores_note
+from mpilr.tensor import slabs
+from mpilr.tensor.masking import masked
+from mpilr.tensor.piecewise import Mask, Piecewise
+
+# Of a pressure's error bound, the share that cutting out the solids may add.
+MASKING_SHARE = 0.01
+
+
+class FlowRegions:
+    """It serves a problem at any moment."""
+
+    def __init__(self, problem: FlowProblem, run: Run) -> None:
+        medium = problem.medium
+        self._attributes: dict[str, int] = {}
+        self._left_out: Mask | None = None
+        self._fluid = medium.in_fluid(Piecewise.uniform(problem.case.cells, 1.0))
+        if not (problem.solids and problem.pores):
+            return
+        self._forces = Forces(problem, problem.solids)
+        self._wet = problem.pores.cells_of(np.arange(DRY + 1, problem.pores.count))
+        is_closed = _closed(problem, problem.pores)
+        self._attributes["closed_pores"] = count = int(is_closed.sum())
+        if count:
+            run.note(closed_pores_note(count, problem.pores.sizes[is_closed].sum(), problem.case))
+        if problem.percolation.resting_pressure:
+            run.note(AT_REST)
+        sources = [
+            *problem.case.sources.values(),
+            *(x for r in problem.case.regions for x in r.force),
+        ]
+        is_still = is_closed & all(value.is_zero for value in sources)
+        self._left_out = medium.maps.mask(
+            lambda fluid, still: fluid <= still,
+            self._fluid,
+            problem.pores.cells_of(np.flatnonzero(is_still)),
+        )
+
+    def added_to(self, outcome: Outcome, problem: FlowProblem) -> Outcome:
+        case, maps, fields = problem.case, problem.medium.maps, dict(outcome.fields)
+        if not case.regions:
+            return outcome
+        forces = np.zeros((len(case.regions), 0))
+        if problem.pores:
+            p = fields["p"]
+            error = MASKING_SHARE * np.nan_to_num(p.bound.absolute)
+            pressure = masked(problem.pores.centred(p.tensor, self._fluid), self._wet, error)
+            terms = {name: field.tensor for name, field in fields.items()}
+            forces = self._forces(problem, terms | {"p": pressure})
+            if case.solver.is_whole_grid:  # A curved surface cuts cells that count as solid.
+                pressure = masked(pressure, self._fluid)
+            bound = replace(p.bound, absolute=p.bound.absolute + error, norm=slabs.norm([pressure]))
+            fields["p"] = replace(p, tensor=pressure, bound=bound)
+        regions, volume = {}, math.prod(axis.step for axis in case.axes)
+        for region, force in zip(case.regions, forces.tolist(), strict=True):
+            cells = problem.medium.cells[region.name]
+            made = (
+                slabs.dot(problem.divergence, maps.term(cells)) * volume
+                if problem.divergence
+                else 0.0
+            )
+            own = tuple(x + 0.0 for x in force) if region.solid else ()
+            regions[region.name] = SolvedRegion(cells, made, made, force=own)
+        return replace(
+            outcome,
+            fields=fields,
+            medium=SolvedMedium(regions, self._left_out),
+            attributes=outcome.attributes | self._attributes,
+        )
+
+
+def _closed(problem: FlowProblem, pores: FluidPores) -> Array:
+    moving = [
+        (axis, side)
+        for axis, pair in enumerate(problem.case.boundaries)
+        for side, face in enumerate(pair)
+        if face.kind == "velocity" and not all(value.is_zero for value in face.values)
+    ]
+    return pores.closed(moving)

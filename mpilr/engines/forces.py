@@ -1,0 +1,115 @@
+"""The force of a fluid on each solid.
+
+It is what the momentum equation leaves on the nodes that the solid holds, with the walls' friction
+and the force on the fluid between those nodes and the surface. So the forces balance exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mpilr.arrays import Array
+from mpilr.case.medium import NO_REGION
+from mpilr.engines.sparse.system import SparseSystem
+from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.flow.solids import Solids
+from mpilr.operators.stencil import applied, applied_transposed
+from mpilr.operators.system import Operand
+from mpilr.tensor import rounding, slabs
+from mpilr.tensor.hadamard import weighted_dot
+from mpilr.tensor.slabs import Term, as_tensor, own_values
+from mpilr.tensor.tucker import Tensor
+
+Fields = Mapping[str, Term]
+
+
+class Forces:
+    """It serves a problem at any moment. All is collective."""
+
+    def __init__(self, problem: FlowProblem, solids: Solids) -> None:
+        self._case = case = problem.case
+        self._sums = (_OnWholeGrid if case.solver.is_whole_grid else _InLowRank)(problem, solids)
+
+    def __call__(self, problem: FlowProblem, fields: Fields) -> Array:
+        """A row for each region. The pressure is in the case's units, and zero in dry cells."""
+        case, comm = self._case, problem.comm
+        body = [force.term(comm) * (1 / case.viscosity) for force in problem.whole_force]
+        sums = self._sums({**fields, "p": fields["p"] * (1 / case.viscosity)}, body)
+        return comm.broadcast(sums * (case.viscosity * math.prod(axis.step for axis in case.axes)))
+
+
+class _OnWholeGrid:
+    def __init__(self, problem: FlowProblem, solids: Solids) -> None:
+        self._problem, self._solids = problem, solids
+        self._system = SparseSystem(problem.comm, replace(problem.system, loads=()))
+
+    def __call__(self, fields: Fields, body: list[Term]) -> Array:
+        problem, system, count = self._problem, self._system, len(self._problem.case.regions)
+        point = system.vector({name: fields[name] for name in system.shapes})
+        values, left = system.split(point), system.split(system.residual(point, problem.inertia))
+        sums = np.zeros((count, len(body)))
+        for c, name in enumerate(problem.components):
+            links, holders = self._solids.links[c], self._solids.holders[c]
+            is_held = holders != NO_REGION
+            pulls = links.friction * values[name].ravel()[links.nodes]
+            pulls += links.beyond * own_values(body[c]).ravel()[links.nodes]
+            sums[:, c] = np.bincount(holders[is_held], left[name][is_held], count)
+            sums[:, c] += np.bincount(links.owners, pulls, count)
+        return problem.comm.sum(sums)
+
+
+class _InLowRank:
+    def __init__(self, problem: FlowProblem, solids: Solids) -> None:
+        self._shape = len(problem.case.regions), problem.case.ndim
+        self._sums = {
+            (place, c): _Reaction(problem, solids, place, c)
+            for place, region in enumerate(problem.case.regions)
+            for c in problem.axes
+            if region.solid
+        }
+
+    def __call__(self, fields: Fields, body: list[Term]) -> Array:
+        sums = np.zeros(self._shape)
+        for (place, c), reaction in self._sums.items():
+            sums[place, c] = reaction(fields, body[c])
+        return sums
+
+
+class _Reaction:
+    """On one solid, along one axis. Each term is weighted by what its test makes of the solid."""
+
+    def __init__(self, problem: FlowProblem, solids: Solids, place: int, c: int) -> None:
+        maps, name, links = problem.medium.maps, problem.components[c], solids.links[c]
+        held = maps.compact(solids.lattice.field(solids.holders[c] == place, c))
+        friction, self._beyond = (
+            maps.compact(solids.summed(c, np.where(links.owners == place, by_link, 0.0)))
+            for by_link in (links.friction, links.beyond)
+        )
+
+        def tested(test: Operand) -> Tensor:
+            return rounding.rounded([as_tensor(applied(test.stencils, held))]).tensor
+
+        self._linear: dict[str, list[Term]] = {name: [friction], "p": []}
+        for form in problem.system.forms:
+            if form.test.field == name and any(form.test.stencils):  # The rest vanish on it.
+                weights = -maps.product(tested(form.test), form.coefficient)
+                self._linear[form.trial.field].append(
+                    applied_transposed(form.trial.stencils, weights)
+                )
+        self._fluxes = [
+            (tested(test) * problem.inertia, flux)
+            for flux in problem.system.fluxes
+            for test in flux.tests
+            if test.field == name
+        ]
+
+    def __call__(self, fields: Fields, body: Term) -> float:
+        parts = [slabs.dot(weights, fields[name]) for name, weights in self._linear.items()]
+        for weights, flux in self._fluxes:
+            factors = (applied(x.stencils, fields[x.field]) for x in (flux.first, flux.second))
+            parts.append(weighted_dot(weights, *map(as_tensor, factors)))
+        return math.fsum([*parts, slabs.dot([self._beyond], body)])
