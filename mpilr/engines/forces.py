@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ from mpilr.tensor.tucker import Tensor
 Fields = Mapping[str, Term]
 
 
+class Body(NamedTuple):
+    """A component of the force for each unit volume, over the viscosity."""
+
+    top: Term  # It reaches into the solids, where it does not count.
+    regional: Term  # It has only what the fluid's cells give each node.
+
+
 class Forces:
     """It serves a problem at any moment. All is collective."""
 
@@ -37,7 +45,10 @@ class Forces:
     def __call__(self, problem: FlowProblem, fields: Fields) -> Array:
         """A row for each region. The pressure is in the case's units, and zero in dry cells."""
         case, comm = self._case, problem.comm
-        body = [force.term(comm) * (1 / case.viscosity) for force in problem.whole_force]
+        body = []
+        for pair in zip(problem.top_force, problem.whole_force, strict=True):
+            top, whole = (force.term(comm) * (1 / case.viscosity) for force in pair)
+            body.append(Body(top, slabs.total([whole, -top])))
         sums = self._sums({**fields, "p": fields["p"] * (1 / case.viscosity)}, body)
         return comm.broadcast(sums * (case.viscosity * math.prod(axis.step for axis in case.axes)))
 
@@ -47,7 +58,7 @@ class _OnWholeGrid:
         self._problem, self._solids = problem, solids
         self._system = SparseSystem(problem.comm, replace(problem.system, loads=()))
 
-    def __call__(self, fields: Fields, body: list[Term]) -> Array:
+    def __call__(self, fields: Fields, body: list[Body]) -> Array:
         problem, system, count = self._problem, self._system, len(self._problem.case.regions)
         point = system.vector({name: fields[name] for name in system.shapes})
         values, left = system.split(point), system.split(system.residual(point, problem.inertia))
@@ -56,7 +67,8 @@ class _OnWholeGrid:
             links, holders = self._solids.links[c], self._solids.holders[c]
             is_held = holders != NO_REGION
             pulls = links.friction * values[name].ravel()[links.nodes]
-            pulls += links.beyond * own_values(body[c]).ravel()[links.nodes]
+            pulls += links.beyond * own_values(body[c].top).ravel()[links.nodes]
+            left[name] += own_values(body[c].regional)
             sums[:, c] = np.bincount(holders[is_held], left[name][is_held], count)
             sums[:, c] += np.bincount(links.owners, pulls, count)
         return problem.comm.sum(sums)
@@ -72,7 +84,7 @@ class _InLowRank:
             if region.solid
         }
 
-    def __call__(self, fields: Fields, body: list[Term]) -> Array:
+    def __call__(self, fields: Fields, body: list[Body]) -> Array:
         sums = np.zeros(self._shape)
         for (place, c), reaction in self._sums.items():
             sums[place, c] = reaction(fields, body[c])
@@ -84,7 +96,7 @@ class _Reaction:
 
     def __init__(self, problem: FlowProblem, solids: Solids, place: int, c: int) -> None:
         maps, name, links = problem.medium.maps, problem.components[c], solids.links[c]
-        held = maps.compact(solids.lattice.field(solids.holders[c] == place, c))
+        self._held = held = maps.compact(solids.lattice.field(solids.holders[c] == place, c))
         friction, self._beyond = (
             maps.compact(solids.summed(c, np.where(links.owners == place, by_link, 0.0)))
             for by_link in (links.friction, links.beyond)
@@ -107,9 +119,10 @@ class _Reaction:
             if test.field == name
         ]
 
-    def __call__(self, fields: Fields, body: Term) -> float:
+    def __call__(self, fields: Fields, body: Body) -> float:
         parts = [slabs.dot(weights, fields[name]) for name, weights in self._linear.items()]
         for weights, flux in self._fluxes:
             factors = (applied(x.stencils, fields[x.field]) for x in (flux.first, flux.second))
             parts.append(weighted_dot(weights, *map(as_tensor, factors)))
-        return math.fsum([*parts, slabs.dot([self._beyond], body)])
+        parts += [slabs.dot([self._beyond], body.top), slabs.dot([self._held], body.regional)]
+        return math.fsum(parts)

@@ -6,6 +6,7 @@ That of a box or an image is the face of a cell. That of a curved shape is found
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,15 +14,17 @@ from mpilr.arrays import Array, Indices, replaced
 from mpilr.case.formulas.expression import Node
 from mpilr.case.formulas.separation import is_made_of_boxes
 from mpilr.case.medium import NO_REGION
-from mpilr.case.model import Region, Value
+from mpilr.case.model import Value
 from mpilr.case.sampling.functions import index_function
 from mpilr.equations.overlay import Overlay
 from mpilr.errors import GaveUp
-from mpilr.tensor.piecewise import Mask, Piecewise
+from mpilr.tensor.piecewise import Piecewise
 
 BISECTIONS = 40
 # A surface counts as at least so many cells from a free point, which bounds the stiffness.
 LEAST_DISTANCE = 1e-3
+# So many steps of one cell make a curve; and where else in each cell a callable is tried.
+LEAST_STAIRS, OTHER_OFFSETS = 4, (0.11, 0.87)
 
 
 class Outline:
@@ -35,7 +38,7 @@ class Outline:
         self._regions, self._axes = overlay.case.regions, overlay.case.axes
         self._is_marked = np.array([*is_marked, False])  # NO_REGION picks the last.
         places = range(list(is_marked).index(True), len(is_marked))
-        self.curved = [k for k in places if is_curved(self._regions[k], overlay.shapes[k])]
+        self.curved = [k for k in places if is_curved(overlay, k)]
         if self.curved and not overlay.maps.is_whole_grid:
             raise GaveUp("its shape is not made of blocks", self._regions[self.curved[0]].shape.key)
         # Who would own each cell, but for the curved regions.
@@ -85,11 +88,21 @@ class Outline:
         return np.maximum(held, LEAST_DISTANCE)
 
 
-def is_curved(region: Region, shape: Mask) -> bool:
-    """Whether its material ends elsewhere than on the cells' faces, as far as it tells."""
+def is_curved(overlay: Overlay, place: int) -> bool:
+    """Whether a region's material ends elsewhere than across the axes. Collective."""
+    region, shape = overlay.case.regions[place], overlay.shapes[place]
     if not (region.has_material and region.shape.is_function):
         return False
     if isinstance(region.shape.content, Node):
         return not is_made_of_boxes(region.shape.content)
-    # Only its samples tell of a callable: those of a curve have steps of one cell.
-    return not isinstance(shape, Piecewise) or any(1 in np.diff(cuts) for cuts in shape.cuts)
+    # Only its samples tell of a callable. Those of a curve make stairs, or change with the points.
+    if not isinstance(shape, Piecewise):
+        return True
+    if any(np.count_nonzero(np.diff(cuts) == 1) >= LEAST_STAIRS for cuts in shape.cuts):
+        return True
+    for offset in OTHER_OFFSETS:
+        points = [replace(line, offset=offset) for line in overlay.space.points]
+        other = overlay.boxes_of(region, points)
+        if not (other and np.array_equal(other.values, shape.values)):
+            return True
+    return False

@@ -96,17 +96,21 @@ class Overlay(ABC):
         found = checked(Data(Value(key, field), self.space.points), field, is_signed=False)
         return replace(found, error=sum(part.error for part in own))
 
-    def _shape(self, region: Region) -> Mask:
+    def boxes_of(self, region: Region, points: Sequence[Points]) -> Piecewise | None:
+        """Its shape on those points, unless that takes too many boxes."""
+
         def is_inside(values: Array) -> Array:
             return region.holds(values).astype(float)
 
-        comm, points, note = self.comm, self.space.points, self.sampler.note
-        if found := piecewise(comm, region.shape, points, note, is_inside):
+        return piecewise(self.comm, region.shape, points, self.sampler.note, is_inside)
+
+    def _shape(self, region: Region) -> Mask:
+        if found := self.boxes_of(region, self.space.points):
             return found
         if not self.maps.is_whole_grid:
             raise GaveUp("its shape is not made of blocks", region.shape.key)
-        whole = on_whole_grid(comm, region.shape, points, note)
-        return replace(whole, values=is_inside(whole.values))
+        whole = on_whole_grid(self.comm, region.shape, self.space.points, self.sampler.note)
+        return replace(whole, values=region.holds(whole.values).astype(float))
 
     def _cells(self, place: int) -> Mask:
         shape, owner = self.shapes[place], self.owner

@@ -66,12 +66,14 @@ class FlowData:
         self.least = least_eigenvalue(self.pressure_space, self.wall_space)
         self.faces, self.openings = given.velocities, given.openings
         self.force: list[Data] = []
+        self.top_force: list[Data] = []  # without the regions' own
         earliest = 0.0  # The first snapshot has had the least time to smooth a force.
         if case.time:
             earliest = case.capacity / case.viscosity / case.time.shortest_interval
         for axis, space in enumerate(self.spaces):
             damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift + earliest)
             force = sampler.source(case.sources[COMPONENTS[axis]], damping)
+            self.top_force.append(force)
             if medium:
                 force = medium.with_regional_forces(force, case, sampler, axis, space)
             self.force.append(force)

@@ -24,7 +24,7 @@ from mpilr.tensor import slabs
 from mpilr.tensor.bodies import bodies_of
 from mpilr.tensor.masking import masked
 from mpilr.tensor.piecewise import Map, Mask
-from mpilr.tensor.slabs import Slabs, Term
+from mpilr.tensor.slabs import Term
 
 # The label of the cells that have no pressure.
 DRY = 0

@@ -50,7 +50,8 @@ class Solids:
         self.is_wet = self._wet_cells(owner)
         self._seal_dry_cells(owner)
         self.links = [
-            Links(*map(np.concatenate, zip(*self._links(c), strict=True))) for c in range(case.ndim)
+            Links(*map(np.concatenate, zip(*self._links(c), *self._pockets(c, owner), strict=True)))
+            for c in range(case.ndim)
         ]
         del self._staircase
 
@@ -101,6 +102,14 @@ class Solids:
                 beyond = np.zeros(len(distances))
                 friction[np.broadcast_to(self._is_on_box(c), is_link.shape)[is_link]] /= 2
             yield Links(np.flatnonzero(is_link), owners[is_link], friction, beyond)
+
+    def _pockets(self, c: int, owner: Indices) -> Iterator[Links]:
+        """A fluid cell between two held nodes leans on both, with no friction."""
+        lattice, holders = self.lattice, self.holders[c]
+        is_pocket = np.all(lattice.faces(holders != NO_REGION, c), axis=0) & (owner == NO_REGION)
+        for is_beside in lattice.sides(is_pocket, c):
+            nodes = np.flatnonzero(is_beside & ~self._is_on_box(c))
+            yield Links(nodes, holders.flat[nodes], np.zeros(len(nodes)), np.full(len(nodes), 0.5))
 
     def specific_surface(self) -> float:
         """About the area of the walls, over the volume of the fluid."""

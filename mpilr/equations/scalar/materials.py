@@ -69,8 +69,8 @@ class Materials(Overlay):
         return outline if outline and outline.curved else None
 
     def _note_contacts(self) -> None:
-        for region, shape in zip(self.case.regions, self.shapes, strict=True):
-            if region.contact and not region.contact.is_zero and is_curved(region, shape):
+        for place, region in enumerate(self.case.regions):
+            if region.contact and not region.contact.is_zero and is_curved(self, place):
                 self.sampler.note(
                     f"{region.contact.key} acts on the faces of the cells, whose area exceeds that "
                     f"of a slanted surface by up to {math.sqrt(self.case.ndim) - 1:.0%} on any grid"

@@ -58,6 +58,7 @@ class Network:
             outflow = replaced([np.eye(n) for n in self._rooms], c, local[c].incidence.toarray())
             divergence.append(_kronecker(outflow)[self._has_pressure.ravel()][:, free])
         stiffness, outflows = sparse.block_diag(momentum), sparse.hstack(divergence)
+        self._outflows = sparse.csr_array(outflows)
         # Both blocks are brought to one size, whatever the units and the rooms' shapes.
         on_faces = stiffness.diagonal() ** -0.5
         self._scales = np.append(on_faces, (outflows.power(2) @ on_faces**2) ** -0.5)
@@ -90,7 +91,10 @@ class Network:
         ):
             rows = [first[own_rows(team, len(first))], *others]
             tested.append(dense.multiply_axes(force, [x.T for x in rows])[is_open])
-        return self._velocity(team, self._solved(team.sum(np.concatenate(tested)), 0.0))
+        forces = team.sum(np.concatenate(tested))
+        # A gradient drives nothing, but its round-off would. So most of it is taken out first.
+        forces += self._outflows.T @ self._solved(forces, 0.0)[-1]
+        return self._velocity(team, self._solved(forces, 0.0))
 
     def draining(self, gains: Array) -> list[Array]:
         """The velocity with those sums of the divergence over each room."""

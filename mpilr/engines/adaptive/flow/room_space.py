@@ -13,6 +13,7 @@ from mpilr.engines.adaptive.flow.modes import PairedModes, Span
 from mpilr.engines.adaptive.flow.network import Network
 from mpilr.engines.adaptive.flow.rooms import Rooms
 from mpilr.engines.adaptive.flow.space import FlowSpace
+from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import cores, dense
 from mpilr.tensor.piecewise import cell_counts
@@ -61,13 +62,14 @@ class RoomSpace(FlowSpace):
         return cores.multiply_all(team, tested, duals)
 
     def _to_local(self, core: Array, c: int | None) -> Array:
-        rows = [x.to_nodes if a == c else x.centres.T for a, x in enumerate(self.local)]
-        return self.expanded(core, rows)
+        return self._mapped(core, [x.to_nodes if a == c else x.centres.T for a, x in enumerate(self.local)])
 
     def _from_local(self, core: Array, c: int | None) -> Array:
-        return self.expanded(
-            core, [x.nodes if a == c else x.centres for a, x in enumerate(self.local)]
-        )
+        return self._mapped(core, [x.nodes if a == c else x.centres for a, x in enumerate(self.local)])
+
+    def _mapped(self, core: Array, matrices: Sequence[Array]) -> Array:
+        """Over the team alone, since a step in time calls `admissible` there."""
+        return gathered(self.team.comm, cores.expand(self.team.comm, core, matrices))
 
     def _is_free(self, c: int | None) -> Array:
         """For each entry in the local modes."""

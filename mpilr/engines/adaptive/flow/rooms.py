@@ -25,10 +25,10 @@ from mpilr.tensor.piecewise import Piecewise, interval_of
 MOST_ROOMS, MOST_PASSAGES = 4000, 48
 # By the number of axes: an interval's columns, over the logarithms of its cells and the tolerance.
 COLUMNS = {2: 0.55, 3: 0.38}
-# An iteration costs as much as so many passages, besides its own.
-OTHER_WORK = 3
+# An iteration costs as much as so many passages, besides its own; and each at least that much.
+OTHER_WORK, LEAST_WORK = 3, 2e5
 # By the number of axes: a cell of the whole grid costs so many products of a core's entry.
-WHOLE_GRID_WORK = {2: 600, 3: 3000}
+WHOLE_GRID_WORK = {2: 1200, 3: 3000}
 
 Passage = tuple[Array, ...]  # for each axis, which intervals it has
 
@@ -61,7 +61,7 @@ class Rooms:
         depth = COLUMNS[len(self.cuts)] * math.log(1 / tolerance)
         cells = map(np.diff, self.cuts)
         ranks = [np.minimum(own, depth * np.log(own + 1)).sum() for own in cells]
-        return math.prod(ranks) * sum(ranks)
+        return LEAST_WORK + math.prod(ranks) * sum(ranks)
 
     def _patches(self) -> Iterator[tuple[Indices, ...]]:
         """The fluid rooms round each corner, then round each edge and face, then alone.

@@ -75,7 +75,9 @@ class SmallFlow:
         team, self._most = self.team, most
 
         def corrected() -> FlowCorrection:
-            self._rhs = np.stack(list(map(self.space.in_fluid, self._forms.residual(), self.space.axes)), axis=1)
+            self._rhs = np.stack(
+                list(map(self.space.in_fluid, self._forms.residual(), self.space.axes)), axis=1
+            )
             zero = np.zeros_like(self._rhs)
             change, steps, is_solved = newton(self, zero, self._rhs, accuracy, not self.inertia)
             pressure = gathered(team, self._pressure(self.defect(change), PRESSURE_ACCURACY))
