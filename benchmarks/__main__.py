@@ -10,6 +10,7 @@ PARTS = (
     "blocks",
     "materials",
     "inertia",
+    "solids",
     "paper",
     "peers",
     "cluster",

@@ -18,20 +18,29 @@ IMAGES = ROOT / "docs" / "images"
 MPIEXEC = shlex.split(os.environ.get("MPIEXEC", str(Path(sys.executable).with_name("mpiexec"))))
 
 
-def measure(function, *arguments, ranks=1, repeats=1, root=ROOT):
+def measure(function, *arguments, ranks=1, repeats=1, root=ROOT, python=None):
     """What `function` returns on the root of a new job; of repeats, the quickest.
 
-    The job imports mpilr and the benchmarks from the folder `root`.
+    The job imports mpilr and the benchmarks from the folder `root`. Another `python` has its
+    own mpiexec beside it.
     """
     module = sys.modules[function.__module__].__spec__.name
-    words = [sys.executable, "-m", __name__, module, function.__name__, json.dumps(arguments)]
+    words = [
+        python or sys.executable,
+        "-m",
+        __name__,
+        module,
+        function.__name__,
+        json.dumps(arguments),
+    ]
     env = {
         **os.environ,
         "OPENBLAS_NUM_THREADS": "1",
         "OMP_NUM_THREADS": "1",
         "MPIEXEC_TIMEOUT": "1800",
     }
-    launcher = [*MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    mpiexec = [python.with_name("mpiexec")] if python else MPIEXEC
+    launcher = [*mpiexec, "-n", str(ranks)] if ranks > 1 else []
     runs = []
     for _ in range(repeats):
         done = subprocess.run(

@@ -73,15 +73,18 @@ def speed_and_values():
     )
     large = measure(extremes, driven(65536, 1000), ranks=2)
     hard = measure(extremes, driven(512, 1000, 3, tolerance=1e-4), ranks=2)
-    turned = driven(1024, 100, 3) | {"boundary": {"zmax": {"velocity": [0, 1, 0]}}}
+    alone = measure(solve, driven(512, 1000, 3, tolerance=1e-4))
+    finer = driven(512, 1000, 3, tolerance=1e-6)
     runs = [
         ("4,096², Re 1000", 1, measure(solve, driven(4096, 1000)), square, 1.5),
         ("4,096², Re 1000", 2, measure(solve, driven(4096, 1000), ranks=2), square, ""),
         ("65,536², Re 1000", 2, large, square, 10),
         ("1,024³, Re 100", 1, measure(solve, driven(1024, 100, 3)), cube, 2),
         ("1,024³, Re 100", 2, measure(solve, driven(1024, 100, 3), ranks=2), cube, ""),
-        ("1,024³, Re 100, lid on zmax", 1, measure(solve, turned), cube, 2),
+        ("512³, Re 1000, tolerance 1e-4", 1, alone, cube, ""),
         ("512³, Re 1000, tolerance 1e-4", 2, hard, cube, ""),
+        ("512³, Re 1000, tolerance 1e-6", 1, measure(solve, finer), cube, ""),
+        ("512³, Re 1000, tolerance 1e-6", 2, measure(solve, finer, ranks=2), cube, ""),
     ]
     rows = [
         [
@@ -139,17 +142,11 @@ def reattachment(case):
 
 
 def step():
-    rows, drags = [], (1e2, 1e4, 1e6, 1e8)
+    rows = []
     for n in (128, 256, 512, 1024, 2048):
-        case = example("step", [4 * n, n])
-        runs = [
-            measure(reattachment, case | {"parameters": case["parameters"] | {"drag": drag}})
-            for drag in drags
-        ]
-        rows.append(
-            [f"{4 * n:,} × {n:,}", *(f"{r['length']:.4f} ({r['seconds']:.0f} s)" for r in runs)]
-        )
-    publish("inertia-step", ["cells", *(f"drag 1e{np.log10(drag):.0f}" for drag in drags)], rows)
+        run = measure(reattachment, example("step", [4 * n, n]))
+        rows.append([f"{4 * n:,} × {n:,}", f"{run['length']:.4f}", figure(run["seconds"])])
+    publish("inertia-step", ["cells", "length", "seconds"], rows)
 
 
 def main():
@@ -157,4 +154,6 @@ def main():
     against_newton()
     reach()
     step()
-    publish_sweep("inertia-sweep", "flow_miss", [(seed, (60, 10)) for seed in range(1000, 1120)])
+    publish_sweep(
+        "inertia-sweep", "cases.flow_miss", [(seed, (60, 10)) for seed in range(1000, 1120)]
+    )

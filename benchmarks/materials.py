@@ -8,6 +8,6 @@ SWEEP = 240
 def main():
     publish_sweep(
         "materials-sweep",
-        "transport_miss",
+        "cases.transport_miss",
         [(1000 + k, (150, 16) if (1000 + k) % 6 else (400, 16)) for k in range(SWEEP)],
     )

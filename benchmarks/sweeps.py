@@ -8,12 +8,13 @@ from benchmarks.harness import ROOT, measure, publish
 
 
 def sweep(name, problems):
-    """A measurement, which fails on any miss. `name` is a function in tests/cases.py."""
+    """A measurement, which fails on any miss. `name` is that of a function in tests/."""
     sys.path.insert(0, str(ROOT / "tests"))
     misses, dense, refused = [], 0, 0
-    for seed, most_cells in problems:
+    module, function = name.split(".")
+    for seed, *more in problems:
         try:
-            miss, solution = getattr(import_module("cases"), name)(seed, most_cells)
+            miss, solution = getattr(import_module(module), function)(seed, *more)
         except mpilr.NotConverged:
             refused += 1
             continue

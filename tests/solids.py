@@ -32,10 +32,12 @@ class SolidFlow:
     """The box's saddle point, less the unknowns that solids hold. Balls come after all else.
 
     `is_blocked` says that a closed body of fluid has a net inflow, so that there is no solution.
+    `is_grazed` says that the way to some held point leads in and out of a ball.
     """
 
     def __init__(self, case):
         self.grid = grid = Grid(case)
+        self.is_grazed = False
         regions = list(case["regions"].values())
         self.balls = [r["where"] for r in regions if isinstance(r.get("where"), Ball)]
         self.boxes, drag = np.zeros(grid.cells, bool), np.full(grid.cells, case.get("shift", 0.0))
@@ -102,6 +104,8 @@ class SolidFlow:
     def _share(self, start, way, most):
         """Of the way to the nearest wall."""
         for ball in self.balls:
+            nearest = np.clip((ball.centre - start) @ way / (way @ way), 0, most)
+            self.is_grazed |= bool(ball(*(start + nearest * way)) > ball(*(start + most * way)))
             if ball(*(start + most * way)):
                 most = optimize.brentq(
                     lambda t, b=ball: b.depth(*(start + t * way)), 0, most, xtol=1e-14
@@ -206,7 +210,8 @@ def sound_solids(random, least_cells, most_cells, kind):
                 break
             taken = taken | inside(grid, region)
         else:
-            if not (reference := SolidFlow(case)).is_blocked:
+            reference = SolidFlow(case)
+            if not (reference.is_blocked or reference.is_grazed):
                 return case, reference
 
 

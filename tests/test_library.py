@@ -224,9 +224,14 @@ def test_the_commands_take_saved_fields(flow, tmp_path):
 
 
 @pytest.mark.commands
-def test_the_unsteady_example_on_two_processes(tmp_path):
-    output = execute([*MPIEXEC, "-n", 2, sys.executable, ROOT / "examples/unsteady.py"], tmp_path)
-    rate, change, u = map(float, re.findall(r"-?\d\.\d+(?:e-\d+)?", output.stdout)[:3])
+def test_the_unsteady_example_on_two_processes():
+    """Its first-order steps end near where the stepper's do."""
+    script = (
+        "import unsteady; *_, (u, _, _) = unsteady.cavity(64, step=0.05, steps=20); "
+        "print(unsteady.taylor_green(), u.at(0.5, 0.7))"
+    )
+    output = execute([*MPIEXEC, "-n", 2, sys.executable, "-B", "-c", script], ROOT / "examples")
+    rate, u = map(float, re.findall(r"-?\d\.\d+", output.stdout)[:2])
+    case = cavity(64) | {"equation": "navier-stokes", "viscosity": 0.01, "time": {"end": 1}}
     assert rate == pytest.approx(0.2, rel=2e-3)
-    assert change < 1e-3
-    assert u == pytest.approx(-0.2091, abs=5e-4)
+    assert u == pytest.approx(mpilr.solve(case)["u"].at(0.5, 0.7), rel=0.03)

@@ -55,7 +55,7 @@ def test_an_array_of_spheres_has_the_drag_of_zick_and_homsy():
 def test_a_curved_wall_is_of_second_order():
     """Between two cylinders at rest, a force drives the swirl `(r - 0.3) (0.9 - r)`."""
     errors, push = [], "(3 - 0.27 / (x^2 + y^2)) / hypot(x, y)"
-    for cells in (32, 128):
+    for cells in (24, 64):
         case = {
             "equation": "stokes",
             "grid": {"cells": [cells] * 2, "box": [[-1.01, 1], [-1, 1.02]]},
@@ -66,7 +66,7 @@ def test_a_curved_wall_is_of_second_order():
         x, y = np.meshgrid(*u.coordinates, indexing="ij")
         r = np.hypot(x, y)
         errors.append((u[...] + y / r * (r - 0.3) * (0.9 - r))[abs(r - 0.6) < 0.2].std())
-    assert errors[0] / errors[1] > 4**1.8
+    assert errors[0] / errors[1] > (64 / 24) ** 1.8
 
 
 @pytest.mark.parametrize("method", ["subspace", "full"])

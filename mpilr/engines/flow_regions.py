@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import Array
+from mpilr.case.model import Case
 from mpilr.control.run import Outcome, Run, SolvedMedium, SolvedRegion
 from mpilr.engines.forces import Forces
 from mpilr.equations.flow.passage import AT_REST
@@ -40,16 +41,10 @@ class FlowRegions:
             run.note(closed_pores_note(count, problem.pores.sizes[is_closed].sum(), problem.case))
         if problem.percolation.resting_pressure:
             run.note(AT_REST)
-        sources = [
-            *problem.case.sources.values(),
-            *(x for r in problem.case.regions for x in r.force),
-        ]
-        is_still = is_closed & all(value.is_zero for value in sources)
-        self._left_out = medium.maps.mask(
-            lambda fluid, still: fluid <= still,
-            self._fluid,
-            problem.pores.cells_of(np.flatnonzero(is_still)),
-        )
+        self._left_out = medium.maps.mask(np.logical_not, self._fluid)
+        if count and not _has_sources(problem.case):  # Then nothing goes on in them.
+            closed = problem.pores.cells_of(np.flatnonzero(is_closed))
+            self._left_out = medium.maps.mask(np.maximum, self._left_out, closed)
 
     def added_to(self, outcome: Outcome, problem: FlowProblem) -> Outcome:
         case, maps, fields = problem.case, problem.medium.maps, dict(outcome.fields)
@@ -69,11 +64,9 @@ class FlowRegions:
         regions, volume = {}, math.prod(axis.step for axis in case.axes)
         for region, force in zip(case.regions, forces.tolist(), strict=True):
             cells = problem.medium.cells[region.name]
-            made = (
-                slabs.dot(problem.divergence, maps.term(cells)) * volume
-                if problem.divergence
-                else 0.0
-            )
+            made = 0.0
+            if problem.divergence:
+                made = slabs.dot(problem.divergence, maps.term(cells)) * volume
             own = tuple(x + 0.0 for x in force) if region.solid else ()
             regions[region.name] = SolvedRegion(cells, made, made, force=own)
         return replace(
@@ -82,6 +75,11 @@ class FlowRegions:
             medium=SolvedMedium(regions, self._left_out),
             attributes=outcome.attributes | self._attributes,
         )
+
+
+def _has_sources(case: Case) -> bool:
+    regional = (value for region in case.regions for value in region.force)
+    return not all(value.is_zero for value in (*case.sources.values(), *regional))
 
 
 def _closed(problem: FlowProblem, pores: FluidPores) -> Array:

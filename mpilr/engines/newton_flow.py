@@ -38,8 +38,8 @@ ENTRIES_PER_CELL = 18
 MULTIGRID_GRIDS, SOLID_GRIDS = 400, 40
 # The whole grid is tried if it would fit with this share of fluid.
 LEAN_FLUID_SHARE = 0.2
-# Solids raise the ranks by about this factor.
-RANKS_WITH_SOLIDS = 1.7
+# By the number of axes: solids raise the ranks by about this factor.
+RANKS_WITH_SOLIDS = {2: 1.2, 3: 1.7}
 # No solid needs more drag than this multiple of the viscosity over a cell's side squared.
 AMPLE_DRAG = 10.0
 
@@ -54,7 +54,7 @@ def _steady_costs(case: Case) -> Costs:
     is_split = (case.ndim == 2 or case.has_solids) and petsc.is_installed()
     most_cells = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL if case.ndim == 2 else math.inf
     krylov = 7000 if case.ndim == 2 else 300
-    if case.varying or case.regions:  # Columns are split where the medium jumps.
+    if case.varying:  # Columns are split where the drag jumps.
         krylov *= 2
     return Costs(
         dense=1000.0,
@@ -63,7 +63,7 @@ def _steady_costs(case: Case) -> Costs:
         rough=3000,
         grids=whole_grids(case),
         copies=14.0,
-        ranks=1.15 * (RANKS_WITH_SOLIDS if case.has_solids else 1.0),
+        ranks=1.15 * (RANKS_WITH_SOLIDS[case.ndim] if case.has_solids else 1.0),
         is_dense_split=is_split,
         lean_grids=whole_grids(case, LEAN_FLUID_SHARE)
         if case.has_solids and case.ndim == 3
@@ -79,7 +79,7 @@ def _costs_in_time(case: Case) -> Costs:
         rough=0.0, copies=30.0, krylov=4 * max(WINDOWS) * case.ndim
     )
     if case.has_solids:
-        return steps._replace(ranks=RANKS_WITH_SOLIDS)
+        return steps._replace(ranks=RANKS_WITH_SOLIDS[case.ndim])
     # The whole grid is one of complete bases, which are quicker past half the cells of an axis.
     return steps._replace(
         dense=0.3 * max(case.cells) / 2 ** (case.ndim + 1),

@@ -103,7 +103,7 @@ class SparseModel:
         return Defect(self.flow.norm(self._defect), 0.0)
 
     def improve(self, allowance: float) -> Step:
-        zero, is_linear = np.zeros_like(self._point), not self.inertia
+        zero, is_linear = self.solver.system.zeros(), not self.inertia
         accuracy = self._accuracy()
         change, steps, is_solved = newton(self.flow, zero, self._defect, accuracy, is_linear)
         self._point, sizes = self._point + change, self.solver.sizes(change)

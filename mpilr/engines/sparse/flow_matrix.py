@@ -70,7 +70,7 @@ class FlowMatrix:
             labels = own_values(pores.maps.term(pores.labels)).astype(int)
             self._is_floating = pores.is_floating
         pressure[labels == DRY] = 0.0
-        self._is_free, self._bodies = self.weights > 0, labels[labels != DRY]
+        self._is_free, self._bodies = self.weights > 0, labels[labels != DRY].astype(np.int32)
         self._body_sizes = np.maximum(self._by_body(np.ones(len(self._bodies))), 1)
         self._counts = [int(np.count_nonzero(part)) for part in velocity]
         self._free_weights = self.weights[self._is_free][: sum(self._counts)].astype(float)
@@ -101,10 +101,8 @@ class FlowMatrix:
     def _centred(self, free: Array, has_velocity: bool = True) -> Array:
         *velocity, pressure = np.split(free, np.cumsum(self._counts))
         weights = np.split(self._free_weights, np.cumsum(self._counts))
-        for part, weight, is_loose in zip(
-            velocity, weights, self.problem.is_singular, strict=False
-        ):
-            if is_loose and has_velocity:
+        for c, (part, weight) in enumerate(zip(velocity, weights, strict=False)):
+            if has_velocity and self.problem.is_singular[c]:
                 total, size = self.comm.sum(np.array([part @ weight, weight.sum()]))
                 part -= total / size
         if self._is_floating.any():
@@ -122,9 +120,8 @@ class FlowMatrix:
         stress = 1 + width * (rate + width * (self._drag + about.shift))
         # GMRES measures the pressure as a velocity.
         units = np.ones(len(self._free_weights) + len(stress))
-        units[len(self._free_weights) :] = width / min(
-            self.comm.allgather(stress.min(initial=math.inf))
-        )
+        least = min(self.comm.allgather(stress.min(initial=math.inf)))
+        units[len(self._free_weights) :] = width / least
         times, rhs = self._operator(about), defect[self._is_free]
 
         def solved(inverse: Operator, most: int) -> Solved:
@@ -176,10 +173,8 @@ class FlowMatrix:
         if about.carrier is None:
             blocks, drag = self._blocks(about.inertia, None), about.shift * self._free_weights
             return lambda free: blocks.times(free, drag)
-        linearised, whole = (
-            self.system.linearised(about.carrier, about.inertia),
-            self.system.zeros(),
-        )
+        linearised = self.system.linearised(about.carrier, about.inertia)
+        whole = self.system.zeros()
 
         def times(free: Array) -> Array:
             whole[self._is_free] = free

@@ -62,9 +62,9 @@ class ByMultigrid:
     """A cycle for each component, and then one on Darcy's equation for the pressure.
 
     Over short distances the pressure answers a divergence as in open fluid. Over long ones it
-    drives a flow through the pores, whose mobility is `F⁻¹ 1` (Pimanov and others,
+    drives a flow through the pores, whose mobility is `F⁻¹ 1` (compare
     arXiv:2307.05266). `inertia` is the part of `F` that carries momentum, which enters as in the
-    least-squares commutator of Elman and others (SIAM J. Sci. Comput. 27, 2006).
+    least-squares commutator of Elman and others.
     """
 
     def __init__(

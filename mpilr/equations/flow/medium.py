@@ -38,6 +38,7 @@ class FlowMedium(Overlay):
             self.drag = sampled(sampler, top, points, self.space, is_signed=False, floor=floor)
         self.solids = Solids(self) if case.has_solids else None
         self.pores = FluidPores(case, self.maps, self.solids) if self.solids else None
+        vars(self).pop("shapes", None)  # Makes room.
         # About the drag, over the viscosity, to which the solids' walls amount.
         self.wall_drag = SLIT_DRAG * self.solids.specific_surface() ** 2 if self.solids else 0.0
 

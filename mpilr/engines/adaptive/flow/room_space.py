@@ -62,10 +62,14 @@ class RoomSpace(FlowSpace):
         return cores.multiply_all(team, tested, duals)
 
     def _to_local(self, core: Array, c: int | None) -> Array:
-        return self._mapped(core, [x.to_nodes if a == c else x.centres.T for a, x in enumerate(self.local)])
+        return self._mapped(
+            core, [x.to_nodes if a == c else x.centres.T for a, x in enumerate(self.local)]
+        )
 
     def _from_local(self, core: Array, c: int | None) -> Array:
-        return self._mapped(core, [x.nodes if a == c else x.centres for a, x in enumerate(self.local)])
+        return self._mapped(
+            core, [x.nodes if a == c else x.centres for a, x in enumerate(self.local)]
+        )
 
     def _mapped(self, core: Array, matrices: Sequence[Array]) -> Array:
         """Over the team alone, since a step in time calls `admissible` there."""
