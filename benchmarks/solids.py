@@ -254,14 +254,13 @@ def with_petsc():
         return
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        image = write_rock(Path(folder, "rock.raw"), 128)
-        for name, contrast in (("permeability", None), ("conductivity at contrast 1e4", 1e4)):
-            case = across(image, 128, contrast)
-            one, two = (measure(through, case, ranks=n, python=PETSC_PYTHON) for n in (1, 2))
+        for name, n, contrast in (("permeability", 128, None), ("conductivity", 256, 100)):
+            case = across(write_rock(Path(folder, f"{n}.raw"), n), n, contrast)
+            one, two = (measure(through, case, ranks=k, python=PETSC_PYTHON) for k in (1, 2))
             times = one["seconds"], two["seconds"], one["seconds"] / two["seconds"]
-            memory = figure(one["peak"] / 128**3), f"{two['peak'] / one['peak']:.0%}"
-            rows.append([name, two["by"], *map(figure, times), *memory])
-    header = ["128³ image", "by", "one process, s", "two, s", "times faster", "bytes a cell on one"]
+            memory = figure(one["peak"] / n**3), f"{two['peak'] / one['peak']:.0%}"
+            rows.append([f"{name}, {size(n, 3)}", two["by"], *map(figure, times), *memory])
+    header = ["image", "by", "one process, s", "two, s", "times faster", "bytes a cell on one"]
     publish("solids-petsc", [*header, "each of two needs"], rows)
 
 
