@@ -11,7 +11,7 @@ export MPIEXEC
 # The tests start hundreds of interpreters, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 # What runs on three processes, besides the tests marked many_ranks. The rest runs on two.
-ON_THREE := test_flows or test_transport or test_poisson or test_parallel or test_files
+ON_THREE := test_parallel or test_files or (test_solids and (slab or inlet or plate))
 # These send so many messages that seven processes on two cores would take minutes.
 CHATTY := follows_changing or every_core_split or with_drag or shared_bases or level_channel \
 	or (semi-staggered and (cells1 or cells2 or gmres))
@@ -68,7 +68,7 @@ test-petsc: BIN := $(abspath $(VENV))-petsc/bin
 test-petsc: PYTEST := $(BIN)/python -m pytest -q
 test-petsc: $(VENV)-petsc/.ready
 	$(PYTEST) -n 2 -m "" tests/ranks/test_whole_grid.py
-	$(call on-ranks,2,-k "test_whole_grid or (test_in_time and full)")
+	$(call on-ranks,2,-k "test_whole_grid or (test_in_time and full) or (test_solids and not subspace)")
 
 # Needs root, and Debian's slurm-wlm, munge, openmpi-bin and libpmix-dev.
 test-slurm: $(VENV)/.with-test

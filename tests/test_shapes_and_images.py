@@ -118,10 +118,12 @@ def test_the_promise_holds_on_a_random_image(cells, weak, random):
 def test_a_start_up_with_inertia_settles_on_the_steady_force(method):
     case = BAFFLE | {"equation": "navier-stokes", "density": 5, "solver": {"method": method}}
     case |= {"grid": {"cells": [32, 8], "box": [[0, 2], [0, 1]]}}
+    case["boundary"] = BAFFLE["boundary"] | {"xmax": {"pressure": 300}}
     run_in_time = mpilr.solve(case | {"time": {"end": 2, "snapshots": 1, "tolerance": 1e-3}})
     steady = mpilr.solve(case).force("plate")
     assert run_in_time.force("plate") == pytest.approx(steady, rel=1e-3)
     assert run_in_time.series["plate force_x"][-1] == pytest.approx(steady[0], rel=1e-3)
+    assert run_in_time.series["plate force_y"][-2] == pytest.approx(steady[1], rel=1e-3)
     assert run_in_time.series["xmax flux"] == pytest.approx(-run_in_time.series["xmin flux"])
 
 

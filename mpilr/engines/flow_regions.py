@@ -9,7 +9,7 @@ import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.case.model import Case
-from mpilr.control.run import Outcome, Run, SolvedMedium, SolvedRegion
+from mpilr.control.run import Outcome, Run, SolvedField, SolvedMedium, SolvedRegion
 from mpilr.engines.forces import Forces
 from mpilr.equations.flow.passage import AT_REST
 from mpilr.equations.flow.pores import DRY, FluidPores
@@ -18,6 +18,7 @@ from mpilr.equations.labels import closed_pores_note
 from mpilr.tensor import slabs
 from mpilr.tensor.masking import masked
 from mpilr.tensor.piecewise import Mask, Piecewise
+from mpilr.tensor.slabs import Term
 
 # Of a pressure's error bound, the share that cutting out the solids may add.
 MASKING_SHARE = 0.01
@@ -46,21 +47,29 @@ class FlowRegions:
             closed = problem.pores.cells_of(np.flatnonzero(is_closed))
             self._left_out = medium.maps.mask(np.maximum, self._left_out, closed)
 
+    def _wet_pressure(
+        self, field: SolvedField, problem: FlowProblem, pores: FluidPores
+    ) -> SolvedField:
+        """Zero in the dry cells, and with no level in the bodies that float."""
+        term = pores.centred(field.tensor, self._fluid)
+        if math.isnan(error := MASKING_SHARE * field.bound.absolute):
+            # A step's own pressure has only the level there, and the series need no exact zeros.
+            dry = pores.maps.term(pores.cells_of([DRY]))
+            return replace(field, tensor=slabs.total([term, dry * -problem.openings.level]))
+        return _with_term(field, masked(term, self._wet, error), error)
+
     def added_to(self, outcome: Outcome, problem: FlowProblem) -> Outcome:
         case, maps, fields = problem.case, problem.medium.maps, dict(outcome.fields)
         if not case.regions:
             return outcome
         forces = np.zeros((len(case.regions), 0))
         if problem.pores:
-            p = fields["p"]
-            error = MASKING_SHARE * np.nan_to_num(p.bound.absolute)
-            pressure = masked(problem.pores.centred(p.tensor, self._fluid), self._wet, error)
+            pressure = self._wet_pressure(fields["p"], problem, problem.pores)
             terms = {name: field.tensor for name, field in fields.items()}
-            forces = self._forces(problem, terms | {"p": pressure})
+            forces = self._forces(problem, terms | {"p": pressure.tensor})
+            fields["p"] = pressure
             if case.solver.is_whole_grid:  # A curved surface cuts cells that count as solid.
-                pressure = masked(pressure, self._fluid)
-            bound = replace(p.bound, absolute=p.bound.absolute + error, norm=slabs.norm([pressure]))
-            fields["p"] = replace(p, tensor=pressure, bound=bound)
+                fields["p"] = _with_term(pressure, masked(pressure.tensor, self._fluid))
         regions, volume = {}, math.prod(axis.step for axis in case.axes)
         for region, force in zip(case.regions, forces.tolist(), strict=True):
             cells = problem.medium.cells[region.name]
@@ -75,6 +84,11 @@ class FlowRegions:
             medium=SolvedMedium(regions, self._left_out),
             attributes=outcome.attributes | self._attributes,
         )
+
+
+def _with_term(field: SolvedField, term: Term, error: float = 0.0) -> SolvedField:
+    bound = replace(field.bound, absolute=field.bound.absolute + error, norm=slabs.norm([term]))
+    return replace(field, tensor=term, bound=bound)
 
 
 def _has_sources(case: Case) -> bool:

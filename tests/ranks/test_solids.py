@@ -57,7 +57,6 @@ def test_a_solid_slab_is_a_wall(method):
     assert found["p"].mean() == pytest.approx(3.5)
 
 
-@pytest.mark.many_ranks
 @pytest.mark.parametrize("method", METHODS)
 def test_the_forces_balance_what_drives_the_flow(method):
     """Round a periodic box, with inertia; a force inside a solid is no part of it."""
