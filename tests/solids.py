@@ -32,7 +32,7 @@ class SolidFlow:
     """The box's saddle point, less the unknowns that solids hold. Balls come after all else.
 
     `is_blocked` says that a closed body of fluid has a net inflow, so that there is no solution.
-    `is_grazed` says that the way to some held point leads in and out of a ball.
+    `is_grazed` says that the way between two points leads in and out of a ball.
     """
 
     def __init__(self, case):
@@ -73,6 +73,10 @@ class SolidFlow:
         )
         # A solid cell whose two faces are both free holds them.
         cells = np.arange(self.grid.cells[c])
+        is_open = ~held & (assembled.on_nodes(self.grid, self.is_solid * 1.0, c) == 0)
+        for offset in np.linspace(-0.5, 0.5, 9) * self.grid.steps[c]:
+            points = [x + offset if a == c else x for a, x in enumerate(self._points(c))]
+            self.is_grazed |= bool((self._in_ball(points) & is_open).any())
         is_split = self.is_solid & ~held.take(cells, c) & ~held.take(cells + 1, c, mode="wrap")
         return held | (assembled.on_nodes(self.grid, is_split * 1.0, c) > 0)
 

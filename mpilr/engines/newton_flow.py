@@ -51,7 +51,8 @@ def whole_grids(case: Case, fluid_share: float = 1.0) -> float:
 
 
 def _steady_costs(case: Case) -> Costs:
-    is_split = (case.ndim == 2 or case.has_solids) and petsc.is_installed()
+    has_pores = case.has_solids and case.ndim == 3
+    is_split = (case.ndim == 2 or has_pores) and petsc.is_installed()
     most_cells = MOST_FACTORISED_ENTRIES // ENTRIES_PER_CELL if case.ndim == 2 else math.inf
     krylov = 7000 if case.ndim == 2 else 300
     if case.varying:  # Columns are split where the drag jumps.
@@ -65,9 +66,7 @@ def _steady_costs(case: Case) -> Costs:
         copies=14.0,
         ranks=1.15 * (RANKS_WITH_SOLIDS[case.ndim] if case.has_solids else 1.0),
         is_dense_split=is_split,
-        lean_grids=whole_grids(case, LEAN_FLUID_SHARE)
-        if case.has_solids and case.ndim == 3
-        else math.inf,
+        lean_grids=whole_grids(case, LEAN_FLUID_SHARE) if has_pores else math.inf,
         most_dense_cells=math.inf if is_split else most_cells,
         krylov=krylov if case.density else 0,
         has_quick_pilot=False,

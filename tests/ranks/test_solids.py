@@ -117,6 +117,7 @@ def test_a_periodic_image_percolates_only_by_a_path_round_the_box():
     "plate",
     [
         "abs(x - 1 - 0.61 * y) < 0.048",
+        "abs(x - 1 - 0.61 * y) < 0.006",
         "abs(x - 0.5 - y) < 0.001",
         "abs(x - 1.04 - 0 * x * y) < 0.01",
     ],

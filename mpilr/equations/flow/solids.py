@@ -12,13 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpilr.arrays import Array, Indices
+from mpilr.arrays import Array, Indices, replaced
 from mpilr.case.medium import NO_REGION
 from mpilr.equations.flow.lattice import Lattice
 from mpilr.equations.outline import Outline
 from mpilr.equations.overlay import Overlay
 from mpilr.errors import InputError
 from mpilr.tensor.piecewise import Mask
+
+# Where a plate is looked for between two cells' centres, in cells from their face.
+PLATE_OFFSETS = np.array([-3, -2, -1, 1, 2, 3]) / 8
 
 
 class Links(NamedTuple):
@@ -62,7 +65,25 @@ class Solids:
         # A plate thinner than a cell may pass between two faces. Both are held, or it would leak.
         is_split = np.all(lattice.faces(holders == NO_REGION, c), axis=0)
         plates = np.max(lattice.sides(np.where(is_split, owner, NO_REGION), c), axis=0)
-        return np.maximum(holders, plates).astype(np.int32)
+        holders = np.maximum(holders, plates)
+        if self._outline.curved:
+            holders = np.maximum(holders, self._between_centres(c, owner, holders, sides))
+        return holders.astype(np.int32)
+
+    def _between_centres(
+        self, c: int, owner: Indices, holders: Indices, sides: list[Array]
+    ) -> Indices:
+        """Who holds a free face between two fluid cells, since a plate passes between those."""
+        lattice, found = self.lattice, np.array(NO_REGION)
+        is_open = np.all(lattice.sides(owner == NO_REGION, c), axis=0) & (holders == NO_REGION)
+        positions = lattice.positions(c)
+        with self._comm.together():
+            for offset in PLATE_OFFSETS:
+                moved = np.where(self._is_on_box(c), positions[c], positions[c] + offset)
+                found = np.maximum(
+                    found, self._outline.owners(replaced(positions, c, moved), sides)
+                )
+        return np.where(is_open, found, NO_REGION)
 
     def _is_on_box(self, c: int) -> Array:
         is_end = self.lattice.is_end(c, 0, c) | self.lattice.is_end(c, 1, c)
