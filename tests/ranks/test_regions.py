@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from assembled import Grid, on
 from assemblies import Assembly, assert_solves, sound_assembly
 
 import mpilr
@@ -138,6 +139,9 @@ def test_a_pore_with_balanced_sources_is_solved_and_an_empty_one_is_left_out(met
 def test_shapes_and_materials_may_be_formulas(regions, velocity):
     case = plate(regions, method=None, boundary={"xmin": {"dirichlet": "y"}, "xmax": {"influx": 1}})
     if not velocity:
+        if "dirichlet" in (disc := regions.get("disc", {})):  # The reference has a staircase.
+            image = on(FUNCTIONS[disc["where"]], Grid(case).centres)
+            case["regions"] = {"disc": disc | {"where": image}}
         assert_solves(case, Assembly(as_functions(case)))
         return
     case |= {"velocity": velocity}
