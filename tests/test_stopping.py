@@ -71,7 +71,8 @@ def test_a_signal_stops_a_step_that_would_not_end(tmp_path, place, ranks):
     words = ["solve", *case, "-o", tmp_path / "a.h5", "--resume"]
     prelude = stuck_in(module, name, after, body)
     if place == "factorising":
-        prelude += "import mpilr.engines.sparse.flow as flow; flow.STALE_ITERATIONS = 1"
+        prelude += "import mpilr.engines.sparse.flow_matrix as matrix\n"
+        prelude += "matrix.FACTORISED = matrix.FACTORISED._replace(stale=1)"
     done = run(*words, ranks=ranks, prelude=prelude, code=75)
     assert done.stderr.count("stopped by SIGUSR1") == 1
     saved = json.loads(run("info", tmp_path / "a.checkpoint.h5", "--json").stdout)
