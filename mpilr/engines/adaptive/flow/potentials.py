@@ -23,9 +23,9 @@ from mpilr.engines.adaptive.flow.network import Network
 from mpilr.engines.adaptive.flow.space import FlowSpace
 from mpilr.operators.stencil import weighted_product
 from mpilr.parallel.comm import Comm
-from mpilr.parallel.planes import map_across
+from mpilr.parallel.planes import gathered, map_across
 from mpilr.parallel.rows import own_rows
-from mpilr.tensor import dense
+from mpilr.tensor import cores, dense
 from mpilr.tensor.tucker import summed
 
 T = TypeVar("T")
@@ -166,18 +166,29 @@ class Potentials:
         forces, rows = part.swapaxes(0, 1), own_rows(team, count)
         total = np.zeros_like(part)
         for family, inverse in zip(self.families, self._inverse_symbols(team), strict=True):
-            first, *others = family.vectors
             weights = {c: w[rows] if len(w) == count else w for c, w in family.weights.items()}
             load = functools.reduce(np.add, (w * forces[c] for c, w in weights.items()))
-            planes = dense.multiply_axes(load, [None, *(vectors.T for vectors in others)])
-            flat = planes.reshape(len(planes), math.prod(planes.shape[1:]))
-            map_across(team, flat, flat, (count, count), functools.partial(_solved, first, inverse))
-            potential = dense.multiply_axes(planes, [None, *others])
+            potential = _potential(team, family.vectors, inverse, load)
             for c, w in weights.items():
                 total[:, c] += w * potential
         for network in self._networks:
             total += np.stack(network.driven(team, forces), axis=1)
         return total
+
+
+def _potential(team: Comm, vectors: Sequence[Array], inverse: Array, load: Array) -> Array:
+    """Own rows, from those of the load. Collective."""
+    first, *others = vectors
+    forth = [None, *(x.T for x in others)]
+    if first.shape[1] == 1:  # A flow straight along the first axis takes just one plane.
+        plane = team.sum(dense.multiply_axis(load, first[own_rows(team, len(first))].T, 0))
+        spectrum = dense.multiply_axes(plane, forth)
+        whole = gathered(team, inverse.T).reshape(spectrum.shape)
+        return cores.expand(team, whole * spectrum, vectors)
+    planes = dense.multiply_axes(load, forth)
+    flat = planes.reshape(len(planes), math.prod(planes.shape[1:]))
+    map_across(team, flat, flat, (len(first),) * 2, functools.partial(_solved, first, inverse))
+    return dense.multiply_axes(planes, [None, *others])
 
 
 def _solved(vectors: Array, inverse: Array, columns: Array) -> Array:
