@@ -46,9 +46,8 @@ class Medium:
 
     axes: tuple[Axis, ...]
     regions: Mapping[str, NamedCells]
-    conductivity: tuple[
-        CellMap, ...
-    ]  # along each axis, one object if all are alike; a flow has none
+    # Along each axis, one object if all are alike. A flow has none.
+    conductivity: tuple[CellMap, ...]
     left_out: CellMap | None
     # By the names in BALANCE, as `Balance` has them.
     balance: Mapping[str, float] = field(default_factory=dict)

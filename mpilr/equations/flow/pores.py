@@ -134,9 +134,9 @@ class FluidPores(Labels):
         """With a mean of zero over the `counted` cells of each body that floats."""
         if not self.is_floating.any():
             return pressure
-        sums, sizes = (self.totals(x).net for x in (pressure, self.maps.term(counted)))
-        if self.maps.is_whole_grid:  # Only there can a body have cells that do not count.
-            sums = self.totals(masked(pressure, counted)).net
+        # Only on the whole grid can a body have cells that do not count.
+        summed = masked(pressure, counted) if self.maps.is_whole_grid else pressure
+        sums, sizes = (self.totals(x).net for x in (summed, self.maps.term(counted)))
         means = np.where(self.is_floating, sums / np.maximum(sizes, 1), 0.0)
         return slabs.total([pressure, self.maps.term(self.spread(-means))])
 
