@@ -41,8 +41,8 @@ class Equation:
 
     @property
     def top_keys(self) -> tuple[str, ...]:
-        """A scalar may be carried by a given `velocity`."""
-        return tuple(self.coefficients) if self.is_flow else (*self.coefficients, "velocity")
+        """A scalar may be carried by a given `velocity`, and a flow driven by `buoyancy`."""
+        return (*self.coefficients, "buoyancy" if self.is_flow else "velocity")
 
     @property
     def initial_key(self) -> str:
@@ -63,12 +63,12 @@ SHIFT = Coefficient(0.0, 0.0, limits.DATA_MAGNITUDE[1], may_vary=True)
 STOKES = Equation(
     name="stokes",
     coefficients={
-        "viscosity": Coefficient(1.0, *limits.VISCOSITY),
+        "viscosity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True),
         "shift": SHIFT,
         "density": Coefficient(1.0, *limits.VISCOSITY, is_of_time=True),
     },
     sources=("force", "divergence"),
-    region_keys=("solid", "shift", "force"),
+    region_keys=("solid", "viscosity", "shift", "force"),
     face_words=("no-slip", "free-slip", "periodic"),
     face_data=("velocity", "pressure"),
     default_face="no-slip",

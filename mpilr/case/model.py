@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mpilr.arrays import Array
-from mpilr.case.equations import Equation
+from mpilr.case.equations import POISSON, Equation
 from mpilr.case.files.stored import StoredArray
 from mpilr.case.formulas.expression import TIME, Node, number, substitute
+from mpilr.case.law import Law
 from mpilr.case.medium import Medium
 from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
@@ -77,6 +78,7 @@ class Value:
     )
     # If it depends on `t`, its formula or callable. The `content` is then that at some moment.
     unsteady: Node | Callable[..., Any] | None = None
+    law: Law | None = None  # of a viscosity that has one, whose `content` is then one
 
     def at(self, time: float) -> Value:
         if self.unsteady is None:
@@ -123,6 +125,7 @@ class Region:
     f: Value | None
     total: Value | None  # the same at every place
     solid: bool | None
+    viscosity: Value | None
     force: tuple[Value, ...]  # along each axis, or empty
 
     def holds(self, values: Array) -> Array:
@@ -136,7 +139,7 @@ class Region:
 
     @property
     def materials(self) -> list[Value]:
-        others = self.shift, self.capacity, self.held, self.contact
+        others = self.shift, self.capacity, self.held, self.contact, self.viscosity
         return [*self.conductivity, *filter(None, others)]
 
     @property
@@ -147,6 +150,39 @@ class Region:
         held, f, total = (value and value.at(time) for value in (self.held, self.f, self.total))
         force = tuple(value.at(time) for value in self.force)
         return replace(self, held=held, f=f, total=total, force=force)
+
+    def for_heat(self, is_steady: bool) -> Region:
+        """Without a flow's keys, but with the same cells. What stays at rest carries nothing."""
+        capacity = None if self.solid and is_steady else self.capacity
+        solid = False if self.has_material else None
+        return replace(self, shift=None, capacity=capacity, solid=solid, viscosity=None, force=())
+
+
+Faces = tuple[tuple[Boundary, Boundary], ...]  # the two across each axis
+
+
+def _faces_at(faces: Faces, time: float) -> Faces:
+    def face(boundary: Boundary) -> Boundary:
+        return replace(boundary, values=tuple(value.at(time) for value in boundary.values))
+
+    return tuple((face(low), face(high)) for low, high in faces)
+
+
+@dataclass(frozen=True)
+class Temperature:
+    """The table [temperature] of a flow, with the names that a `Case` has."""
+
+    shift: float
+    conductivity: tuple[float, ...]
+    capacity: float
+    varying: dict[str, Value]
+    f: Value
+    boundaries: Faces
+    initial: tuple[Value, ...]
+    buoyancy: tuple[Value, ...]  # along each axis, or empty
+
+    def at(self, time: float) -> Temperature:
+        return replace(self, f=self.f.at(time), boundaries=_faces_at(self.boundaries, time))
 
 
 @dataclass(frozen=True)
@@ -205,7 +241,7 @@ class Case:
     equation: Equation
     axes: tuple[Axis, ...]
     layout: str
-    viscosity: float
+    viscosity: float  # if it varies, one; or in a `FlowProblem`, that to which the rest is relative
     shift: float  # zero if it varies
     conductivity: tuple[float, ...]  # along each axis; one where it varies
     density: float  # zero where there is no inertia
@@ -214,7 +250,7 @@ class Case:
     velocity: tuple[Value, ...]  # that carries a scalar, if any
     regions: tuple[Region, ...]  # a later material replaces an earlier one
     sources: dict[str, Value]  # by the field whose equation each enters; the divergence is "p"'s
-    boundaries: tuple[tuple[Boundary, Boundary], ...]
+    boundaries: Faces
     exact: dict[str, Value]
     solver: Settings
     # What a run in time starts from, or the first guess of a nonlinear solve. It is empty for zero.
@@ -223,6 +259,8 @@ class Case:
     resolved: dict[str, Any]  # the case as a document, with every default filled in
     files: tuple[Path, ...]  # all that its data come from
     blocks: Medium | None = None  # its medium, once that has proved to be made of blocks
+    temperature: Temperature | None = None
+    unknown: str = "u"  # what messages call a scalar
 
     @property
     def ndim(self) -> int:
@@ -230,7 +268,49 @@ class Case:
 
     @property
     def fields(self) -> dict[str, str]:
-        return self.equation.fields(self.ndim)
+        return self.equation.fields(self.ndim) | ({"T": "temperature"} if self.temperature else {})
+
+    @property
+    def heat(self) -> Case:
+        """The equation of a flow's temperature, as Poisson's with a velocity that is still zero."""
+        own = self.temperature
+        assert own
+        return replace(
+            self,
+            equation=POISSON,
+            layout=POISSON.layouts[0],
+            shift=own.shift,
+            conductivity=own.conductivity,
+            density=0.0,
+            capacity=own.capacity,
+            varying=own.varying,
+            velocity=(Value("velocity", number(0)),) * self.ndim,
+            regions=tuple(region.for_heat(not self.time) for region in self.regions),
+            sources={"u": own.f},
+            boundaries=own.boundaries,
+            exact={},
+            solver=self.solver
+            if self.solver.is_whole_grid
+            else replace(self.solver, method="cross"),
+            initial=own.initial,
+            resolved=self.resolved | self.resolved["temperature"],
+            temperature=None,
+            unknown="T",
+        )
+
+    @property
+    def buoyancy(self) -> tuple[Value, ...]:
+        return self.temperature.buoyancy if self.temperature else ()
+
+    @property
+    def viscosities(self) -> list[Value]:
+        """Those of the top level and of the regions. It is empty if one number holds everywhere."""
+        given = self.varying.get("viscosity"), *(region.viscosity for region in self.regions)
+        return list(filter(None, given))
+
+    @property
+    def laws(self) -> list[Law]:
+        return [value.law for value in self.viscosities if value.law]
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -243,14 +323,17 @@ class Case:
         data = (value for face in faces for value in face.values)
         sources, varying = self.sources.values(), self.varying.values()
         regions = (value for region in self.regions for value in region.inputs)
-        return [*sources, *data, *varying, *self.velocity, *regions, *self.initial]
+        found = [*sources, *data, *varying, *self.velocity, *regions, *self.initial]
+        if self.temperature:
+            found += [*self.buoyancy, *replace(self.heat, regions=(), velocity=()).inputs]
+        return found
 
     @property
     def is_diagonal(self) -> bool:
         """Whether sines and cosines diagonalise its operators."""
         kinds = {boundary.kind for pair in self.boundaries for boundary in pair}
         is_uniform = not (self.varying or self.regions) and all(self.conductivity)
-        moves = self.velocity or self.density or self.time
+        moves = self.velocity or self.density or self.time or self.temperature
         return is_uniform and not (moves or kinds & {"robin", "influx"})
 
     @property
@@ -264,19 +347,13 @@ class Case:
 
     def at(self, time: float) -> Case:
         """With the data of that moment."""
-
-        def frozen(values: Iterable[Value]) -> tuple[Value, ...]:
-            return tuple(value.at(time) for value in values)
-
-        def face(boundary: Boundary) -> Boundary:
-            return replace(boundary, values=frozen(boundary.values))
-
         return replace(
             self,
-            velocity=frozen(self.velocity),
+            velocity=tuple(value.at(time) for value in self.velocity),
             regions=tuple(region.at(time) for region in self.regions),
             sources={name: value.at(time) for name, value in self.sources.items()},
-            boundaries=tuple((face(low), face(high)) for low, high in self.boundaries),
+            boundaries=_faces_at(self.boundaries, time),
+            temperature=self.temperature and self.temperature.at(time),
         )
 
     def coefficient(self, key: str, axis: int = 0) -> Value:

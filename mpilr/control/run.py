@@ -34,7 +34,7 @@ class State:
     """All that is needed to go on.
 
     `fields` has those that the engine iterates on, unless they are still zero: their spectra where
-    the case is diagonal, and else their values. A flow also has its stage's `inertia`.
+    the case is diagonal, and else their values. A flow also has its stage's parameter, `inertia`.
     """
 
     fields: dict[str, Term] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class State:
     seconds: float = 0.0
     error_limits: dict[str, float] = field(default_factory=dict)
     inertia: float = 0.0
-    stages: tuple[float, ...] = ()  # the Reynolds numbers of those before it
+    stages: tuple[float, ...] = ()  # the Reynolds or Rayleigh numbers of those before it
 
     @property
     def is_dense(self) -> bool:
@@ -136,10 +136,11 @@ class Outcome:
     settings: Settings  # as they were in force
     # By how much the sources' compression exceeds its share of the promise; zero if it is exact.
     data_excess: float = 0.0
-    # By (axis, side). Collective, and called only if they are wanted.
+    # The scalar's, or the temperature's, by (axis, side). Collective, and called only if wanted.
     faces: Callable[[], dict[tuple[int, int], SolvedFace]] = dict
     attributes: dict[str, Any] = field(default_factory=dict)  # that only some results have
     medium: SolvedMedium | None = None  # of a flow with regions, or a scalar that is not diagonal
+    heat: SolvedMedium | None = None  # the same for a flow's temperature
 
 
 class Run:
@@ -148,7 +149,9 @@ class Run:
     def __init__(self) -> None:
         self.resumed = State()
         self.history: list[Iteration] = []
-        self.stages: list[float] = []  # the Reynolds numbers of those that have converged
+        self.stages: list[
+            float
+        ] = []  # the Reynolds or Rayleigh numbers of those that have converged
         self.phases: dict[str, float] = {}
         self.notes: list[str] = []
         self.corrections: dict[str, float] = {}  # made for compatibility

@@ -77,14 +77,15 @@ def direct_failure(settings: Settings, residual: float, error: float) -> str:
     return failure
 
 
-def offset_note(offset: float, variation: float, error: float, count: int) -> str:
+def offset_note(name: str, offset: float, variation: float, error: float, count: int) -> str:
     advice = "solve for the difference from that level to get more digits"
     if error >= variation:
         return (
-            f"u is {offset:.12g} everywhere, to within the round-off of "
+            f"{name} is {offset:.12g} everywhere, to within the round-off of "
             f"{(error + variation) / math.sqrt(count):.1e}; if it should vary, {advice}"
         )
     return (
-        f"u varies by only {variation / math.sqrt(count):.1e} about {offset:.6g}, so round-off "
-        f"leaves that variation a relative error of up to {error / variation:.1e}; {advice}"
+        f"{name} varies by only {variation / math.sqrt(count):.1e} about {offset:.6g}, so "
+        f"round-off leaves that variation a relative error of up to {error / variation:.1e}; "
+        f"{advice}"
     )

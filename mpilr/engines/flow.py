@@ -14,6 +14,7 @@ from mpilr.engines.interface import Engine, Prepared
 from mpilr.equations.flow.data import FlowData, FlowFaces
 from mpilr.equations.flow.spaces import pressure_space, velocity_space
 from mpilr.equations.flow.weak import vanishing_note, weak_component_notes
+from mpilr.equations.scalar.materials import transport_space
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import Space
 from mpilr.parallel.comm import Comm
@@ -26,7 +27,8 @@ class FlowEngine(Engine):
     @staticmethod
     def spaces(comm: Comm, case: Case) -> dict[str, Space]:
         velocity = {COMPONENTS[axis]: velocity_space(comm, case, axis) for axis in range(case.ndim)}
-        return {**velocity, "p": pressure_space(comm, case)}
+        heat = {"T": transport_space(comm, case.heat)} if case.temperature else {}
+        return {**velocity, "p": pressure_space(comm, case), **heat}
 
     def __init__(self, case: Case, sampler: Sampler, is_repeated: bool) -> None:
         self._faces = FlowFaces(case, sampler)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from mpilr import limits
 from mpilr.control.run import (
     PROMISE,
     UNKNOWN_ERROR,
+    ErrorBound,
     Outcome,
     Run,
     SolvedField,
@@ -16,8 +19,11 @@ from mpilr.control.verdict import stepped_field
 from mpilr.engines.fullgrid import kept
 from mpilr.equations.flow.notes import coarse_grid_note
 from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.scalar.problem import Transport
+from mpilr.nonlinear.newton import Diverged
+from mpilr.operators.coefficients import Coefficient
 from mpilr.tensor import rounding, slabs
-from mpilr.tensor.slabs import Term
+from mpilr.tensor.slabs import Slabs, Term
 from mpilr.tensor.tucker import Approximation
 
 # The share of the tolerance that the rounding of the pressure takes.
@@ -27,6 +33,47 @@ ROUNDING_SHARE = 0.3
 def true_pressure(problem: FlowProblem, term: Term) -> Term:
     """In the case's units, and with its level."""
     return slabs.total([term * problem.case.viscosity], problem.openings.level)
+
+
+def carried(problem: FlowProblem, fields: Mapping[str, Term]) -> Transport:
+    """The temperature's equation, with that velocity as a given one."""
+    assert problem.heat
+    velocity = [
+        Coefficient("velocity", fields[name], -peak, peak, error=0.0)
+        for name, peak in zip(problem.components, problem.peaks(fields), strict=True)
+    ]
+    return problem.heat.transport.carried_by(velocity, problem.case.sources["p"].is_zero)
+
+
+def with_temperature(flow: Outcome, heat: Outcome) -> Outcome:
+    """From the outcome of the temperature's equation."""
+    return replace(flow, fields=flow.fields | heat.fields, faces=heat.faces, heat=heat.medium)
+
+
+def material_field(problem: FlowProblem, term: Term, error: float) -> SolvedField:
+    if isinstance(term, Slabs):
+        term = kept(term, replace(problem.case.solver, max_rank=limits.RANK)).tensor
+    bound = ErrorBound(error, math.inf, slabs.norm([term]))
+    return SolvedField(term, problem.pressure_space.points, bound)
+
+
+def with_viscosity(outcome: Outcome, problem: FlowProblem) -> Outcome:
+    """With one that varies, as the outcome's own fields make it."""
+    if not problem.stress:
+        return outcome
+    fields = {name: outcome.fields[name].tensor for name in problem.moving}
+    accuracy = problem.case.solver.tolerance if problem.case.laws else 0.0
+    try:
+        stress = problem.linearised(problem.unknowns(fields), accuracy).stress
+    except Diverged as failure:
+        return replace(outcome, failure=outcome.failure or failure.cause)
+    assert stress
+    viscosity = stress.viscosity * problem.case.viscosity
+    error = viscosity.error * problem.size + accuracy * slabs.norm([viscosity.term])
+    found = outcome.fields | {"viscosity": material_field(problem, viscosity.term, error)}
+    return replace(
+        outcome, fields=found, attributes=outcome.attributes | {"field_names": list(found)}
+    )
 
 
 def stepped_outcome(

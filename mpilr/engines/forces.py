@@ -7,8 +7,8 @@ and the force on the fluid between those nodes and the surface. So the forces ba
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from mpilr.engines.sparse.system import SparseSystem
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.solids import Solids
 from mpilr.operators.stencil import applied, applied_transposed
-from mpilr.operators.system import Operand
+from mpilr.operators.system import Operand, System
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.hadamard import weighted_dot
 from mpilr.tensor.slabs import Term, as_tensor, own_values
@@ -39,24 +39,42 @@ class Forces:
     """It serves a problem at any moment. All is collective."""
 
     def __init__(self, problem: FlowProblem, solids: Solids) -> None:
-        self._case = case = problem.case
-        self._sums = (_OnWholeGrid if case.solver.is_whole_grid else _InLowRank)(problem, solids)
+        self._case, self._solids = problem.case, solids
+        self._sums = self._summing(problem)
+
+    def _summing(self, problem: FlowProblem) -> _OnWholeGrid | _InLowRank:
+        kind = _OnWholeGrid if self._case.solver.is_whole_grid else _InLowRank
+        return kind(problem, self._solids)
 
     def __call__(self, problem: FlowProblem, fields: Fields) -> Array:
         """A row for each region. The pressure is in the case's units, and zero in dry cells."""
         case, comm = self._case, problem.comm
+        fields = problem.unknowns(fields)
+        if case.laws:
+            self._sums = self._summing(problem.linearised(fields, case.solver.tolerance))
         body = []
-        for pair in zip(problem.top_force, problem.whole_force, strict=True):
+        for c, pair in enumerate(zip(problem.top_force, problem.whole_force, strict=True)):
             top, whole = (force.term(comm) * (1 / case.viscosity) for force in pair)
-            body.append(Body(top, slabs.total([whole, -top])))
+            lift = problem.lift(c, fields)
+            body.append(Body(slabs.total([top, *lift]), slabs.total([whole, -top])))
         sums = self._sums({**fields, "p": fields["p"] * (1 / case.viscosity)}, body)
         return comm.broadcast(sums * (case.viscosity * math.prod(axis.step for axis in case.axes)))
+
+
+def _of_flow_alone(problem: FlowProblem) -> System:
+    """With no loads and no buoyancy, which are the `Body`."""
+    system = problem.system
+    return System(
+        {name: shape for name, shape in system.shapes.items() if name != "T"},
+        [form for form in system.forms if "T" not in (form.test.field, form.trial.field)],
+        fluxes=[flux for flux in system.fluxes if flux.tests[0].field != "T"],
+    )
 
 
 class _OnWholeGrid:
     def __init__(self, problem: FlowProblem, solids: Solids) -> None:
         self._problem, self._solids = problem, solids
-        self._system = SparseSystem(problem.comm, replace(problem.system, loads=()))
+        self._system = SparseSystem(problem.comm, _of_flow_alone(problem))
 
     def __call__(self, fields: Fields, body: list[Body]) -> Array:
         problem, system, count = self._problem, self._system, len(self._problem.case.regions)
@@ -67,6 +85,8 @@ class _OnWholeGrid:
             links, holders = self._solids.links[c], self._solids.holders[c]
             is_held = holders != NO_REGION
             pulls = links.friction * values[name].ravel()[links.nodes]
+            if problem.stress:
+                pulls *= own_values(problem.stress.mean(c)).ravel()[links.nodes]
             pulls += links.beyond * own_values(body[c].top).ravel()[links.nodes]
             left[name] += own_values(body[c].regional)
             sums[:, c] = np.bincount(holders[is_held], left[name][is_held], count)
@@ -105,8 +125,12 @@ class _Reaction:
         def tested(test: Operand) -> Tensor:
             return rounding.rounded([as_tensor(applied(test.stencils, held))]).tensor
 
-        self._linear: dict[str, list[Term]] = {name: [friction], "p": []}
-        for form in problem.system.forms:
+        self._linear: dict[str, list[Term]] = defaultdict(list)
+        if problem.stress:
+            friction = maps.product(friction, problem.stress.mean(c))
+        self._linear[name].append(friction)
+        system = _of_flow_alone(problem)
+        for form in (part for whole in system.forms for part in whole.parts()):
             if form.test.field == name and any(form.test.stencils):  # The rest vanish on it.
                 weights = -maps.product(tested(form.test), form.coefficient)
                 self._linear[form.trial.field].append(
@@ -114,7 +138,7 @@ class _Reaction:
                 )
         self._fluxes = [
             (tested(test) * problem.inertia, flux)
-            for flux in problem.system.fluxes
+            for flux in system.fluxes
             for test in flux.tests
             if test.field == name
         ]

@@ -1,35 +1,27 @@
-"""What the engines for a scalar in varying media share: its data, and the verdict on the answer."""
+"""What the engines for a scalar in varying media share: its data, and their balance."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from mpilr.case.model import Case, Settings
+from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField, State
+from mpilr.control.run import Outcome, Run, State
 from mpilr.control.verdict import (
-    DATA_SHARE,
-    ESTIMATE_MARGIN,
-    LOST_VARIATION,
     Verdict,
-    data_failure,
-    offset_note,
 )
-from mpilr.engines.fullgrid import kept
 from mpilr.engines.interface import Costs, Engine, Prepared
+from mpilr.engines.scalar_outcome import Iterated, judged
 from mpilr.engines.warm_start import WarmStart
 from mpilr.equations.balance import THRESHOLD, array_allowance
-from mpilr.equations.labels import closed_pores_note
 from mpilr.equations.scalar import balance
-from mpilr.equations.scalar.accounts import solved_medium, with_held_walls
-from mpilr.equations.scalar.exchange import Exchange, exchange_of
+from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.equations.scalar.materials import transport_space
 from mpilr.equations.scalar.percolation import NO_PATH, still_field
-from mpilr.equations.scalar.pores import FIRST_PORE
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import InputError
@@ -38,26 +30,13 @@ from mpilr.linear import petsc
 from mpilr.linear.libraries import MOST_MULTIGRID_ENTRIES
 from mpilr.operators.system import Load
 from mpilr.parallel.comm import Comm
-from mpilr.tensor import rounding, slabs
-from mpilr.tensor.slabs import Slabs, Term, mean
+from mpilr.tensor import slabs
 from mpilr.tensor.tucker import constant
 
 # The arrays of the whole grid that a solve on it holds, by its method and the number of axes.
 PYAMG_GRIDS, HYPRE_GRIDS, TRANSFORM_GRIDS = {2: 110, 3: 247}, {2: 110, 3: 140}, 60
 # Those that the vectors of GMRES and an upwinded matrix add.
 ADVECTION_GRIDS = 50
-
-
-@dataclass(frozen=True)
-class Iterated:
-    u: Term  # less the problem's level
-    untrimmed: Term  # whose sinks balance
-    scale: float  # what the verdict's error is relative to
-    verdict: Verdict
-    exchange: Exchange
-    added: float = 0.0  # the uniform source that balances the data, where nothing holds `u`
-    lost: float = 0.0  # by trimming `u`, in the 2-norm
-    norm: float = 0.0  # of `u`, where that comes for free
 
 
 class ScalarEngine(Engine):
@@ -114,7 +93,8 @@ class ScalarEngine(Engine):
         found = self._without_path(sources, run) or self._find(sources, run)
         if self.problem.is_singular and not found.verdict.failure:
             self._report_balance(found.added, sources.given, sources.loads, run)
-        return self._judged(found, sources, run), lambda: State({"u": found.u})
+        outcome = judged(self.problem, found, sources, self.settings, run)
+        return outcome, lambda: State({"u": found.u})
 
     def _without_path(self, sources: Sources, run: Run) -> Iterated | None:
         """The solution, if insulators let nothing pass. Blocks need no short cut to it."""
@@ -151,71 +131,3 @@ class ScalarEngine(Engine):
         volume = math.prod(axis.length for axis in self.case.axes)
         sampling = (THRESHOLD + array_allowance(min(self.case.cells))) * gross
         return sampling + balance.wall_flux_doubt(self.problem) / volume
-
-    def _judged(self, found: Iterated, sources: Sources, run: Run) -> Outcome:
-        source = sources.given
-        problem, settings, failure = self.problem, self.settings, found.verdict.failure
-        limit, cells = PROMISE * settings.tolerance * found.scale, math.prod(self.case.cells)
-        stored, lost = self._stored(found, settings)
-        norm = found.norm if found.norm and stored is found.u else slabs.norm([stored])
-        stored, norm = problem.with_level(stored), problem.norm_with_level(stored, norm)
-        from_source = source.error * problem.error_gain
-        error = (ESTIMATE_MARGIN * found.verdict.error + self._from_data()) * found.scale
-        error += lost + from_source + self._from_walls()
-        if not failure and error > max(limit, ROUND_OFF * norm):
-            failure = data_failure(settings, lost, limit, from_source > DATA_SHARE * limit)
-        floor = LOST_VARIATION * norm
-        is_at_floor = 0 < found.scale * settings.tolerance <= 1.01 * floor
-        if not failure and is_at_floor and norm > 30 * found.scale:
-            run.note(offset_note(mean(stored), found.scale, error + floor, cells))
-        error += ROUND_OFF * norm
-        bound = ErrorBound(error, error * problem.space.steepest, norm)
-        field = SolvedField(stored, problem.space.points, bound, problem.is_singular)
-        excess = from_source / (DATA_SHARE * limit) if source.is_streamed and limit else 0.0
-        with run.phase("residual"):
-            faces, supplied = with_held_walls(problem, found.exchange)
-            medium = solved_medium(problem, sources, found.untrimmed, supplied)
-        outcome = Outcome({"u": field}, found.verdict.error, failure, settings, excess)
-        if sources.left_out:
-            sizes = problem.pores.sizes[FIRST_PORE:]
-            outcome.attributes["closed_pores"] = len(sizes)
-            if len(sizes):
-                run.note(closed_pores_note(len(sizes), sizes.sum(), self.case))
-        return replace(outcome, faces=lambda: faces, medium=medium)
-
-    def _stored(self, found: Iterated, settings: Settings) -> tuple[Term, float]:
-        if isinstance(found.u, Slabs):
-            small = kept(found.u, settings, absolute=0.01 * settings.tolerance * found.scale)
-            return small.tensor, small.error
-        # A level takes a column of its own.
-        most = max(settings.max_rank - 1, 1) if self.problem.level else settings.max_rank
-        if settings.gives_up or max(found.u.ranks) <= most:
-            return found.u, found.lost
-        small = rounding.rounded([found.u], max_rank=most)
-        return small.tensor, found.lost + small.error
-
-    def _from_data(self) -> float:
-        """What the errors in the coefficients do to `u`, relative to it, to first order."""
-        problem = self.problem
-        speed = math.hypot(*(part.error for part in problem.velocity))
-        transfer = sum(
-            w.transfer.error / mean(w.transfer.term)
-            for w in problem.walls
-            if w.transfer and w.is_held
-        )
-        return (
-            problem.round_off
-            + transfer
-            + problem.shift.error / problem.softest
-            + speed * problem.error_gain
-        )
-
-    def _from_walls(self) -> float:
-        """The same for the walls' data, in the 2-norm."""
-        problem, effect = self.problem, 0.0
-        for wall in problem.walls:
-            line = self.case.axes[wall.axis]
-            conductance = problem.conductivities[wall.axis].most / line.length
-            gain = 1.0 if wall.is_held else conductance / problem.softest
-            effect += gain * wall.given.error * math.sqrt(line.cells)
-        return effect

@@ -1,7 +1,11 @@
-"""The stages of a flow: from Stokes's, a first guess or a checkpoint, up to its inertia."""
+"""The stages of a flow: from Stokes's, a first guess or a checkpoint, up to its goal.
+
+A stage has a share of the inertia, of the buoyancy, and of the heat that the flow carries.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,19 +15,26 @@ from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict
 from mpilr.engines.adaptive.loop import Model, grow
+from mpilr.engines.relaxation import relax
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
+from mpilr.equations.flow.stratification import disturbance, is_top_heavy
 from mpilr.errors import GaveUp
 from mpilr.nonlinear.continuation import follow
 from mpilr.nonlinear.newton import Diverged
+from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term
 
 # The error that a stage on the way may keep; and the last one, where the goal is not reached.
 STAGE_AIM, LAST_STAGE_AIM = 0.3, 1e-5
 # What is trimmed from a stage on the way, since the next needs other columns.
 STAGE_TRIMMING = 1e-2
-# The Reynolds number of the first stage after Stokes's flow.
-FIRST_REYNOLDS = 100.0
+# The most of either number that the first stage after Stokes's flow has.
+FIRST_REYNOLDS, FIRST_RAYLEIGH = 100.0, 5e3
+# Below this Péclet number, the heat is still all but conducted.
+CONDUCTING = 3.0
+# Rolls may lie anywhere along a periodic axis. This share of diffusion's rate keeps them in place.
+ANCHORING = 1e-3
 # A first guess is kept to this relative error, since one from another grid has kinks.
 GUESS_ACCURACY = 1e-4
 # All fields share the bases, which so need this many times the rank of one.
@@ -31,10 +42,11 @@ SPARE_COLUMNS = 5
 
 
 class Stage(Model, Protocol):
-    """A flow so far, at some `inertia`. All methods are collective."""
+    """A flow so far, at some `parameter`. All methods are collective."""
 
     is_whole_grid: bool  # so that `max_rank` limits only what is stored
-    inertia: float
+    parameter: float
+    rate: float  # With one, each pass is an implicit step over its inverse in time.
     steps: int  # the most that Newton's method has taken since `restore`
     gains: Sizes  # the most by which a correction has exceeded its residual
 
@@ -45,11 +57,14 @@ class Stage(Model, Protocol):
         """Take those fields, to that error, and zero for any that is missing."""
 
     def fields(self, relative: float) -> dict[str, Term]:
-        """The velocity's components and the pressure, to that error."""
+        """The unknowns, to that error."""
+
+    def temperature(self) -> Term:
+        """That unknown, as it is."""
 
     def saved(self) -> Any: ...
 
-    def restore(self, saved: Any, inertia: float) -> None: ...
+    def restore(self, saved: Any, parameter: float) -> None: ...
 
 
 class Stages:
@@ -66,13 +81,20 @@ class Stages:
         run.stages = list(run.resumed.stages) if run.resumed.fields else []
         self.reached, self._saved = 0.0, model.saved()
         self._verdict = Verdict(0.0)  # of the last stage that did not diverge
+        self._is_unstable = False  # whether a disturbance has led away from the stage reached
+        if problem.heat and problem.rayleigh and any(axis.periodic for axis in problem.case.axes):
+            model.rate = ANCHORING * problem.heat.diffusion_rate
 
     def solve(self, after_stokes: Callable[[list[float]], None]) -> Verdict:
-        """`after_stokes` gets the `peaks` of Stokes's flow, if stages are to follow it."""
+        """`after_stokes` gets the `peaks` of Stokes's flow, if stages of inertia are to follow."""
         try:
             if not (verdict := self._from_guess()):
-                verdict = self._attempt(0.0)
-                if self.problem.inertia:
+                try:
+                    verdict = self._attempt(0.0)
+                except Diverged as failure:  # Only a viscosity that follows a law can fail here.
+                    cause = failure.cause or "its iteration does not converge"
+                    return Verdict(1.0, f"no steady flow was found with this viscosity: {cause}")
+                if self.problem.inertia and not self.problem.rayleigh:
                     after_stokes(self.peaks())
             return self._climb(verdict)
         except GaveUp:
@@ -81,48 +103,82 @@ class Stages:
                 self.run.resumed = replace(self.model.state(), stages=tuple(self.run.stages[:-1]))
             raise
 
-    def reynolds(self, inertia: float) -> float:
-        """With the present flow's largest component, and the shortest side."""
-        return inertia * max(self.peaks()) * self.problem.width
-
     def peaks(self) -> list[float]:
         return self.problem.peaks(self.model.fields(1e-5))
+
+    def _number(self, parameter: float) -> float:
+        """By which a stage is known. Speeds are the present flow's largest component."""
+        problem = self.problem
+        if problem.rayleigh:
+            return problem.rayleigh * (parameter / problem.goal) ** 2
+        number = parameter * max(self.peaks()) * problem.width
+        return number / problem.heat.diffusivity if problem.heat and not problem.inertia else number
+
+    def _parameter(self, number: float) -> float:
+        """The reverse, if any flow has that number."""
+        share = number / (self._number(self.problem.goal) or number)
+        return self.problem.goal * (math.sqrt(share) if self.problem.rayleigh else share)
+
+    def _named(self, number: float) -> str:
+        problem = self.problem
+        name = "Rayleigh" if problem.rayleigh else "Reynolds" if problem.inertia else "Péclet"
+        return f"{name} number {number:.4g}"
 
     def _from_guess(self) -> Verdict | None:
         problem, resumed, blank = self.problem, self.run.resumed, self._saved
         if resumed.fields:
-            self.model.start_from(resumed.fields, 0.01 * self.settings.tolerance)
+            self.model.start_from(problem.unknowns(resumed.fields), 0.01 * self.settings.tolerance)
         elif problem.guess:
-            self.model.start_from(problem.guess, GUESS_ACCURACY)
+            self.model.start_from(problem.unknowns(problem.guess), GUESS_ACCURACY)
         else:
             return None
         self._saved = self.model.saved()
         with suppress(Diverged):
-            return self._attempt(resumed.inertia if resumed.fields else problem.inertia)
-        if self.run.stages and self.run.stages[-1]:  # It was stopped in a stage that went too far.
-            self.model.restore(self._saved, 0.0)
-            with suppress(Diverged):
-                return self._attempt(self.run.stages.pop() / self.reynolds(1.0))
+            return self._attempt(resumed.inertia if resumed.fields else problem.goal, is_guess=True)
+        self.model.restore(self._saved, 0.0)
+        with suppress(Diverged):
+            if self.run.stages and self.run.stages[-1]:  # It was stopped in a stage too far.
+                return self._attempt(self._parameter(self.run.stages.pop()), is_guess=True)
+            if problem.rayleigh > FIRST_RAYLEIGH:  # It can still choose among the flows there.
+                return self._attempt(self._parameter(FIRST_RAYLEIGH), is_guess=True)
         if not resumed.fields:
             self.run.note("solver.initial is too far from the steady flow to spare any stages")
         self.run.stages.clear()
         self._saved = blank
         return None
 
-    def _attempt(self, inertia: float) -> Verdict:
-        is_last = inertia == self.problem.inertia
-        verdict = self._converged(inertia, self.settings.tolerance if is_last else STAGE_AIM)
+    def _attempt(self, parameter: float, is_guess: bool = False) -> Verdict:
+        problem, model, is_last = self.problem, self.model, parameter == self.problem.goal
+        model.restore(self._saved, parameter)
+        if problem.rayleigh and parameter:
+            self._settle(is_guess, is_last)
+        verdict = self._converged(self.settings.tolerance if is_last else STAGE_AIM)
         if not is_last:
-            self.model.trim(STAGE_TRIMMING)
+            model.trim(STAGE_TRIMMING)
         if verdict.error <= STAGE_AIM or (not self.reached and not self.run.stages):
-            self.reached, self._saved = inertia, self.model.saved()
-        if self.problem.inertia and not verdict.failure:
-            self.run.stages.append(self.reynolds(inertia) if inertia else 0.0)
-            self.run.report(f"stage at Reynolds number {self.run.stages[-1]:.4g}: converged")
+            self.reached, self._saved, self._is_unstable = parameter, model.saved(), False
+        if problem.goal and not verdict.failure:
+            self.run.stages.append(self._number(parameter) if parameter else 0.0)
+            self.run.report(f"stage at {self._named(self.run.stages[-1])}: converged")
         return verdict
 
-    def _converged(self, inertia: float, aim: float) -> Verdict:
-        self.model.restore(self._saved, inertia)
+    def _settle(self, is_guess: bool, is_last: bool) -> None:
+        """Bring a buoyant flow near a stable state, where Newton's method might find another."""
+        problem, model = self.problem, self.model
+        assert problem.heat
+        if is_guess:
+            relax(model, problem, self.run)
+        peclet = max(self.peaks()) * problem.width / problem.heat.diffusivity
+        is_forced = is_last and not is_guess and problem.imposed_speed > 0
+        if (peclet < CONDUCTING or is_forced) and is_top_heavy(problem, model.temperature()):
+            fields = model.fields(GUESS_ACCURACY)
+            fields["T"] = slabs.total([fields["T"], disturbance(problem)])
+            model.start_from(fields, GUESS_ACCURACY)
+            self._is_unstable = peclet < CONDUCTING
+            relax(model, problem, self.run)
+        model.restore(model.saved(), model.parameter)
+
+    def _converged(self, aim: float) -> Verdict:
         try:
             return grow(self.model, self.run, self.settings, aim, self.dense_work, SPARE_COLUMNS)
         except Diverged as failure:
@@ -131,11 +187,13 @@ class Stages:
             raise
 
     def _climb(self, verdict: Verdict) -> Verdict:
-        goal, self._verdict = self.problem.inertia, verdict
-        if self.reached == goal:
+        problem, self._verdict = self.problem, verdict
+        if self.reached == problem.goal:
             return verdict
-        unit = self.reynolds(1.0)
-        cause = follow(self, goal, max(FIRST_REYNOLDS / unit if unit else goal, self.reached))
+        stride = self._parameter(FIRST_RAYLEIGH) if problem.rayleigh else problem.goal
+        if problem.inertia and (speed := max(self.peaks())):
+            stride = min(stride, FIRST_REYNOLDS / (speed * problem.width))
+        cause = follow(self, problem.goal, max(stride, self.reached))
         return self._last_stage(cause) if cause else self._verdict
 
     @property
@@ -150,7 +208,7 @@ class Stages:
             self._verdict = self._attempt(parameter)
         except Diverged:
             self.model.restore(self._saved, self.reached)
-            self.run.report(f"stage at Reynolds number {self.reynolds(parameter):.4g}: failed")
+            self.run.report(f"stage at {self._named(self._number(parameter))}: failed")
             raise
         return self.model.steps
 
@@ -159,19 +217,27 @@ class Stages:
 
     def _last_stage(self, cause: str) -> Verdict:
         """Make it accurate enough to look at, and to start from."""
-        self.settings = replace(self.settings, has_fallback=False, gives_up=False)
+        problem, self.settings = (
+            self.problem,
+            replace(self.settings, has_fallback=False, gives_up=False),
+        )
         verdict, aim = Verdict(STAGE_AIM), max(self.settings.tolerance, LAST_STAGE_AIM)
         self.model.restore(self._saved, self.reached)
         try:
-            verdict = verdict if self._spent() else self._converged(self.reached, aim)
+            verdict = verdict if self._spent() else self._converged(aim)
         except Diverged:
             self.model.restore(self._saved, self.reached)
-        if self.problem.openings.faces and not self._spent():
+        if problem.openings.faces and not self._spent():
             cause += ". If an eddy reaches a pressure face, move that face further away"
-        density = self.reached * self.problem.case.viscosity
+        if self._is_unstable:
+            cause += (
+                ". The fluid in it only conducts, which at the full Rayleigh number is unstable"
+            )
+        last = self._named(self._number(self.reached))
+        if problem.inertia and not problem.heat:
+            last += f" (density = {self.reached * problem.case.viscosity:.6g})"
         return Verdict(
             verdict.error,
-            f"no steady flow was found at Reynolds number {self.reynolds(self.problem.inertia):.4g}"
-            f". The last stage that converged, which is the one kept, has Reynolds number "
-            f"{self.reynolds(self.reached):.4g} (density = {density:.6g}); {cause}",
+            f"no steady flow was found at {self._named(self._number(problem.goal))}. "
+            f"The last stage that converged, which is the one kept, has {last}; {cause}",
         )

@@ -42,6 +42,11 @@ class Chain:
     drift: float = 0.0  # a velocity along the axis, which only `solved` knows of
     support: Array | None = None  # the points that count, if not all do
 
+    def scaled(self, factor: float) -> Chain:
+        """Both `A` and `M`, and so any operator that it is part of."""
+        links, sinks, mass = (factor * x for x in (self.links, self.sinks, self.mass))
+        return replace(self, links=links, sinks=sinks, mass=mass, drift=factor * self.drift)
+
     def within(self, is_inside: Array, wall: float) -> Chain:
         """On those points alone, with zero `1 / wall` steps beyond them."""
         if is_inside.all():
@@ -208,6 +213,12 @@ class SmallInverse:
             sums = functools.reduce(np.add.outer, others, first[own_rows(team, len(first))])
             self._symbols[team] = np.maximum(sums, self.lowest)
         return self._symbols[team]
+
+    def padded(self, counts: Sequence[int]) -> SmallInverse:
+        """For bases with so many empty columns first."""
+        vectors = [np.pad(x, (count, 0)) for x, count in zip(self.vectors, counts, strict=True)]
+        values = [np.pad(x, (count, 0)) for x, count in zip(self.values, counts, strict=True)]
+        return SmallInverse(values, vectors, [], self.lowest)
 
     def energy(self, team: Comm, part: Array) -> float:
         """The norm in the operator itself."""

@@ -57,7 +57,7 @@ def follow(branch: Branch, goal: float, stride: float) -> str:
             if failures >= MOST_FAILURES or stride < LEAST_STRIDE * branch.reached:
                 if failure.is_too_stiff:
                     return "GMRES does not converge beyond it"
-                return "Newton's method finds no solution beyond it"
+                return failure.cause or "Newton's method finds no solution beyond it"
         else:
             stride *= growth if steps <= EASY_STEPS else HARD
             growth = EASY

@@ -17,8 +17,9 @@ DAMPING = (1.0, 0.5, 0.25)
 class Diverged(Exception):
     """No solution was found near the start. It is raised on every process."""
 
-    def __init__(self, is_too_stiff: bool = False) -> None:
-        super().__init__(is_too_stiff)
+    def __init__(self, is_too_stiff: bool = False, cause: str = "") -> None:
+        super().__init__(is_too_stiff, cause)
+        self.cause = cause  # if more is known
         self.is_too_stiff = is_too_stiff  # The linear solver failed, and would on a shorter stage.
 
 

@@ -30,6 +30,8 @@ from mpilr.values.terms import TermSum
 
 # By the number of axes: the most rank of a coefficient in low-rank form.
 MOST_RANK = {2: 160, 3: 64}
+# And of one that follows from the fields.
+APPROXIMATED_RANK = {2: 400, 3: 128}
 # What a low-rank form leaves in each entry, relative to the largest: at most, and typically.
 MOST_ROUND_OFF, TYPICAL_ROUND_OFF = 50 * EPSILON, 0.3 * EPSILON
 # Up to so many entries, the range comes from all of them; beyond, from a search.
@@ -121,6 +123,15 @@ def derived(function: Function, *operands: Term) -> Term:
     found = entrywise(function, operands, DERIVED)
     if not found.error <= 1e4 * DATA_ACCURACY * found.norm + 100 * EPSILON * _size(operands):
         raise RankExceeded
+    return found.tensor
+
+
+def approximated(function: Function, operands: Sequence[Term], accuracy: float, key: str) -> Term:
+    """The same to that relative accuracy, as far as round-off allows. Collective."""
+    most = APPROXIMATED_RANK[operands[0].ndim]
+    found = entrywise(function, operands, Accuracy(max(accuracy, DATA_ACCURACY), 0.0, most))
+    if not found.error <= max(10 * accuracy, 1e4 * DATA_ACCURACY) * found.norm:
+        raise RankExceeded(found.error / (accuracy * found.norm), key)
     return found.tensor
 
 

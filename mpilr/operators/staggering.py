@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from mpilr.arrays import Array
 from mpilr.grid.line import D, Line, N
-from mpilr.operators.stencil import Stencil, neighbours, picking
+from mpilr.operators.stencil import Stencil, beside_nodes, neighbours, picking
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import running_sums
 
@@ -63,6 +64,39 @@ class Staggering:
         padded = sparse.vstack([blank[0], picking(cells, self.cells), blank[1]])
         self.padded = Stencil(comm, padded) if self.openings else None
         self.flux_difference = Stencil(comm, sparse.vstack([low / step, slope, -high / step]))
+
+    @functools.cached_property
+    def sides(self) -> list[Stencil]:
+        """They pick the cells below and above each node."""
+        return [Stencil(self.comm, matrix) for matrix in beside_nodes(self.axis)]
+
+    @functools.cached_property
+    def mean_of_sides(self) -> Stencil:
+        return Stencil(self.comm, sum(beside_nodes(self.axis)) / 2)
+
+    @functools.cached_property
+    def to_centres(self) -> Stencil:
+        """The mean of each cell's two nodes."""
+        return Stencil(self.comm, abs(self.difference.matrix) * (self.axis.step / 2))
+
+    @functools.cached_property
+    def sliding_slope(self) -> Stencil:
+        """From the centres to all nodes, for a component that is zero where it cannot slip."""
+        matrix = sparse.lil_array(self.inner.matrix.T @ self.across.matrix)
+        for end in self.no_slip:
+            matrix[end, end] = (2 if end == 0 else -2) / self.axis.step
+        return Stencil(self.comm, matrix)
+
+    @functools.cached_property
+    def sliding_test(self) -> Stencil:
+        """The same, times the share of a cell that each node has."""
+        shares = self.axis.nodes.weights(np.arange(self.nodes)) / self.axis.step
+        return Stencil(self.comm, sparse.diags_array(shares) @ self.sliding_slope.matrix)
+
+    @functools.cached_property
+    def centred_slope(self) -> Stencil:
+        """The mean of `sliding_slope` on each cell's two nodes."""
+        return Stencil(self.comm, self.to_centres.matrix @ self.sliding_slope.matrix)
 
     def potentials(self, forces: Array) -> Array:
         """Columns on the centres whose gradients are those columns on the nodes. Collective."""

@@ -43,6 +43,11 @@ class Stencil:
         return result
 
     @functools.cached_property
+    def is_difference(self) -> bool:
+        """Local."""
+        return bool((self.matrix.data < 0).any())
+
+    @functools.cached_property
     def transposed(self) -> Stencil:
         return Stencil(self.comm, self.matrix.T)
 
@@ -77,6 +82,16 @@ def neighbours(axis: Axis) -> tuple[sparse.sparray, sparse.sparray]:
     """The matrices that pick the cell below, and the cell above, each face between two cells."""
     above = np.arange(not axis.periodic, axis.cells)
     return picking((above - 1) % axis.cells, axis.cells), picking(above, axis.cells)
+
+
+def beside_nodes(axis: Axis) -> tuple[sparse.sparray, sparse.sparray]:
+    """The same for every node. On a face of the box, both pick the cell inside."""
+    nodes = np.arange(axis.nodes.count)
+    below, above = (
+        picking(cells % axis.cells if axis.periodic else cells.clip(0, axis.cells - 1), axis.cells)
+        for cells in (nodes - 1, nodes)
+    )
+    return below, above
 
 
 def end_stencil(comm: Comm, length: int, side: int) -> Stencil:

@@ -4,20 +4,26 @@ The residual of a field's equation is the sum, over the terms that it tests, of
 
     Load    testᵀ term
     Form    testᵀ (load - coefficient × trial)
-    Flux    testᵀ (first × second)
+    Flux    testᵀ (coefficient × first × second)
 
 where × multiplies entry by entry. A term that `is_scaled` is also multiplied by the system's
 parameter, which continuation raises: for a flow, the density over the viscosity.
+
+Coefficients that depend on the fields are stated for one iterate. What their change adds to the
+Jacobian is then in the `tangents` and the `chain_rule`, which are no part of the residual.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpilr.operators.stencil import Stencils
 from mpilr.tensor.slabs import Term
+
+# The field in the middle of a chain rule, on the cells.
+LINK = "link"
 
 
 class Operand(NamedTuple):
@@ -50,6 +56,29 @@ class Form(_Scalable):
     trial: Operand
     load: Term | None = None
     key: str = ""  # of the case, for the data behind the coefficient
+    # These add to the `test` and the `trial`, as the two halves of a shear strain do.
+    more_tests: tuple[Operand, ...] = ()
+    more_trials: tuple[Operand, ...] = ()
+    is_stress: bool = False  # so that it is symmetric where no wall fixes the field
+    is_carried: bool = False  # so that a step in time takes it of the carrier, as it does a flux
+
+    @property
+    def tests(self) -> tuple[Operand, ...]:
+        return self.test, *self.more_tests
+
+    @property
+    def trials(self) -> tuple[Operand, ...]:
+        return self.trial, *self.more_trials
+
+    @property
+    def sets_energy(self) -> bool:
+        return self.is_stress or self.test == self.trial
+
+    def parts(self) -> Iterator[Form]:
+        """The same, with one test and one trial in each."""
+        for test in self.tests:
+            for trial in self.trials:
+                yield replace(self, test=test, trial=trial, more_tests=(), more_trials=())
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +89,19 @@ class Flux(_Scalable):
     first: Operand
     second: Operand
     on_nodes: Sequence[bool]  # for each axis, whether it lies between the cells
+    coefficient: Term | float = 1.0  # Growing bases take only a number.
+
+    def weight(self, parameter: float) -> float:
+        """With its coefficient, if that is a number."""
+        number = self.coefficient if isinstance(self.coefficient, float) else 1.0
+        return number * super().weight(parameter)
+
+
+class ChainRule(NamedTuple):
+    """A change of the fields `causes` one of the field `LINK`, which has these `effects`."""
+
+    causes: Sequence[Form]
+    effects: Sequence[Form]
 
 
 @dataclass(frozen=True)
@@ -68,6 +110,8 @@ class System:
     forms: Sequence[Form]
     loads: Sequence[Load] = ()
     fluxes: Sequence[Flux] = ()
+    tangents: Sequence[Form] = ()
+    chain_rule: ChainRule | None = None
 
     @property
     def has_data(self) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpilr.arrays import Array, Indices, without
+from mpilr.arrays import Array, Indices, replaced, without
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices
 from mpilr.tensor.dense import multiply_axes
@@ -56,6 +56,22 @@ class Piecewise:
             values = values.compress(is_kept, axis)
             cuts.append(np.append(own[:-1][is_kept], own[-1]))
         return Piecewise(tuple(cuts), values)
+
+    def beside_nodes(self, axis: int, is_periodic: bool) -> list[Piecewise]:
+        """On the nodes of an axis: the cells below, and above. On a wall, both are that inside."""
+        cells = self.shape[axis]
+        count = cells if is_periodic else cells + 1
+        cuts = np.unique(np.clip([self.cuts[axis], self.cuts[axis] + 1], 0, count))
+        sides = (
+            x % cells if is_periodic else x.clip(0, cells - 1) for x in (cuts[:-1] - 1, cuts[:-1])
+        )
+        return [
+            Piecewise(
+                replaced(self.cuts, axis, cuts),
+                self.values.take(interval_of(self.cuts[axis], side), axis),
+            )
+            for side in sides
+        ]
 
     def tensor(self, comm: Comm) -> Tensor:
         """With a column for each interval."""

@@ -19,17 +19,17 @@ class Component:
         return components[self.axis]
 
 
-def takes_time(function: Any, ndim: int) -> bool:
-    """Whether it has an argument `t`, besides those that get the coordinates."""
+def takes_keyword(function: Any, name: str, ndim: int) -> bool:
+    """Whether it has that argument, besides those that get the coordinates."""
     try:
         arguments = inspect.signature(
             function.function if isinstance(function, Component) else function
         ).parameters
     except (TypeError, ValueError):  # It is built in.
         return False
-    if not (time := arguments.get("t")):
+    if not (found := arguments.get(name)):
         return False
-    is_after_coordinates = list(arguments).index("t") >= ndim
-    return time.kind is time.KEYWORD_ONLY or (
-        time.kind is time.POSITIONAL_OR_KEYWORD and is_after_coordinates
+    is_after_coordinates = list(arguments).index(name) >= ndim
+    return found.kind is found.KEYWORD_ONLY or (
+        found.kind is found.POSITIONAL_OR_KEYWORD and is_after_coordinates
     )

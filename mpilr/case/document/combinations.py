@@ -43,6 +43,8 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
 
 def _materials(case: Case) -> Iterator[Value]:
     yield from case.varying.values()
+    if case.temperature:
+        yield from (*case.temperature.varying.values(), *case.buoyancy)
     for region in case.regions:
         yield from (x for x in (region.shape, *region.materials) if x is not region.held)
 
@@ -50,6 +52,8 @@ def _materials(case: Case) -> Iterator[Value]:
 def _why_not_diagonal(case: Case) -> str:
     if case.time:
         return "a run in time"
+    if case.temperature:
+        return "a temperature"
     if case.varying:
         return f"a {next(iter(case.varying))} that varies"
     if case.velocity:

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpilr.case.document.values import Reader
 from mpilr.case.equations import EQUATIONS, VECTOR_KEYS, Equation
-from mpilr.case.model import Boundary, Value
+from mpilr.case.model import Boundary, Faces, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import face_name
 from mpilr.spelling import match, shown
@@ -16,13 +16,17 @@ ROBIN_KEYS = ("transfer", "ambient")
 
 
 def read_faces(
-    reader: Reader, given: Mapping[str, Any], equation: Equation, layout: str
-) -> tuple[tuple[tuple[Boundary, Boundary], ...], dict[str, Any]]:
+    reader: Reader,
+    given: Mapping[str, Any],
+    equation: Equation,
+    layout: str,
+    table: str = "boundary",
+) -> tuple[Faces, dict[str, Any]]:
     """(the two faces across each axis, their entry in the resolved case)."""
     given, read = {**given, "default": given.get("default", equation.default_face)}, {}
     for name, raw in given.items():
-        with reader.at(f"boundary.{name}"):
-            read[name] = _boundary(reader, raw, f"boundary.{name}", equation, layout)
+        with reader.at(f"{table}.{name}"):
+            read[name] = _boundary(reader, raw, f"{table}.{name}", equation, layout)
     boundaries, resolved = [], {}
     for axis in range(reader.ndim):
         pair = [face_name(axis, side) for side in (0, 1)]
@@ -31,7 +35,7 @@ def read_faces(
             continue
         if (low[0].kind == "periodic") != (high[0].kind == "periodic"):
             lone, other = pair if low[0].kind == "periodic" else pair[::-1]
-            reader.error(f"boundary.{lone}", f"a periodic face needs a periodic {other} opposite")
+            reader.error(f"{table}.{lone}", f"a periodic face needs a periodic {other} opposite")
         resolved.update({pair[0]: low[1], pair[1]: high[1]})
         boundaries.append((low[0], high[0]))
     return tuple(boundaries), resolved

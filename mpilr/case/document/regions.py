@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mpilr import limits
-from mpilr.case.document.callables import takes_time
+from mpilr.case.document.callables import takes_keyword
 from mpilr.case.document.values import Reader, is_list
-from mpilr.case.equations import EQUATIONS, Equation
+from mpilr.case.equations import EQUATIONS, POISSON, Equation
 from mpilr.case.formulas.expression import TIME, Node, combine, number, variable
 from mpilr.case.model import Region, Value
 from mpilr.errors import InputError
@@ -28,6 +28,7 @@ RANGES = {
     "shift": (0.0, limits.DATA_MAGNITUDE[1]),
     "capacity": (0.0, limits.VISCOSITY[1]),
     "contact": (0.0, limits.VISCOSITY[1]),
+    "viscosity": limits.VISCOSITY,
 }
 
 
@@ -49,11 +50,17 @@ def read_regions(
         for other in reversed(EQUATIONS.values())
         for key in other.region_keys
     }
+    keys = dict.fromkeys([*SHAPE_KEYS, *equation.region_keys])
+    if "T" in reader.state:
+        keys |= dict.fromkeys(POISSON.region_keys)
+    elif equation.is_flow:
+        cause = 'in a region, it is only for equation = "poisson", or a flow with [temperature]'
+        misplaced |= dict.fromkeys(POISSON.region_keys, cause)
     for name, table in raw.items():
         key = f"regions.{name}"[:200]
         with reader.at(key):
             _check_name(name, table, resolved, reader.ndim)
-            given = reader.table(table, key, (*SHAPE_KEYS, *equation.region_keys), misplaced)
+            given = reader.table(table, key, list(keys), misplaced)
             if not given.keys() & SHAPE_KEYS and (
                 hint := suggestion(name, resolved, listing=False)
             ):
@@ -94,10 +101,13 @@ class _RegionReader:
             f=self._value("f"),
             total=self._total(),
             solid=self._solid(),
+            viscosity=self._value("viscosity"),
             force=self._force(),
         )
         if region.held and (clash := [key for key in SOURCE_KEYS if key in self.given]):
             raise InputError(f"dirichlet holds u here, so {clash[0]} would do nothing; drop one")
+        if region.solid and region.viscosity:
+            raise InputError("nothing flows in a solid, so viscosity would do nothing; drop one")
         return region, self.resolved
 
     def _shape(self) -> Value:
@@ -142,7 +152,7 @@ class _RegionReader:
             with suppress(InputError):  # It is reported below.
                 if self.reader.expression(raw, self.reader.ndim).axes == {TIME}:
                     return self._value("total")
-        if callable(raw) and self.reader.has_time and takes_time(raw, 0):
+        if callable(raw) and self.reader.has_time and takes_keyword(raw, "t", 0):
             total_at = Value(f"{self.key}.total", raw, lambda *_, t: raw(t=t))
             self.resolved["total"] = {"callable": getattr(raw, "__qualname__", "function")}
             return total_at.at(self.reader.start)
@@ -173,7 +183,10 @@ class _RegionReader:
 
     def _checked(self, raw: Any, name: str, last_key: str) -> tuple[Value, Any]:
         key = f"{self.key}.{last_key}"
-        value, entry = self.reader.value(raw, key, is_source=name == "f")
+        if name == "viscosity":
+            value, entry = self.reader.viscosity(raw, key)
+        else:
+            value, entry = self.reader.value(raw, key, is_source=name == "f")
         if name in RANGES and isinstance(value.content, Node) and not value.content.axes:
             with self.reader.at(key):
                 self.reader.number(value.content.value, *RANGES[name])

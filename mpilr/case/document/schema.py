@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mpilr import limits
+from mpilr.case.document.coefficients import Coefficients
 from mpilr.case.document.combinations import unbuilt
 from mpilr.case.document.faces import read_faces
 from mpilr.case.document.grid import GRID_KEYS, read_grid
 from mpilr.case.document.regions import read_regions
+from mpilr.case.document.temperature import read_temperature
 from mpilr.case.document.timing import TIME_KEYS, read_timing
 from mpilr.case.document.values import Reader, is_list
 from mpilr.case.equations import (
@@ -22,8 +25,16 @@ from mpilr.case.equations import (
     Coefficient,
     Equation,
 )
-from mpilr.case.formulas.expression import Node
-from mpilr.case.model import DEFAULT_MAX_RANK, Case, Region, Settings, Timing, Value
+from mpilr.case.model import (
+    DEFAULT_MAX_RANK,
+    Case,
+    Faces,
+    Region,
+    Settings,
+    Temperature,
+    Timing,
+    Value,
+)
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis, faces_of
 from mpilr.spelling import match, shown
@@ -33,6 +44,14 @@ SECTIONS = (
     *("grid", "parameters", "regions", "source", "boundary"),
     *("time", "initial", "exact", "solver"),
 )
+
+HEAT_HOMES = dict.fromkeys(
+    ("conductivity", "capacity", "f"),
+    'it is only for equation = "poisson", or belongs under [temperature]',
+)
+FLOW_HOMES = {
+    "temperature": 'it is only for a flow; with equation = "poisson", u is the temperature'
+}
 
 DEFAULT_TOLERANCE = 1e-8
 DEFAULT_MAX_ITERATIONS = 500
@@ -56,6 +75,7 @@ def _misplaced(equation: Equation) -> dict[str, str]:
             for other in reversed(EQUATIONS.values())
             for key in (*other.top_keys, *other.sources, *_solver_keys(other))
         },
+        **(HEAT_HOMES if equation.is_flow else FLOW_HOMES),
         **{key: f"it belongs under [{home}]" for home, keys in homes.items() for key in keys},
         **dict.fromkeys(
             ("equation", *equation.top_keys), "it belongs at the top, before any [table]"
@@ -83,9 +103,10 @@ class _Schema:
         self.equation = self._equation(document)
         self.misplaced = _misplaced(self.equation)
         keys = ("equation", *self.equation.top_keys, *SECTIONS)
+        if self.equation.is_flow:
+            keys += ("temperature",)
         self.top = reader.table(document, "", keys, self.misplaced)
         self.resolved: dict[str, Any] = {"equation": self.equation.name}
-        self.varying: dict[str, Value] = {}
 
     def _equation(self, document: Mapping[str, Any]) -> Equation:
         given = [item for key, item in document.items() if match(key, ["equation"])]
@@ -112,13 +133,17 @@ class _Schema:
         if is_list(grid.get("cells")) and len(grid["cells"]) == 2:
             reader.ndim = 2
         reader.has_time = "time" in self.top
+        if self.equation.is_flow:
+            reader.state = ("T", "shear_rate") if "temperature" in self.top else ("shear_rate",)
         parameters = reader.read_parameters(self.top.get("parameters", {}))
         for key in self._rules:  # They lead the resolved case.
             self.resolved[key] = None
         self.resolved["grid"] = read_grid(reader, grid, self.equation)
         layout = self.resolved["grid"]["layout"]
         timing = self._timing()
-        constants = self._coefficients()
+        coefficients = Coefficients(reader, self.top, self._rules, "")
+        constants, varying = coefficients.constants, coefficients.varying
+        self.resolved |= coefficients.resolved
         velocity = self._velocity()
         self.resolved["parameters"] = parameters
         regions = self._regions()
@@ -126,7 +151,10 @@ class _Schema:
         faces = self.section("boundary", ["default", *faces_of(reader.ndim)])
         boundaries, self.resolved["boundary"] = read_faces(reader, faces, self.equation, layout)
         exact = self._exact()
-        solver, initial = self._solver(timing)
+        solver = self._solver(timing)
+        viscosities = [*varying.values(), *(region.viscosity for region in regions)]
+        initial = self._initial(has_law=any(value and value.law for value in viscosities))
+        temperature = self._temperature(boundaries, initial.get("T", ()))
         self._refuse_stray_coefficient()
         axes = tuple(
             Axis(axis.start, axis.stop, axis.cells, faces[0].kind == "periodic")
@@ -141,17 +169,18 @@ class _Schema:
             conductivity=constants.get("conductivity", (1.0,) * reader.ndim),
             density=constants["density"] if self.equation.is_nonlinear else 0.0,
             capacity=constants.get("density" if self.equation.is_flow else "capacity", 1.0),
-            varying=self.varying,
+            varying=varying,
             velocity=velocity,
             regions=regions,
             sources=sources,
             boundaries=boundaries,
             exact=exact,
             solver=solver,
-            initial=initial,
+            initial=initial.get(self.equation.initial_key, ()),
             time=timing,
             resolved=self.resolved,
             files=tuple(reader.files),
+            temperature=temperature,
         )
         for key, cause in unbuilt(case):
             reader.error(key, cause)
@@ -166,6 +195,11 @@ class _Schema:
             if not rule.is_of_time or key in self.top or "time" in self.top
         }
 
+    @property
+    def _carried(self) -> list[str]:
+        """The fields that a flow carries."""
+        return ["T"] if "temperature" in self.top else []
+
     def _timing(self) -> Timing | None:
         if not self.reader.has_time:
             return None
@@ -173,37 +207,19 @@ class _Schema:
         self.reader.start = timing.instant
         return timing
 
-    def _coefficients(self) -> dict[str, Any]:
-        """Each as a number, or as one for each axis. That is its default if it varies."""
-        ndim = self.reader.ndim
-        constants: dict[str, Any] = {}
-        for key, rule in self._rules.items():
-            raw = self.top.get(key, rule.default)
-            if not (rule.may_be_list and self.reader.is_by_axis(raw)):
-                constant, self.resolved[key] = self._coefficient(raw, key, rule)
-                constants[key] = (constant,) * ndim if rule.may_be_list else constant
-                continue
-            self.reader.check_axis_count(raw, key)
-            pairs = [self._coefficient(item, f"{key}[{a}]", rule) for a, item in enumerate(raw[:3])]
-            constants[key] = tuple(constant for constant, _ in pairs)
-            self.resolved[key] = [entry for _, entry in pairs]
-        return constants
-
-    def _coefficient(self, raw: Any, key: str, rule: Coefficient) -> tuple[float, Any]:
-        """(its number, its entry in the resolved case)."""
-        reader, errors_before = self.reader, len(self.reader.errors)
-        if rule.may_vary:
-            value, entry = reader.value(raw, key)
-            if not isinstance(value.content, Node) or value.content.axes or value.unsteady:
-                self.varying[key] = value
-            if key in self.varying or len(reader.errors) > errors_before:
-                return rule.default, entry
-        constant = rule.default
-        with reader.at(key):
-            constant = reader.number(raw)
-            if constant or not rule.may_be_zero:
-                reader.number(raw, rule.low, rule.high)
-        return constant, constant
+    def _temperature(self, faces: Faces, initial: tuple[Value, ...]) -> Temperature | None:
+        buoyancy, entry = self.reader.vector(self.top.get("buoyancy", 0), "buoyancy")
+        if all(value.is_zero for value in buoyancy):
+            buoyancy = ()
+        if "temperature" not in self.top:
+            if buoyancy:
+                self.reader.error("buoyancy", "it multiplies T, so it needs a table [temperature]")
+            return None
+        self.resolved["buoyancy"] = entry
+        temperature, self.resolved["temperature"] = read_temperature(
+            self.reader, self.top["temperature"], faces, initial, buoyancy
+        )
+        return temperature
 
     def _velocity(self) -> tuple[Value, ...]:
         values, entry = self.reader.vector(self.top.get("velocity", 0), "velocity")
@@ -222,6 +238,8 @@ class _Schema:
     def _refuse_stray_coefficient(self) -> None:
         """A key typed below [parameters] by mistake would silently leave its default in force."""
         carried = () if self.equation.is_flow else ("velocity",)
+        if "temperature" in self.top:
+            carried = ("buoyancy",)
         for name in self.reader.parameters:
             key = match(name, self.misplaced)
             is_material = key in ("viscosity", "density", "capacity") and key in self._rules
@@ -258,14 +276,17 @@ class _Schema:
         return (value,), entry
 
     def _exact(self) -> dict[str, Value]:
-        given = self.section("exact", list(self.equation.fields(self.reader.ndim)))
+        given = self.section("exact", [*self.equation.fields(self.reader.ndim), *self._carried])
         pairs = {name: self.reader.value(raw, f"exact.{name}") for name, raw in given.items()}
         self.resolved["exact"] = {name: entry for name, (_, entry) in pairs.items()}
         return {name: value for name, (value, _) in pairs.items()}
 
-    def _solver(self, timing: Timing | None) -> tuple[Settings, tuple[Value, ...]]:
-        """(the settings, what the solve starts from)."""
-        reader, given = self.reader, self.section("solver", _solver_keys(self.equation))
+    @functools.cached_property
+    def _given_solver(self) -> dict[str, Any]:
+        return self.section("solver", _solver_keys(self.equation))
+
+    def _solver(self, timing: Timing | None) -> Settings:
+        reader, given = self.reader, self._given_solver
         method = self.equation.methods[0]
         tolerance = timing.tolerance if timing else DEFAULT_TOLERANCE
         iterations = DEFAULT_MAX_ITERATIONS
@@ -282,25 +303,26 @@ class _Schema:
             iterations = reader.count(given.get("max_iterations", iterations), 1, limits.ITERATIONS)
         settings = Settings(method, tolerance, rank, iterations, frozenset(given))
         self.resolved["solver"] = {key: getattr(settings, key) for key in SOLVER_KEYS}
-        return settings, self._initial(given)
+        return settings
 
-    def _initial(self, solver: Mapping[str, Any]) -> tuple[Value, ...]:
-        reader, key = self.reader, self.equation.initial_key
-        given = self.section("initial", [key])
-        if given and not (reader.has_time or self.equation.is_nonlinear):
+    def _initial(self, has_law: bool) -> dict[str, tuple[Value, ...]]:
+        """What the solve starts from, by key, unless that is zero."""
+        reader, solver, key = self.reader, self._given_solver, self.equation.initial_key
+        given = self.section("initial", [key, *self._carried])
+        is_nonlinear = self.equation.is_nonlinear or has_law or self._carried
+        if given and not (reader.has_time or is_nonlinear):
             reader.error(
                 "initial", "a steady solve of this equation needs none; add a table [time]"
             )
         if "initial" in solver and (reader.has_time or given):
             reader.error("solver.initial", "give this as velocity, under [initial]")
+        read = {name: self._values(name, raw, "initial") for name, raw in given.items()}
         if "initial" in solver:
-            values, entry = reader.vector(solver["initial"], "solver.initial")
-        else:
-            values, entry = self._values(key, given.get(key, 0), "initial")
-        if all(value.is_zero for value in values):
-            return ()
-        if reader.has_time:
-            self.resolved["initial"] = {key: entry}
-        else:
-            self.resolved["solver"]["initial"] = entry
-        return values
+            read[key] = reader.vector(solver["initial"], "solver.initial")
+        read = {name: x for name, x in read.items() if not all(value.is_zero for value in x[0])}
+        entries = {name: entry for name, (_, entry) in read.items()}
+        if list(entries) == [key] and self.equation.is_nonlinear and not reader.has_time:
+            self.resolved["solver"]["initial"] = entries[key]
+        elif entries:
+            self.resolved["initial"] = entries
+        return {name: values for name, (values, _) in read.items()}

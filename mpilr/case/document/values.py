@@ -16,13 +16,14 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array
-from mpilr.case.document.callables import Component, takes_time
+from mpilr.case.document.callables import Component, takes_keyword
 from mpilr.case.files.hashing import Hashes, linked_data
 from mpilr.case.files.images import raw_type
 from mpilr.case.files.labelled import components, is_xarray, labelled_array
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
-from mpilr.case.formulas.expression import TIME, Node, number
+from mpilr.case.formulas.expression import STATE, TIME, Node, number
+from mpilr.case.law import Law
 from mpilr.case.model import DataFile, GivenField, GivenFields, PointSources, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import COMPONENTS, Axis
@@ -48,6 +49,7 @@ class Reader:
         self.ndim = 3
         self.files: list[Path] = []
         self.has_time = False
+        self.state: tuple[str, ...] = ()  # the fields on which a viscosity may depend
         self.start = 0.0  # the moment for which a value that depends on `t` is first taken
         self._hashes = Hashes()
 
@@ -124,7 +126,8 @@ class Reader:
                 # This stands in if the parameter is at fault, so that errors do not cascade.
                 self.parameters[name] = number(1.0)
                 needs[name] = parser.names_in(item) if isinstance(item, str) else set()
-        built_in = ("e", "t") if self.has_time else ("e",)  # They are not `E` or `T` misspelt.
+        # These are not a parameter's name in another case.
+        built_in = {"e", *(["t"] if self.has_time else []), *({"T"} & set(self.state))}
         graph = {
             name: {
                 parser.find_name(word, needs) or ""
@@ -150,7 +153,7 @@ class Reader:
 
     def expression(self, raw: object, ndim: int) -> Node:
         if isinstance(raw, str):
-            node = parser.parse(raw, ndim, self.parameters, self._use, self.has_time)
+            node = parser.parse(raw, ndim, self.parameters, self._use, self.has_time, self.state)
         elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
             node = number(_as_float(raw))
         elif isinstance(raw, numbers.Complex) and not isinstance(raw, bool):
@@ -168,7 +171,8 @@ class Reader:
     def number(self, raw: object, low: float = -math.inf, high: float = math.inf) -> float:
         node = self.expression(raw, self.ndim)
         if node.axes:
-            variable = "t" if TIME in node.axes else "the coordinates"
+            variable = "t" if TIME in node.axes else " and ".join(_state_in(node))
+            variable = variable or "the coordinates"
             raise InputError(f"must be a constant, but {shown(raw)} depends on {variable}")
         if not low <= node.value <= high:
             digits = ".0f" if isinstance(high, int) else "g"
@@ -199,7 +203,7 @@ class Reader:
                 return Value(key, raw._content()), {"array": list(np.shape(raw))}  # type: ignore
             if callable(raw):
                 name = getattr(raw, "__qualname__", type(raw).__name__)
-                unsteady = raw if self.has_time and takes_time(raw, self.ndim) else None
+                unsteady = raw if self.has_time and takes_keyword(raw, "t", self.ndim) else None
                 return Value(key, raw, unsteady).at(self.start), {"callable": name}
             if isinstance(raw, np.ndarray) and raw.ndim:
                 return Value(key, raw), {"array": list(raw.shape)}
@@ -209,9 +213,27 @@ class Reader:
                     f"a callable, an array or a field; got {shown(raw)}"
                 )
             node = self.expression(raw, self.ndim)
+            if fields := _state_in(node):
+                raise InputError(f"only a viscosity may depend on {' or '.join(fields)}")
             value = Value(key, node, node if TIME in node.axes else None).at(self.start)
             return value, raw if isinstance(raw, str) else node.value
         return Value(key, number(0)), 0.0
+
+    def viscosity(self, raw: Any, key: str) -> tuple[Value, Any]:
+        """As `value`, but that it may depend on the `state`."""
+        with self.at(key):
+            if callable(raw) and not (is_xarray(raw) or isinstance(raw, GivenField)):
+                if fields := tuple(x for x in self.state if takes_keyword(raw, x, self.ndim)):
+                    value, entry = self.value(raw, key)
+                    return Value(key, number(1), value.unsteady, Law(key, raw, fields)), entry
+            elif isinstance(raw, str):
+                if "T" in self.state and "T" in self.parameters and "T" in parser.names_in(raw):
+                    raise InputError("T is both a parameter and the temperature; rename the first")
+                if fields := _state_in(node := self.expression(raw, self.ndim)):
+                    unsteady = node if TIME in node.axes else None
+                    return Value(key, number(1), unsteady, Law(key, node, fields)), raw
+            return self.value(raw, key)
+        return Value(key, number(1)), 1.0
 
     def is_by_axis(self, raw: object) -> bool:
         """Whether a coefficient is given as a list, and not as an array on the cells."""
@@ -333,6 +355,10 @@ class Reader:
             if not (inside := axis.holds(coordinates)).all():
                 index = inside.argmin()
                 raise InputError(f"{name}[{index}] = {table[index].tolist()} lies outside the box")
+
+
+def _state_in(node: Node) -> tuple[str, ...]:
+    return tuple(name for name, variable in STATE.items() if variable in node.axes)
 
 
 def _as_float(raw: numbers.Real) -> float:

@@ -14,6 +14,8 @@ from mpilr.arrays import Array
 
 # The number of the variable `t`, after those of the axes.
 TIME = 3
+# Those of the fields on which a viscosity may depend.
+STATE = {"T": 4, "shear_rate": 5}
 
 
 def _has_nan(values: Array) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -14,6 +14,7 @@ from mpilr.case.formulas.expression import (
     ALIASES,
     COMPARISONS,
     FUNCTIONS,
+    STATE,
     TIME,
     Node,
     combine,
@@ -65,13 +66,17 @@ def parse(
     names: Iterable[str] = (),
     lookup: Callable[[str], Node] | None = None,
     has_time: bool = False,
+    state: Collection[str] = (),
 ) -> Node:
-    """The tree of `text`, in `ndim` coordinates and the parameters `names` that `lookup` gives."""
+    """The tree of `text`, in `ndim` coordinates and the parameters `names` that `lookup` gives.
+
+    `state` has those of the fields in `STATE` that the case has.
+    """
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(
             f"the formula is longer than the limit of {limits.FORMULA_CHARACTERS} characters"
         )
-    return _Parser(text, ndim, names, lookup, has_time).whole()
+    return _Parser(text, ndim, names, lookup, has_time, state).whole()
 
 
 def names_in(text: str) -> set[str]:
@@ -108,8 +113,9 @@ class _Parser:
         names: Iterable[str],
         lookup: Callable[[str], Node] | None,
         has_time: bool,
+        state: Collection[str],
     ) -> None:
-        self.has_time = has_time
+        self.has_time, self.state = has_time, state
         self.text, self.ndim, self.names, self.lookup = text, ndim, list(names), lookup
         self.tokens = list(_tokens(text))
         self.position = self.nesting = 0
@@ -272,6 +278,8 @@ class _Parser:
         lower, coordinates = name.lower(), list(AXIS_NAMES[: self.ndim])
         if self.has_time and name == "t" and name not in self.names:  # Even beside a parameter T.
             return variable(TIME)
+        if name == "T" and name in self.state and name not in self.names:  # And beside a t.
+            return variable(STATE[name])
         # A parameter `E` must not take over the constant `e`, nor any parameter `np.e`.
         is_constant = name != token.text or (name in CONSTANTS and name not in self.names)
         parameter = None if is_constant else find_name(name, self.names)
@@ -279,12 +287,16 @@ class _Parser:
             return self.lookup(parameter)
         if lower in coordinates:
             return variable(coordinates.index(lower))
+        if lower in self.state:
+            return variable(STATE[lower])
         if lower in CONSTANTS:
             return number(CONSTANTS[lower])
         if lower in list(AXIS_NAMES):
             self.fail(f"there is no coordinate {name!r} here", token)
         if name == "t":
             self.fail("unknown name 't'; it is the time only in a case with a table [time]", token)
+        if name == "T" and self.state:
+            self.fail("unknown name 'T'; it is a field only in a case with [temperature]", token)
         if lower in ("nan", "inf"):
             self.fail(f"{name} is not a finite number", token)
         if ALIASES.get(lower, lower) in FUNCTIONS:
@@ -292,5 +304,5 @@ class _Parser:
         if self.next.text == "(":
             hint = suggestion(name, [*FUNCTIONS, *ALIASES], listing=False)
             self.fail(f"unknown function {name!r}{hint}", token)
-        hint = suggestion(name, [*self.names, *coordinates, "pi"])
+        hint = suggestion(name, [*self.names, *coordinates, *self.state, "pi"])
         return self.fail(f"unknown name {name!r}{hint}", token)

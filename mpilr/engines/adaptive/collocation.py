@@ -57,7 +57,7 @@ class Collocation:
                 self.heights = self.values = gathered(comm, self._columns[:, : len(profiles)])
                 break
             # Each column's coordinates in the bumps, and its values at their places.
-            heights, self.values = self._bumps.T @ gram, self._at_places()[:, : len(profiles)]
+            heights, self.values = self._bumps.T @ gram, self.at(self._columns[:, : len(profiles)])
             self.heights, level = heights[:, : len(profiles)], heights[:, -1:] * math.sqrt(length)
             error = dense.norm((self.heights - self.values * level) @ profiles)
             if comm.broadcast(bool(error <= ACCURACY * dense.norm(self.heights @ profiles))):
@@ -70,12 +70,15 @@ class Collocation:
         columns = self._columns
         return summed(self._comm, [weighted_product(columns, w, columns) for w in (None, *weights)])
 
-    def _at_places(self) -> Array:
+    def at(self, columns: Array) -> Array:
+        """The values of any columns at the bumps' places."""
+        if self.is_exact:
+            return gathered(self._comm, columns)
         lower = np.floor(self._places).astype(int)
         pairs = np.array([lower, lower + 1])
         pairs = pairs % self._length if self._is_periodic else pairs.clip(0, self._length - 1)
         wanted, order = np.unique(pairs.ravel(), return_inverse=True)
-        (rows,) = take_rows(self._comm, [(self._columns, self._length, wanted)])
+        (rows,) = take_rows(self._comm, [(columns, self._length, wanted)])
         below, above = np.split(rows[order], 2)
         return below + (self._places - lower)[:, None] * (above - below)
 

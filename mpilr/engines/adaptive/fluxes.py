@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -66,9 +65,18 @@ class SmallFluxes:
         self._precision = np.float32 if is_coarse else np.float64
         self._speed = 1.0  # by which the carriers have been divided, to keep them in range
         self._carriers: dict[Flux, dict[Operand, Array]] = {}
-        for (a, axis), on_nodes in itertools.product(enumerate(axes), (False, True)):
-            if alike := [flux for flux in fluxes if flux.on_nodes[a] == on_nodes]:
+        for a, axis in enumerate(axes):
+            by_points: dict[tuple[bool, int], list[Flux]] = {}
+            for flux in fluxes:
+                by_points.setdefault((flux.on_nodes[a], self._length(flux, a)), []).append(flux)
+            for alike in by_points.values():
                 self._collocate(alike, a, axis)
+
+    def _length(self, flux: Flux, a: int) -> int:
+        stencil = flux.first.stencils[a]
+        return (
+            stencil.matrix.shape[0] if stencil else self.iterate.bases[flux.first.field].lengths[a]
+        )
 
     def _rough(self, array: Array) -> Array:
         return np.ascontiguousarray(array, self._precision)
@@ -93,10 +101,12 @@ class SmallFluxes:
 
         by_kind: dict[tuple[int, int], list[Operand]] = {}
         for flux in fluxes:
-            for operand in (flux.first, flux.second):
+            # The bumps do not span a slope, which is rough, but the test that goes with it.
+            is_slope = (stencil := flux.second.stencils[a]) and stencil.is_difference
+            for operand in (flux.first, flux.tests[0] if is_slope else flux.second):
                 by_kind.setdefault(kind(operand), []).append(operand)
         blocks, first = [columns(own[0]) for own in by_kind.values()], fluxes[0].first
-        length = bases[first.field].applied(first.stencils, cores[first.field]).shape[a]
+        length = self._length(fluxes[0], a)
         mixed = scipy.linalg.block_diag(*map(profiles, by_kind.values()))
         points = Collocation(bases[first.field].comm, blocks, mixed, length, axis.periodic)
         values, heights = (
@@ -107,6 +117,9 @@ class SmallFluxes:
         for flux in fluxes:
             own = self._matrices[flux]
             for operand in own.values:
+                if kind(operand) not in values:
+                    values[kind(operand)] = self._rough(points.at(columns(operand)))
+                    heights[kind(operand)] = self._rough(points.tested(columns(operand)).T)
                 own.values[operand].append(values[kind(operand)])
                 own.heights[operand].append(heights[kind(operand)])
             for test, matrices in own.tests.items():

@@ -7,7 +7,8 @@ in each. The rule's error only slows the passes, since each starts from the true
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -17,13 +18,14 @@ from mpilr.engines.adaptive.interpolation import Interpolation, normalised
 from mpilr.engines.adaptive.projection import FEW_PRODUCTS, Forms, exact_forms, product_count
 from mpilr.errors import GaveUp
 from mpilr.operators.stencil import Bases
-from mpilr.operators.system import Form
+from mpilr.operators.system import ChainRule, Form, Operand
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, own_rows
 from mpilr.tensor import cores, dense
 from mpilr.tensor.function import is_jagged
 from mpilr.tensor.quotient import stratum_sums
 from mpilr.tensor.rounding import rounded
+from mpilr.tensor.slabs import as_tensor
 from mpilr.tensor.strata import leverage_strata
 from mpilr.tensor.tucker import Tensor
 
@@ -47,11 +49,11 @@ def sorted_forms(forms: Sequence[Form], cells: Sequence[int], settings: Settings
         coefficient = form.coefficient
         assert isinstance(coefficient, Tensor)
         count = product_count(coefficient)
-        is_smeared = form.test == form.trial and 1 not in coefficient.shape and not is_summed
+        is_smeared = form.sets_energy and 1 not in coefficient.shape and not is_summed
         if count > FEW_PRODUCTS and not (is_smeared and is_jagged(coefficient)):
             sampled.append(form)
         elif count <= (JAGGED_PRODUCTS if settings.has_fallback else MOST_PRODUCTS):
-            exact += exact_forms(form)
+            exact += [found for part in form.parts() for found in exact_forms(part)]
         else:
             raise GaveUp("its jumps take too many products of profiles", form.key)
     return Forms(exact, sampled)
@@ -105,47 +107,112 @@ def _whitened(comm: Comm, block: Array) -> Array:
     return block @ comm.on_root(weights, comm.sum(block.T @ block))
 
 
+# For each operand, a matrix along each axis.
+Matrices = dict[Operand, list[Array]]
+
+
 class SampledForm:
     """A form on a few points. Collective on construction; calls are for the team.
 
     With an `accuracy` they are those of an interpolation, and else those of the quadrature.
     """
 
-    def __init__(self, form: Form, bases: Bases, accuracy: float | None) -> None:
-        coefficient, comm, self._rows = form.coefficient, bases.comm, []
+    def __init__(self, form: Form, bases: Mapping[str, Bases], accuracy: float | None) -> None:
+        coefficient, comm, self.form = form.coefficient, form.coefficient.comm, form
         assert isinstance(coefficient, Tensor)
-        density = SYMMETRIC_DENSITY if form.test == form.trial else DENSITY
+        density = SYMMETRIC_DENSITY if form.sets_energy else DENSITY
         if accuracy:
             coefficient = rounded([coefficient]).tensor
-        self._core, self._tests, self._trials = coefficient.core, [], []
+        self._tests: Matrices = {test: [] for test in form.tests}
+        self._trials: Matrices = {trial: [] for trial in form.trials}
+        rows = []
         for axis, (factor, length) in enumerate(
             zip(coefficient.factors, coefficient.shape, strict=True)
         ):
-            stencils = dict.fromkeys([form.test.stencils[axis], form.trial.stencils[axis]])
-            blocks = [bases.under(axis, stencil) for stencil in stencils]
+            blocks = _blocks(bases, [*form.tests, *form.trials], axis)
             if accuracy:
-                pair = (
-                    factor
-                    * dense.slice_norms(coefficient.core, axis)
-                    / dense.norm(coefficient.core),
-                    normalised(comm, blocks[-1]),
-                )
-                points = Interpolation(comm, *pair, length, accuracy)
-                self._rows.append(points.values(factor))
-                self._tests.append(points.tested(blocks[0]))
-                self._trials.append(points.values(blocks[-1]))
+                sizes = dense.slice_norms(coefficient.core, axis) / dense.norm(coefficient.core)
+                trials = np.hstack([normalised(comm, blocks[trial]) for trial in form.trials])
+                points = Interpolation(comm, factor * sizes, trials, length, accuracy)
+                rows.append(points.values(factor))
+                for test, matrices in self._tests.items():
+                    matrices.append(points.tested(blocks[test]))
+                for trial, matrices in self._trials.items():
+                    matrices.append(points.values(blocks[trial]))
                 continue
-            rule = Rule(comm, [*blocks, factor], length, coefficient.ndim, density)
-            values = list(map(rule, blocks))
-            self._rows.append(rule(factor) * rule.weights[:, None])
-            self._tests.append(np.ascontiguousarray(values[0].T))
-            self._trials.append(values[-1])
-        self._weights = functools.cache(lambda team: cores.expand(team, self._core, self._rows))
+            rule = Rule(comm, [*_distinct(blocks), factor], length, coefficient.ndim, density)
+            rows.append(rule(factor) * rule.weights[:, None])
+            _extend(self._tests, self._trials, rule, blocks)
+        self._weights = functools.cache(lambda team: cores.expand(team, coefficient.core, rows))
 
-    def __call__(self, team: Comm, part: Array) -> Array:
-        values = spread_out(team, part, self._trials)
+    def __call__(self, team: Comm, parts: Mapping[str, Array]) -> Iterator[tuple[str, Array]]:
+        """What it gives each test's field."""
+        values = _at_points(team, self._trials, parts)
         values *= self._weights(team)
-        return cores.multiply_all(team, values, self._tests)
+        return _tested(team, self._tests, values)
+
+
+class SampledChain:
+    """The same for a chain rule, by quadrature. Its link exists only at the points."""
+
+    def __init__(self, rule: ChainRule, bases: Mapping[str, Bases]) -> None:
+        coefficients = [as_tensor(form.coefficient) for form in (*rule.causes, *rule.effects)]
+        self._trials: list[Matrices] = [{x: [] for x in form.trials} for form in rule.causes]
+        self._tests: list[Matrices] = [{x: [] for x in form.tests} for form in rule.effects]
+        operands = [operand for own in (*self._trials, *self._tests) for operand in own]
+        first, rows = coefficients[0], [list[Array]() for _ in coefficients]
+        for axis, length in enumerate(first.shape):
+            blocks = _blocks(bases, operands, axis)
+            points = Rule(first.comm, _distinct(blocks), length, first.ndim, SYMMETRIC_DENSITY)
+            for own, coefficient in zip(rows, coefficients, strict=True):
+                own.append(points(coefficient.factors[axis]))
+            for own in rows[len(rule.causes) :]:
+                own[axis] *= points.weights[:, None]
+            for tests, trials in zip(self._tests, self._trials, strict=True):
+                _extend(tests, trials, points, blocks)
+        self._weights = functools.cache(
+            lambda team: [
+                cores.expand(team, x.core, r) for x, r in zip(coefficients, rows, strict=True)
+            ]
+        )
+
+    def __call__(self, team: Comm, parts: Mapping[str, Array]) -> Iterator[tuple[str, Array]]:
+        weights = iter(self._weights(team))
+        link = sum(next(weights) * _at_points(team, trials, parts) for trials in self._trials)
+        for tests in self._tests:
+            yield from _tested(team, tests, next(weights) * link)
+
+
+def _blocks(
+    bases: Mapping[str, Bases], operands: Sequence[Operand], axis: int
+) -> dict[Operand, Array]:
+    """Each one's columns along an axis; one array for all that are alike."""
+    under = functools.cache(lambda name, stencil: bases[name].under(axis, stencil))
+    return {operand: under(operand.field, operand.stencils[axis]) for operand in operands}
+
+
+def _distinct(blocks: Mapping[Operand, Array]) -> list[Array]:
+    return list({id(block): block for block in blocks.values()}.values())
+
+
+def _extend(tests: Matrices, trials: Matrices, rule: Rule, blocks: Mapping[Operand, Array]) -> None:
+    """By the matrices along one more axis."""
+    wanted = {operand: blocks[operand] for operand in (*tests, *trials)}
+    values = {id(block): rule(block) for block in _distinct(wanted)}
+    for test, matrices in tests.items():
+        matrices.append(np.ascontiguousarray(values[id(blocks[test])].T))
+    for trial, matrices in trials.items():
+        matrices.append(values[id(blocks[trial])])
+
+
+def _at_points(team: Comm, trials: Matrices, parts: Mapping[str, Array]) -> Array:
+    values = (spread_out(team, parts[trial.field], own) for trial, own in trials.items())
+    return functools.reduce(operator.iadd, values)
+
+
+def _tested(team: Comm, tests: Matrices, values: Array) -> Iterator[tuple[str, Array]]:
+    for test, matrices in tests.items():
+        yield test.field, cores.multiply_all(team, values, matrices)
 
 
 def spread_out(team: Comm, part: Array, matrices: Sequence[Array]) -> Array:

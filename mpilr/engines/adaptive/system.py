@@ -19,12 +19,18 @@ from mpilr.engines.adaptive.projection import (
     merged,
     with_diagonals,
 )
-from mpilr.engines.adaptive.quadrature import QUADRATURE_PRODUCTS, SampledForm, sorted_forms
+from mpilr.engines.adaptive.quadrature import (
+    QUADRATURE_PRODUCTS,
+    SampledChain,
+    SampledForm,
+    sorted_forms,
+)
 from mpilr.engines.adaptive.residual import Action, Residual, TensorLoad, tested_loads
 from mpilr.operators.stencil import Bases, applied
-from mpilr.operators.system import Flux, Form, Load, Operand, System
+from mpilr.operators.system import ChainRule, Flux, Form, Load, Operand, System
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_rows
+from mpilr.tensor import slabs
 from mpilr.tensor.rounding import rounded
 from mpilr.tensor.slabs import Term, as_tensor
 from mpilr.tensor.tucker import Tensor
@@ -48,23 +54,28 @@ class SortedSystem:
     tested: Sequence[str]
     inside: Forms
     walls: Sequence[Form]  # those with a load of their own
-    on_walls: Forms  # the same, sorted
+    unseen: Forms  # the same, sorted, and the tangents: the residual takes none of them so
     fluxes: Sequence[Flux]
     loads: Sequence[Load]
+    chain_rule: ChainRule | None = None
     accuracy: float | None = None  # of the sampled forms, if no true residual is to correct them
 
     @classmethod
     def of(cls, system: System, tested: Sequence[str], settings: Settings) -> SortedSystem:
         """Collective."""
         cells = np.min(list(system.shapes.values()), axis=0).tolist()
-        forms = [
-            replace(form, coefficient=as_tensor(form.coefficient))
-            for form in system.forms
-            if form.test.field in tested
-        ]
+        forms, tangents = (
+            [
+                replace(form, coefficient=as_tensor(form.coefficient))
+                for form in own
+                if form.test.field in tested
+            ]
+            for own in (system.forms, system.tangents)
+        )
         walls = [form for form in forms if form.load]
         inside = sorted_forms([form for form in forms if not form.load], cells, settings)
-        bare = cls(tested, inside, walls, sorted_forms(walls, cells, settings), system.fluxes, ())
+        unseen = sorted_forms([*walls, *tangents], cells, settings)
+        bare = cls(tested, inside, walls, unseen, system.fluxes, (), system.chain_rule)
         return bare.with_loads(system.loads)
 
     def with_loads(self, loads: Sequence[Load]) -> SortedSystem:
@@ -98,8 +109,11 @@ class SortedSystem:
             if core.any():
                 actions[test].append(Action(exact, core, iterate.bases[trial]))
         for form in self.inside.sampled:
-            if (weight := form.weight(parameter)) and iterate.cores[form.trial.field].any():
-                add(form.test, multiply(form.coefficient, at(form.trial)), -weight)
+            trials = [trial for trial in form.trials if iterate.cores[trial.field].any()]
+            if (weight := form.weight(parameter)) and trials:
+                product = multiply(form.coefficient, slabs.total(list(map(at, trials))))
+                for tested in form.tests:
+                    add(tested, product, -weight)
         for form in self.walls:
             assert form.load
             pull = multiply(form.coefficient, at(form.trial))
@@ -135,10 +149,10 @@ class SmallSystem:
         self._rows = {
             name: [load.rows(bases[name]) for load in loads] for name, loads in self._loads.items()
         }
-        self._inside, on_walls = map(self._projected, (system.inside.exact, system.on_walls.exact))
+        self._inside, unseen = map(self._projected, (system.inside.exact, system.unseen.exact))
         self._blocks: dict[tuple[str, str], Sequence[Kronecker]] = {}
-        for test, trial in dict.fromkeys([*self._inside, *on_walls]):
-            terms = [*self._inside.get((test, trial), ()), *on_walls.get((test, trial), ())]
+        for test, trial in dict.fromkeys([*self._inside, *unseen]):
+            terms = [*self._inside.get((test, trial), ()), *unseen.get((test, trial), ())]
             if free and test == trial:
                 self._blocks[test, trial] = bases[test].comm.on_root(
                     with_diagonals, terms, free[test]
@@ -146,10 +160,11 @@ class SmallSystem:
             elif trial in self.tested:
                 self._blocks[test, trial] = merged(terms)
         self._sampled = [
-            (form, SampledForm(form, bases[form.test.field], system.accuracy))
-            for form in [*system.inside.sampled, *system.on_walls.sampled]
+            (form.weight(parameter), SampledForm(form, bases, system.accuracy))
+            for form in [*system.inside.sampled, *system.unseen.sampled]
             if form.weight(parameter)
         ]
+        self._chain = system.chain_rule and SampledChain(system.chain_rule, bases)
 
     def _projected(self, forms: Iterable[ExactForm]) -> Blocks:
         blocks: dict[tuple[str, str], list[Kronecker]] = defaultdict(list)
@@ -165,7 +180,7 @@ class SmallSystem:
         """What `apply` costs, in products of a core with a square matrix. Local."""
         matrices = (m for terms in self._blocks.values() for term in terms for m in term)
         ndim = self.iterate.cores[self.tested[0]].ndim
-        sampled = QUADRATURE_PRODUCTS[ndim] * len(self._sampled)
+        sampled = QUADRATURE_PRODUCTS[ndim] * sum(len(x.form.trials) for _, x in self._sampled)
         return sampled + sum(1 for matrix in matrices if matrix is not None and matrix.ndim == 2)
 
     def residual(self) -> list[Array]:
@@ -182,9 +197,11 @@ class SmallSystem:
         """What a change of the tested fields takes from the residual, through the forms."""
         given = dict(zip(self.tested, changes, strict=True))
         images = self._times(self._blocks, given)
-        for form, sampled in self._sampled:
-            weight = form.weight(self.iterate.parameter)
-            images[form.test.field] += weight * sampled(self.team, given[form.trial.field])
+        for weight, sampled in self._sampled:
+            for name, image in sampled(self.team, given):
+                images[name] += weight * image
+        for name, image in self._chain(self.team, given) if self._chain else ():
+            images[name] += image
         return list(images.values())
 
     def _times(self, blocks: Blocks, parts: Mapping[str, Array]) -> dict[str, Array]:

@@ -12,9 +12,15 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict, error_scale
 from mpilr.engines.flow_dynamics import FlowMoments
-from mpilr.engines.newton_flow import SOLID_GRIDS, NewtonFlowEngine, whole_grids
-from mpilr.engines.scalar import Iterated, ScalarEngine
+from mpilr.engines.newton_flow import (
+    SOLID_GRIDS,
+    NewtonFlowEngine,
+    suits_complete_bases,
+    whole_grids,
+)
+from mpilr.engines.scalar import ScalarEngine
 from mpilr.engines.scalar_dynamics import ScalarMoments
+from mpilr.engines.scalar_outcome import Iterated
 from mpilr.engines.sparse.dynamics import SparseDynamics
 from mpilr.engines.sparse.flow import SparseModel
 from mpilr.engines.sparse.flow_dynamics import SparseFlowDynamics
@@ -97,7 +103,7 @@ class SparseScalarEngine(ScalarEngine):
 class SparseFlowEngine(NewtonFlowEngine):
     @staticmethod
     def accepts(case: Case) -> bool:
-        is_quickest = case.has_solids or (is_factorised(case) and not case.time)
+        is_quickest = not suits_complete_bases(case) or (is_factorised(case) and not case.time)
         return case.equation.is_flow and case.solver.is_whole_grid and is_quickest
 
     def start(self, run: Run, time: float, fields: Mapping[str, Term]) -> tuple[Dynamics, Array]:

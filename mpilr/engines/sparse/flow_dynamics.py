@@ -55,15 +55,14 @@ class SparseFlowDynamics(FlowStepping):
 
     def solve(self, equation: Implicit, guess: Array, error: float) -> Array:
         self._turn_to(problem := self.moments.problem(equation.moment))
-        solver, shift = self._solver, self.moments.density * equation.rate
+        solver = self._solver
         state = solver.with_walls(problem, guess)
         carrier = np.zeros_like(state) if equation.carrier is None else equation.carrier
-        residual = self._system.residual(state, problem.inertia, carrier)
-        velocities = slice(0, self._system.ends[-2])
-        residual[velocities] += shift * (solver.weights * (equation.past - state))[velocities]
+        residual = self._system.residual(state, problem.goal, carrier)
+        residual += equation.rate * solver.masses * (equation.past - state)
         if not math.isfinite(solver.sizes(residual).velocity):
             return np.full_like(state, math.nan)
-        about = Linearisation(problem.inertia, None, shift)
+        about = Linearisation(problem.goal, None, equation.rate)
         found = solver.solve(about, residual, FINEST, PRESSURE_SHARE * error)
         if error and not found.is_converged:
             raise GaveUp("the sparse solver has stalled")

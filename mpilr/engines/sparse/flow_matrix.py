@@ -26,8 +26,8 @@ from mpilr.tensor.slabs import own_values
 PENALTY = 1e3
 # By the number of axes: the most cells that are factorised.
 FACTORISED_CELLS = {2: math.inf, 3: 2**11}
-# An inverse serves while the shift stays within this factor, and the speed within that one.
-STALE_SHIFT, STALE_SPEED = 1.7, 1.3
+# An inverse serves while the rate stays within this factor, and the speed within that one.
+STALE_RATE, STALE_SPEED = 1.7, 1.3
 
 
 class Effort(NamedTuple):
@@ -40,9 +40,9 @@ FACTORISED, MULTIGRID = Effort(0.01, 20, 60), Effort(0.3, 400, 1500)
 
 
 class Linearisation(NamedTuple):
-    inertia: float
-    carrier: Array | None  # the flow about which inertia is implicit, if it is
-    shift: float = 0.0  # a uniform drag more, over the viscosity
+    parameter: float
+    carrier: Array | None  # the flow about which the fluxes are implicit, if they are
+    rate: float = 0.0  # the multiple of the masses that a step in time adds
 
 
 def is_factorised(case: Case) -> bool:
@@ -50,7 +50,10 @@ def is_factorised(case: Case) -> bool:
 
 
 class FlowMatrix:
-    """A vector has own planes of all components, and then of the pressure. All is collective."""
+    """A vector has own planes of all components, of any `T`, and of the pressure.
+
+    All is collective.
+    """
 
     def __init__(self, problem: FlowProblem, run: Run) -> None:
         self.problem, self.comm, self._run = problem, problem.comm, run
@@ -58,7 +61,8 @@ class FlowMatrix:
         self.is_factorised = is_factorised(problem.case)
         # The share of a cell that each entry has; zero where a wall or a solid fixes it.
         self.weights = np.ones(system.ends[-1], np.float32)
-        *velocity, pressure = system.split(self.weights).values()
+        *moving, pressure = system.split(self.weights).values()
+        velocity = moving[: problem.case.ndim]
         for c, (line, part) in enumerate(zip(problem.lines, velocity, strict=True)):
             own = line.weights if c else line.weights[own_rows(self.comm, line.nodes)]
             part *= along(own, c, problem.case.ndim)
@@ -72,13 +76,33 @@ class FlowMatrix:
         pressure[labels == DRY] = 0.0
         self._is_free, self._bodies = self.weights > 0, labels[labels != DRY].astype(np.int32)
         self._body_sizes = np.maximum(self._by_body(np.ones(len(self._bodies))), 1)
-        self._counts = [int(np.count_nonzero(part)) for part in velocity]
+        self._counts = [int(np.count_nonzero(part)) for part in moving]
         self._free_weights = self.weights[self._is_free][: sum(self._counts)].astype(float)
-        drag = own_values(problem.resistance.term)[labels != DRY] / problem.case.viscosity
+        self._is_wet, self._is_singular = labels != DRY, list(problem.is_singular)
+        drag = own_values(problem.resistance.term)[self._is_wet] / problem.case.viscosity
         self._drag = drag + problem.medium.wall_drag
+        self.masses = self.weights * np.float64(problem.density)  # before the rates of change
+        system.split(self.masses)["p"][...] = 0.0
+        if heat := problem.heat:
+            system.split(self.masses)["T"][...] = own_values(heat.mass.coefficient)
+            self._is_singular.append(heat.transport.is_singular)
+        self._free_masses = self.masses[self._is_free][: sum(self._counts)]
         self._stokes: Blocks | None = None
         self._inverse: Operator | None = None
-        self._inverted = (0.0, 0.0)  # its shift, and its speed times its inertia
+        self._inverted = (0.0, 0.0)  # its rate, and its `_sweep`
+
+    def restate(self, problem: FlowProblem) -> None:
+        """For other coefficients. Factors are dear, so the old ones are tried first."""
+        self.problem, self.system = problem, SparseSystem(problem.comm, problem.system)
+        self._stokes = None
+        if not self.is_factorised:
+            self._inverse = None
+
+    @property
+    def _viscosity(self) -> Array | float:
+        """In the cells that have a pressure."""
+        stress = self.problem.stress
+        return own_values(stress.viscosity.term)[self._is_wet] if stress else 1.0
 
     def with_walls(self, problem: FlowProblem, vector: Array) -> Array:
         """With the values that are given at that problem's moment."""
@@ -87,8 +111,9 @@ class FlowMatrix:
         return np.where(self._is_free, vector, given)
 
     def sizes(self, vector: Array) -> Sizes:
-        parts = np.split(vector, self.system.ends[-2:-1])
-        return Sizes(*(cores.norm(self.comm, part) for part in parts))
+        ends = self.system.ends[[self.problem.case.ndim - 1, -2]]
+        velocity, temperature, pressure = np.split(vector, ends)
+        return Sizes(*(cores.norm(self.comm, part) for part in (velocity, pressure, temperature)))
 
     def centred(self, vector: Array) -> Array:
         """In place, less the means that nothing fixes."""
@@ -98,11 +123,11 @@ class FlowMatrix:
     def _by_body(self, values: Array) -> Array:
         return self.comm.sum(np.bincount(self._bodies, values, len(self._is_floating)))
 
-    def _centred(self, free: Array, has_velocity: bool = True) -> Array:
-        *velocity, pressure = np.split(free, np.cumsum(self._counts))
+    def _centred(self, free: Array, is_pressure_only: bool = False) -> Array:
+        *moving, pressure = np.split(free, np.cumsum(self._counts))
         weights = np.split(self._free_weights, np.cumsum(self._counts))
-        for c, (part, weight) in enumerate(zip(velocity, weights, strict=False)):
-            if has_velocity and self.problem.is_singular[c]:
+        for part, weight, is_singular in zip(moving, weights, self._is_singular, strict=False):
+            if is_singular and not is_pressure_only:
                 total, size = self.comm.sum(np.array([part @ weight, weight.sum()]))
                 part -= total / size
         if self._is_floating.any():
@@ -115,18 +140,19 @@ class FlowMatrix:
     ) -> Solved:
         """The change that cancels a defect, to that relative accuracy or to about that error."""
         effort = FACTORISED if self.is_factorised else MULTIGRID
-        width, rate = self.problem.width, self._rate(about)
+        width, sweep, viscosity = self.problem.width, self._sweep(about), self._viscosity
+        drag = self._drag + about.rate * self.problem.density
         # About what it takes, in each cell, to strain the flow at a unit rate.
-        stress = 1 + width * (rate + width * (self._drag + about.shift))
+        stress = viscosity + width * ((sweep if self.problem.inertia else 0.0) + width * drag)
         # GMRES measures the pressure as a velocity.
         units = np.ones(len(self._free_weights) + len(stress))
         least = min(self.comm.allgather(stress.min(initial=math.inf)))
-        units[len(self._free_weights) :] = width / least
+        units[len(self._free_weights) :] = width / np.maximum(least, viscosity)
         times, rhs = self._operator(about), defect[self._is_free]
 
         def solved(inverse: Operator, most: int) -> Solved:
             def scaled(vector: Array) -> Array:
-                return units * self._centred(inverse(self._centred(vector, has_velocity=False)))
+                return units * self._centred(inverse(self._centred(vector, is_pressure_only=True)))
 
             first = scaled(rhs)
             share = effort.margin * accuracy
@@ -137,32 +163,36 @@ class FlowMatrix:
             change[self._is_free] = found.solution / units
             return found._replace(solution=change)
 
-        if self._inverse and self._may_serve(about.shift, rate):
+        if self._inverse and self._may_serve(about.rate, sweep):
             found = solved(self._inverse, effort.stale)
             if found.is_converged:
                 return found
         self._inverse = None  # Makes room.
-        self._inverse, self._inverted = self._inverse_of(about, stress), (about.shift, rate)
+        self._inverse, self._inverted = self._inverse_of(about, stress), (about.rate, sweep)
         return solved(self._inverse, effort.most)
 
-    def _rate(self, about: Linearisation) -> float:
-        """The inertia times the peak speed."""
+    def _sweep(self, about: Linearisation) -> float:
+        """The peak speed, times the inertia; or if there is none, over the heat's diffusivity."""
         if about.carrier is None:
             return 0.0
-        peak = np.abs(about.carrier[: self.system.ends[-2]]).max(initial=0.0)
-        return about.inertia * max(self.comm.allgather(peak))
+        problem, end = self.problem, self.system.ends[self.problem.case.ndim - 1]
+        peak = max(self.comm.allgather(np.abs(about.carrier[:end]).max(initial=0.0)))
+        if problem.heat and not problem.inertia:
+            peak /= problem.heat.diffusivity
+        return about.parameter * peak
 
-    def _may_serve(self, shift: float, rate: float) -> bool:
+    def _may_serve(self, rate: float, sweep: float) -> bool:
         """Factors are dear, so only their iterations tell if the flow has moved too far."""
-        shifts, rates = (sorted(pair) for pair in zip(self._inverted, (shift, rate), strict=True))
-        is_near = rates[1] <= STALE_SPEED * rates[0] + 1 / self.problem.width
-        return shifts[1] <= STALE_SHIFT * shifts[0] and (is_near or self.is_factorised)
+        rates, sweeps = (sorted(pair) for pair in zip(self._inverted, (rate, sweep), strict=True))
+        is_near = sweeps[1] <= STALE_SPEED * sweeps[0] + 1 / self.problem.width
+        return rates[1] <= STALE_RATE * rates[0] and (is_near or self.is_factorised)
 
-    def _blocks(self, inertia: float, carrier: Array | None) -> Blocks:
-        is_stokes = carrier is None and not any(x.is_scaled for x in self.problem.system.forms)
+    def _blocks(self, parameter: float, carrier: Array | None) -> Blocks:
+        is_scaled = any(form.is_scaled for form in self.problem.system.forms)
+        is_stokes = carrier is None and not (is_scaled and parameter != self.problem.goal)
         if is_stokes and self._stokes:
             return self._stokes
-        matrix = self.system.jacobian(carrier, inertia, self._is_free, not self.is_factorised)
+        matrix = self.system.jacobian(carrier, parameter, self._is_free, not self.is_factorised)
         blocks = Blocks.of(matrix, len(self._free_weights))
         if is_stokes:
             self._stokes = blocks
@@ -170,11 +200,10 @@ class FlowMatrix:
 
     def _operator(self, about: Linearisation) -> Operator:
         """On the free entries."""
-        if about.carrier is None:
-            blocks, drag = self._blocks(about.inertia, None), about.shift * self._free_weights
+        if about.carrier is None and not self.problem.system.chain_rule:
+            blocks, drag = self._blocks(about.parameter, None), about.rate * self._free_masses
             return lambda free: blocks.times(free, drag)
-        linearised = self.system.linearised(about.carrier, about.inertia)
-        whole = self.system.zeros()
+        linearised, whole = self.linearised(about), self.system.zeros()
 
         def times(free: Array) -> Array:
             whole[self._is_free] = free
@@ -182,18 +211,25 @@ class FlowMatrix:
 
         return times
 
+    def linearised(self, about: Linearisation) -> Operator:
+        """What a change takes from the residual."""
+        times = self.system.linearised(about.carrier, about.parameter)
+        return (lambda x: times(x) + about.rate * self.masses * x) if about.rate else times
+
     def _inverse_of(self, about: Linearisation, stress: Array) -> Operator:
-        problem, shift, is_symmetric = self.problem, about.shift, about.carrier is None
-        if any(problem.is_singular):
-            shift += max(axis.length for axis in problem.case.axes) ** -2 / 100
-        if self.is_factorised and not is_symmetric:
+        problem, ndim, is_still = self.problem, self.problem.case.ndim, about.carrier is None
+        drag = about.rate * self._free_masses
+        if any(self._is_singular):
+            drag += self._free_weights * max(axis.length for axis in problem.case.axes) ** -2 / 100
+        if self.is_factorised and not is_still:
             self._stokes = None  # Makes room.
-        own, inertia = self._blocks(about.inertia, about.carrier), None
-        if not (self.is_factorised or is_symmetric):
+        own, inertia = self._blocks(about.parameter, about.carrier), None
+        if not (self.is_factorised or is_still):
             inertia = own.momentum - self._blocks(0.0, None).momentum
-        if shift:
-            own = own.with_drag(shift * self._free_weights)
+        if about.rate or any(self._is_singular):
+            own = own.with_drag(drag)
         if self.is_factorised:
-            return by_penalty(own, PENALTY * stress, self._run, is_symmetric and not about.inertia)
+            is_symmetric = is_still and not (about.parameter or problem.system.tangents)
+            return by_penalty(own, PENALTY * stress, self._run, is_symmetric)
         is_tied = first_cells(self.comm, self._bodies) & self._is_floating[self._bodies]
-        return ByMultigrid(own, inertia, self._counts, is_tied, self._run)
+        return ByMultigrid(own, inertia, self._counts, is_tied, self._viscosity, ndim, self._run)

@@ -1,6 +1,7 @@
 """Approximate inverses of a flow's matrix `[[F, G], [D, 0]]`, for its free unknowns.
 
-`F` is the momentum equation, `G` the gradient and `D` the divergence. All is collective.
+`F` is the momentum equation, with that of any temperature, `G` the gradient and `D` the
+divergence. All is collective.
 """
 
 from __future__ import annotations
@@ -73,16 +74,21 @@ class ByMultigrid:
         inertia: SplitMatrix | None,
         counts: Sequence[int],
         is_tied: Array,
+        viscosity: Array | float,
+        ndim: int,
         run: Run,
     ) -> None:
-        """`counts` has each component's own unknowns. One cell of each closed body `is_tied`."""
+        """`counts` has own unknowns of each field but the pressure.
+
+        One cell of each closed body `is_tied`.
+        """
         momentum, self._gradient, self._divergence = blocks
-        self._ends, self._inertia, ndim = np.cumsum(counts), inertia, len(counts)
+        self._ends, self._inertia, self._viscosity = np.cumsum(counts), inertia, viscosity
         self._cycles = []
-        for rows in itertools.starmap(slice, itertools.pairwise([0, *self._ends])):
-            matrix = momentum.block(rows, rows)
+        for c, rows in enumerate(itertools.starmap(slice, itertools.pairwise([0, *self._ends]))):
+            matrix, has_jumps = momentum.block(rows, rows), c == ndim or np.ndim(viscosity) > 0
             smoothed = matrix.upwinded() if inertia else matrix
-            self._cycles.append(inverses.multigrid_cycle(smoothed, run, ndim, has_jumps=False))
+            self._cycles.append(inverses.multigrid_cycle(smoothed, run, ndim, has_jumps=has_jumps))
         mobility = self._velocity(np.ones(momentum.width))
         self._mobility = np.maximum(mobility, 1 / np.abs(momentum.diagonal()))
         darcy = self._divergence.product(-self._mobility, self._gradient)
@@ -100,7 +106,7 @@ class ByMultigrid:
         source = source - self._divergence @ velocity
         driving = self._darcy(source)
         seepage = -self._mobility * (self._gradient @ driving)
-        pressure = source + driving
+        pressure = self._viscosity * source + driving
         if self._inertia:
             pressure += self._darcy(self._divergence @ (self._mobility * (self._inertia @ seepage)))
         return np.append(velocity + seepage, pressure)

@@ -17,7 +17,7 @@ from scipy import sparse
 from mpilr.arrays import Array, Indices
 from mpilr.linear.krylov import Operator
 from mpilr.linear.split import SplitMatrix, numbered, renumbered
-from mpilr.operators.system import Flux, Form, Load, Operand, System
+from mpilr.operators.system import LINK, Flux, Form, Load, Operand, System
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.halo import Halo
 from mpilr.parallel.rows import own_indices, own_rows
@@ -57,6 +57,7 @@ class WholeFlux(NamedTuple):
     tests: list[Test]
     first: Trial
     second: Trial
+    coefficient: Array | float  # besides any number that its weight has
 
 
 class SparseSystem:
@@ -69,7 +70,11 @@ class SparseSystem:
             for name, (first, *others) in self.shapes.items()
         }
         self.ends = np.cumsum([math.prod(shape) for shape in self._own_shapes.values()])
-        products = [([form.test], [form.trial]) for form in system.forms]
+        forms, tangents = (
+            [part for form in own for part in form.parts()]
+            for own in (system.forms, system.tangents)
+        )
+        products = [([form.test], [form.trial]) for form in (*forms, *tangents)]
         products += [(list(flux.tests), [flux.first, flux.second]) for flux in system.fluxes]
         needed = {name: [own_indices(comm, shape[0])] for name, shape in self.shapes.items()}
         for tests, trials in products:
@@ -79,7 +84,12 @@ class SparseSystem:
             name: Halo.of_planes(comm, self.shapes[name][0], np.unique(np.concatenate(planes)))
             for name, planes in needed.items()
         }
-        self._forms = list(map(self._whole_form, system.forms))
+        self._forms = list(map(self._whole_form, forms))
+        self._tangents = list(map(self._whole_form, tangents))
+        self._chain: SparseSystem | None = None  # It has the link as one more field.
+        if rule := system.chain_rule:
+            shapes = {**self.shapes, LINK: rule.causes[0].coefficient.shape}
+            self._chain = SparseSystem(comm, System(shapes, [*rule.causes, *rule.effects]))
         self._fluxes = list(map(self._whole_flux, system.fluxes))
         self._loads: dict[bool, Array] = {}  # by whether they are scaled
         self.set_loads(system.loads)
@@ -115,8 +125,10 @@ class SparseSystem:
 
     def _whole_flux(self, flux: Flux) -> WholeFlux:
         planes = self._planes(flux.tests)
-        factors = (self._trial(operand, planes) for operand in (flux.first, flux.second))
-        return WholeFlux(flux, [self._test(test, planes) for test in flux.tests], *factors)
+        first, second = (self._trial(operand, planes) for operand in (flux.first, flux.second))
+        term, tests = flux.coefficient, [self._test(test, planes) for test in flux.tests]
+        coefficient = 1.0 if isinstance(term, float) else self._on_planes(term, planes)
+        return WholeFlux(flux, tests, first, second, coefficient)
 
     def _on_planes(self, term: Term, planes: Indices, may_be_number: bool = False) -> Array | float:
         if may_be_number and (value := uniform_value(term)) is not None:
@@ -162,25 +174,31 @@ class SparseSystem:
         total, windows = self.zeros(), self._windows(point)
         for is_scaled, loads in self._loads.items():
             total += parameter * loads if is_scaled else loads
+        carried = windows if carrier is None else self._windows(carrier)
         for form, test, trial, coefficient, given in self._forms:
             if weight := form.weight(parameter):
-                self._add(total, test, weight * (given - coefficient * _at(trial, windows)))
-        windows = windows if carrier is None else self._windows(carrier)
-        for flux, tests, first, second in self._fluxes:
+                values = _at(trial, carried if form.is_carried else windows)
+                self._add(total, test, weight * (given - coefficient * values))
+        for flux, tests, first, second, coefficient in self._fluxes:
             if weight := flux.weight(parameter):
-                product = weight * _at(first, windows) * _at(second, windows)
+                product = weight * coefficient * _at(first, carried) * _at(second, carried)
                 for test in tests:
                     self._add(total, test, product)
         return total
 
-    def linearised(self, point: Array, parameter: float) -> Operator:
-        """The `jacobian` there, without its matrix."""
+    def linearised(self, point: Array | None, parameter: float) -> Operator:
+        """The `jacobian` there, without its matrix, and with any chain rule."""
         terms = list(self._linearised(point, parameter))
+        links = self._chain.linearised(None, parameter) if self._chain else None
 
         def times(change: Array) -> Array:
             total, windows = self.zeros(), self._windows(change)
             for test, factor, trial in terms:
                 self._add(total, test, factor * _at(trial, windows))
+            if self._chain and links:
+                causes = self._chain.zeros()
+                causes[: len(change)] = change
+                total += links(links(causes))[: len(change)]
             return total
 
         return times
@@ -217,19 +235,19 @@ class SparseSystem:
         self, point: Array | None, parameter: float, is_picard: bool = False
     ) -> Iterator[tuple[Test, Array | float, Trial]]:
         """(test, coefficient, trial) for each term of the Jacobian."""
-        for form, test, trial, coefficient, _ in self._forms:
-            if weight := form.weight(parameter):
+        for form, test, trial, coefficient, _ in (*self._forms, *self._tangents):
+            if (weight := form.weight(parameter)) and not (form.is_carried and point is None):
                 yield test, coefficient if weight == 1 else weight * coefficient, trial
         if point is None or not self._fluxes:
             return
         windows = self._windows(point)
-        for flux, tests, first, second in self._fluxes:
+        for flux, tests, first, second, coefficient in self._fluxes:
             if weight := flux.weight(parameter):
                 pairs = [(first, second), (second, first)]
                 if is_picard and first.field == second.field:
                     pairs.pop()
                 for carrier, moved in pairs:
-                    factor = -weight * _at(carrier, windows)
+                    factor = -weight * coefficient * _at(carrier, windows)
                     own = (test for test in tests if not is_picard or test.field == moved.field)
                     yield from ((test, factor, moved) for test in own)
 

@@ -213,7 +213,7 @@ class Poisson:
         if is_cut and max(found.values.ranks) >= settings.max_rank:
             failure = settings.rank_failure
         if not failure and found.level and error > limit * variation:
-            run.note(offset_note(found.level, variation, error, self._unknowns))
+            run.note(offset_note("u", found.level, variation, error, self._unknowns))
         allowed = max(DATA_SHARE * limit * min(variation, found.size), round_off)
         excess = source.error / allowed if source.is_streamed else 0.0
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 
 from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
@@ -11,10 +12,11 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.equations.balance import require_balance
 from mpilr.equations.flow.hydrostatic import hydrostatic_part
-from mpilr.equations.flow.medium import FlowMedium
+from mpilr.equations.flow.medium import FlowMedium, with_terms
 from mpilr.equations.flow.openings import Openings
 from mpilr.equations.flow.spaces import pressure_space, velocity_space, wall_space
 from mpilr.equations.flow.spectrum import least_eigenvalue
+from mpilr.errors import InputError
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.damping import Damping
 from mpilr.tensor.slabs import Term
@@ -39,7 +41,7 @@ class FlowData:
     """The lists have an entry for each component of the velocity. All is collective.
 
     If it `may_split`, a `hydrostatic` part that would swamp the rest is taken out of the forces
-    and of the faces' pressures. A diagonal case needs no `medium`.
+    and of the faces' pressures. A diagonal case needs no `medium`. The `lifts` add to the forces.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class FlowData:
         run: Run,
         may_split: bool,
         medium: FlowMedium | None = None,
+        lifts: Sequence[Term | None] = (),
     ) -> None:
         least_drag = drag = case.shift
         if medium and medium.drag_varies:
@@ -73,6 +76,8 @@ class FlowData:
         for axis, space in enumerate(self.spaces):
             damping = Damping(space, 0.5, SOURCE_SHARE * self.least**0.5, self.shift + earliest)
             force = sampler.source(case.sources[COMPONENTS[axis]], damping)
+            if lifts and (lift := lifts[axis]):
+                force = with_terms(force, {"buoyancy": [lift]})
             self.top_force.append(force)
             if medium:
                 force = medium.with_regional_forces(force, case, sampler, axis, space)
@@ -128,8 +133,12 @@ class FlowData:
 
     def forces(self, axis: int) -> list[Term]:
         """On a component, over the viscosity, with those of the pressure faces."""
-        forces = [term * (1 / self.case.viscosity) for term in self.force[axis].terms]
-        return forces + self.openings.forces(axis, self.spaces[axis], self.source)
+        space = self.spaces[axis]
+        forces = [*self.force[axis].terms, *self.openings.forces(axis, space)]
+        forces = [term * (1 / self.case.viscosity) for term in forces]
+        if not self.case.viscosities:
+            forces += self.openings.stretching(axis, space, self.source)
+        return forces
 
     def _balance_force(self, axis: int, run: Run) -> None:
         """No wall holds this component back. The solve drops the mean; judge and report it."""
@@ -138,8 +147,10 @@ class FlowData:
             f"Neither a no-slip wall nor a shift fixes the mean of {name}, "
             "so a net force has no steady flow."
         )
+        if self.case.buoyancy and not self.case.buoyancy[axis].is_zero:
+            raise InputError(f"{self.case.buoyancy[axis].key}: {advice[0].lower()}{advice[1:-1]}")
         scale = self._volume * max(data.typical for data in self.force)
-        pushes = self.openings.pushes(axis, self.source)
+        pushes = self.openings.pushes(axis, self.source, self.case.viscosity)
         what = "the integral of the force"
         if pushes:
             what += " and of the pressure on the faces"

@@ -25,7 +25,7 @@ class Openings:
     """
 
     def __init__(self, case: Case, sampler: Sampler, space: Space) -> None:
-        self.viscosity, self.comm = case.viscosity, sampler.comm
+        self.comm = sampler.comm
         self.given = {
             (axis, side): sampler.face(boundary.values[0], space.points, axis, side)
             for axis, pair in enumerate(case.boundaries)
@@ -36,19 +36,25 @@ class Openings:
         self.level = float(np.clip(0.0, min(means), max(means)))
         self.faces = {face: data.less(self.comm, self.level) for face, data in self.given.items()}
 
-    def forces(self, axis: int, velocity: Space, divergence: Data) -> list[Term]:
-        """On the component along `axis`, over the viscosity."""
-        forces: list[Term] = []
-        for side, sign, data in self._along(axis):
-            weight = 2 * sign / (velocity.lines[axis].axis.step * self.viscosity)
-            forces += [on_wall(term, axis, side, velocity.points) * weight for term in data.tensors]
-            # The half cell feels the normal stress, which is the pressure less this.
-            count = velocity.points[axis].count
-            for term in self._on_face(divergence, axis, side, count):
-                forces.append(term * (-weight * self.viscosity))
-        return forces
+    def forces(self, axis: int, velocity: Space) -> list[Term]:
+        """On the component along `axis`."""
+        step = velocity.lines[axis].axis.step
+        return [
+            on_wall(term, axis, side, velocity.points) * (2 * sign / step)
+            for side, sign, data in self._along(axis)
+            for term in data.tensors
+        ]
 
-    def pushes(self, axis: int, divergence: Data) -> list[tuple[float, Data]]:
+    def stretching(self, axis: int, velocity: Space, divergence: Data) -> list[Term]:
+        """The same for the viscous stress that a divergence causes there, over the viscosity."""
+        step, count = velocity.lines[axis].axis.step, velocity.points[axis].count
+        return [
+            term * (-2 * sign / step)
+            for side, sign, _ in self._along(axis)
+            for term in self.on_face(divergence, axis, side, count)
+        ]
+
+    def pushes(self, axis: int, divergence: Data, viscosity: float) -> list[tuple[float, Data]]:
         """Signed data whose integrals add up to the force of the faces along `axis`."""
         parts = []
         for side, sign, data in self._along(axis):
@@ -56,15 +62,15 @@ class Openings:
                 parts.append((sign, data))
             else:  # What lies above the level is no longer the user's formula.
                 parts += [(sign, _derived(data, data, term)) for term in data.terms]
-            for term in self._on_face(divergence, axis, side, 1):
-                parts.append((-sign, _derived(divergence, data, term * self.viscosity)))
+            for term in self.on_face(divergence, axis, side, 1):
+                parts.append((-sign, _derived(divergence, data, term * viscosity)))
         return parts
 
     def _along(self, axis: int) -> list[tuple[int, float, Data]]:
         """(side, the sign of its push, data)."""
         return [(s, 1.0 - 2 * s, data) for (a, s), data in self.faces.items() if a == axis]
 
-    def _on_face(self, divergence: Data, axis: int, side: int, count: int) -> list[Term]:
+    def on_face(self, divergence: Data, axis: int, side: int, count: int) -> list[Term]:
         """The divergence extrapolated to a face, at that end of `count` points."""
         if isinstance(divergence.value.content, PointSources):
             return []

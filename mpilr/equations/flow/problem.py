@@ -9,7 +9,8 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
 from mpilr import limits
 from mpilr.arrays import Array, replaced, without
@@ -17,10 +18,15 @@ from mpilr.case.model import Case
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
 from mpilr.control.run import Run
 from mpilr.equations.flow.data import FlowData, FlowFaces
+from mpilr.equations.flow.heat import Heat
 from mpilr.equations.flow.medium import FlowMedium
 from mpilr.equations.flow.passage import Percolation, flow_beside_solids, percolation
+from mpilr.equations.flow.stress import Stress
+from mpilr.equations.flow.viscosity import SURVEY_ACCURACY, Viscosity
+from mpilr.errors import InputError
 from mpilr.grid.axis import COMPONENTS
 from mpilr.grid.space import on_wall
+from mpilr.nonlinear.newton import Diverged
 from mpilr.operators.coefficients import sampled_initial
 from mpilr.operators.staggering import Staggering
 from mpilr.operators.stencil import Stencil, along_axis, applied, end_stencil
@@ -36,11 +42,15 @@ from mpilr.values.extrema import rough_magnitude
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
 
+# A force drives about this share of `force width² / viscosity`, and causes that of `force width`.
+SLOWED, STRESSED = 0.03, 0.1
+
 
 class FlowProblem(FlowData):
-    """Its `system` has the inertia `κ` as its parameter, and is solved for that `inertia`.
+    """It is solved where its `system`'s parameter is the `goal`: the `inertia` κ, if it has any.
 
-    All is collective.
+    Where the viscosity follows a law, the system is that of a typical state, and `linearised`
+    gives another. All is collective.
     """
 
     def __init__(
@@ -48,8 +58,20 @@ class FlowProblem(FlowData):
     ) -> None:
         self.medium = medium = FlowMedium(case, sampler)
         self.resistance, self.solids, self.pores = medium.drag, medium.solids, medium.pores
-        super().__init__(case, faces, sampler, run, may_split, medium)
+        self.heat = Heat(case, sampler, run) if case.temperature else None
+        lifts = self.heat.level_forces() if self.heat else ()
+        if medium.viscosity:
+            unscaled = (
+                FlowData(case, faces, sampler, Run(), False, medium, lifts) if case.laws else None
+            )
+            case = replace(case, viscosity=self._least_viscosity(medium.viscosity, unscaled))
+        super().__init__(case, faces, sampler, run, may_split, medium, lifts)
         self.inertia, self.axes = case.density / case.viscosity, range(case.ndim)
+        self.goal = self.inertia or (1.0 if self.heat else 0.0)
+        # What multiplies the velocity's rate of change.
+        self.density = case.capacity / case.viscosity if case.time else self.inertia
+        if self.heat:
+            self.heat.scale_to(max(self.imposed_speed, SLOWED * self.driven_speed), case.viscosity)
         self.lines = [
             Staggering(self.comm, self.spaces[a].lines[a], self.wall_space.lines[a])
             for a in self.axes
@@ -61,15 +83,39 @@ class FlowProblem(FlowData):
             else sampler.sample(value, space.points, space).term(self.comm)
             for name, value, space in zip(COMPONENTS, case.initial, self.spaces, strict=False)
         }
+        if self.heat and self.heat.guess:
+            self.guess["T"] = self.heat.guess
         self._friction: list[Term] = []  # of the solids' walls, for each component
         if solids := self.solids:
             for c, links in enumerate(solids.links):
                 friction = medium.maps.compact(solids.summed(c, links.friction))
                 self._friction.append(friction.scaled(self._off_walls(c)))
         self._state_equations(run)
+        viscosity = medium.viscosity
+        self._add_stress(Stress(self, viscosity, {}, SURVEY_ACCURACY) if viscosity else None)
         self.percolation = Percolation()
-        if self.pores and not case.time:
+        if self.pores and not (case.time or self.heat or medium.viscosity):
             self.percolation = percolation(self, self.pores)
+
+    def _least_viscosity(self, viscosity: Viscosity, unscaled: FlowData | None) -> float:
+        """For a law, in a state that is typical of the data."""
+        if unscaled:
+            heat, width = self.heat, unscaled.width
+            force = max(data.typical for data in unscaled.force)
+            force += heat.lift * heat.span if heat else 0.0
+            for (axis, _), data in unscaled.openings.faces.items():
+                force += data.typical / unscaled.case.axes[axis].length
+            temperature = heat.typical if heat else 0.0
+            viscosity.find_typical_state(
+                temperature, unscaled.imposed_speed / width, STRESSED * force * width
+            )
+        try:
+            for temperature in [*(self.heat.held if self.heat else ()), viscosity.typical["T"]]:
+                state = viscosity.typical_state(temperature)
+                least = viscosity.at(state, SURVEY_ACCURACY).least
+        except Diverged as failure:
+            raise InputError(failure.cause) from None
+        return least
 
     def _state_equations(self, run: Run) -> None:
         self.walls: list[list[Term]]  # the given normal velocities
@@ -78,25 +124,121 @@ class FlowProblem(FlowData):
         else:
             self.walls = [list(self._on_walls(c, c)) for c in self.axes]
             self.divergence = self.balanced_divergence(run)
-        spaces = [*self.spaces, self.pressure_space]
-        shapes = [tuple(line.count for line in space.points) for space in spaces]
-        self.system = System(
-            shapes=dict(zip([*self.components, "p"], shapes, strict=True)),
-            forms=[form for c in self.axes for form in self._forms(c)],
-            loads=list(self._loads()),
-            fluxes=list(self._fluxes()) if self.inertia else [],
+        shapes = {
+            name: tuple(line.count for line in space.points)
+            for name, space in zip(self.components, self.spaces, strict=True)
+        }
+        terms: list[Form | Load | Flux] = [form for c in self.axes for form in self._forms(c)]
+        terms += [*self._loads(), *(self._fluxes() if self.inertia else ())]
+        if self.heat:
+            shapes["T"] = self.case.cells
+            terms += self.heat.terms(self)
+        self._inviscid = System(
+            shapes=shapes | {"p": self.case.cells},
+            forms=[term for term in terms if isinstance(term, Form)],
+            loads=[term for term in terms if isinstance(term, Load)],
+            fluxes=[term for term in terms if isinstance(term, Flux)],
         )
+
+    def _add_stress(self, stress: Stress | None) -> None:
+        self.stress, system = stress, self._inviscid
+        forms = (
+            list(stress.forms()) if stress else [x for c in self.axes for x in self._laplacian(c)]
+        )
+        for c, friction in enumerate(self._friction):
+            if friction.magnitude():
+                plain = self.component(c, {})
+                weights = self.medium.maps.product(friction, stress.mean(c)) if stress else friction
+                forms.append(Form(plain, weights, plain, key="regions"))
+        loads = stress.loads() if stress else self._sliding_loads()
+        self.system = replace(system, forms=[*forms, *system.forms], loads=[*system.loads, *loads])
+
+    def linearised(
+        self, fields: Mapping[str, Term], accuracy: float, boldness: float | None = None
+    ) -> FlowProblem:
+        """With the viscosity of those unknown fields, to that relative accuracy.
+
+        With a `boldness`, as `Stress.chain_rule` has it, the Jacobian is Newton's.
+        """
+        if not (self.medium.viscosity and self.case.laws):
+            return self
+        other = copy.copy(self)
+        other._add_stress(stress := Stress(self, self.medium.viscosity, fields, accuracy))
+        if boldness is not None:
+            tangents, chain_rule = list(stress.tangents(boldness)), stress.chain_rule(boldness)
+            other.system = replace(other.system, tangents=tangents, chain_rule=chain_rule)
+        return other
+
+    def known(self, fields: Mapping[str, Term], names: Collection[str]) -> dict[str, Term]:
+        """Those that a law may use, where only the named ones are more than a blank start."""
+        has_velocity = any(name in names for name in self.components)
+        usable = [*(self.components if has_velocity else ()), *({"T"} & set(names))]
+        return {name: fields[name] for name in usable}
 
     def with_data(self, case: Case, sampler: Sampler, run: Run) -> FlowProblem:
         """With the forces and the face data that it has at another moment."""
         other, faces = copy.copy(self), FlowFaces(case, sampler)
-        FlowData.__init__(other, case, faces, sampler, run, False, self.medium)
+        lifts = self.heat.level_forces() if self.heat else ()
+        FlowData.__init__(other, case, faces, sampler, run, False, self.medium, lifts)
+        other.heat = self.heat and self.heat.with_data(case, sampler, run)
         other._state_equations(run)
+        other._add_stress(self.stress and self.stress.for_data(other))
         return other
+
+    @property
+    def moving(self) -> list[str]:
+        """The fields that have a rate of change."""
+        return [*self.components, "T"] if self.heat else self.components
+
+    @property
+    def viscosities(self) -> tuple[float, float]:
+        """The least and the largest, over the case's."""
+        return (
+            (self.stress.viscosity.least, self.stress.viscosity.most) if self.stress else (1.0, 1.0)
+        )
+
+    def inertia_at(self, parameter: float) -> float:
+        return parameter if self.inertia else 0.0
+
+    @property
+    def rayleigh(self) -> float:
+        """With a viscosity midway, by ratio, in the range that a typical state has."""
+        viscosity = self.case.viscosity * math.sqrt(math.prod(self.viscosities))
+        return self.heat.rayleigh(viscosity) if self.heat else 0.0
+
+    def unknowns(self, fields: Mapping[str, Term]) -> dict[str, Term]:
+        """From fields with the true temperature."""
+        if self.heat and "T" in fields:
+            return {**fields, "T": self.heat.unknown(fields["T"])}
+        return dict(fields)
+
+    def with_temperature(self, unknowns: Mapping[str, Term]) -> dict[str, Term]:
+        """The reverse."""
+        if self.heat and "T" in unknowns:
+            return {**unknowns, "T": self.heat.temperature(unknowns["T"])}
+        return dict(unknowns)
+
+    def masses(self, rate: float) -> Iterator[Form]:
+        """That multiple of what multiplies each rate of change."""
+        for c, name in enumerate(self.components if rate and self.density else ()):
+            density = constant(self.comm, self.system.shapes[name], rate * self.density)
+            yield Form(self.weighted(c), density, self.component(c, {}))
+        if rate and self.heat:
+            yield replace(self.heat.mass, coefficient=self.heat.mass.coefficient * rate)
+
+    def lift(self, c: int, unknowns: Mapping[str, Term]) -> list[Term]:
+        """The buoyancy on a component that the `level` does not have, over the viscosity."""
+        if not (self.heat and self.heat.buoyancy and self.heat.buoyancy[c].peak):
+            return []
+        on_nodes = self.component("T", {c: self.lines[c].mean_of_sides}).stencils
+        force = self.medium.maps.product(
+            self.heat.buoyancy[c].term, applied(on_nodes, unknowns["T"])
+        )
+        return [force * (1 / (self.case.viscosity * self.heat.unit))]
 
     def weighted(self, c: int) -> Operand:
         """A component, times the share of a cell that each of its nodes has."""
-        return self._component(c, {c: self.lines[c].weighting})
+        return self.component(c, {c: self.lines[c].weighting})
 
     def _off_walls(self, c: int) -> list[Array | None]:
         """Own rows, for each axis, of a mask of a component's nodes."""
@@ -114,31 +256,40 @@ class FlowProblem(FlowData):
             inside = masked(inside, self.solids.free(c), error)
         return slabs.total([inside, *self.walls[c]])
 
-    def _component(self, c: int, stencils: Mapping[int, Stencil | None]) -> Operand:
-        """With the given stencils, by axis."""
-        return Operand(COMPONENTS[c], tuple(map(stencils.get, self.axes)))
+    def component(self, c: int | str, stencils: Mapping[int, Stencil | None]) -> Operand:
+        """Or any field by its name, with the given stencils by axis."""
+        return Operand(
+            c if isinstance(c, str) else COMPONENTS[c], tuple(map(stencils.get, self.axes))
+        )
 
     @property
     def _pressure(self) -> Operand:
-        return Operand("p", (None,) * self.case.ndim)
+        return self.component("p", {})
 
-    def _forms(self, c: int) -> Iterator[Form]:
+    def _laplacian(self, c: int) -> Iterator[Form]:
         own, ones = self.lines[c], constant(self.comm, self.case.cells, 1.0)
-        slope, stretching = (self._component(c, {c: s}) for s in (own.slope, own.difference))
+        slope, stretching = (self.component(c, {c: s}) for s in (own.slope, own.difference))
         yield Form(slope, ones, stretching)
         for a in without(self.axes, c):
             shear = self.lines[a].shear
             shape = replaced(replaced(self.case.cells, c, own.nodes), a, shear.matrix.shape[0])
-            test = self._component(c, {a: shear, c: own.weighting})
-            yield Form(test, constant(self.comm, shape, 1.0), self._component(c, {a: shear}))
+            test = self.component(c, {a: shear, c: own.weighting})
+            yield Form(test, constant(self.comm, shape, 1.0), self.component(c, {a: shear}))
+
+    def _sliding_loads(self) -> Iterator[Load]:
+        for c, a in itertools.permutations(self.axes, 2):
+            pull = 2 / self.case.axes[a].step ** 2
+            yield from (Load(self.weighted(c), term * pull) for term in self._on_walls(c, a))
+
+    def _forms(self, c: int) -> Iterator[Form]:
+        own, ones = self.lines[c], constant(self.comm, self.case.cells, 1.0)
+        slope, stretching = (self.component(c, {c: s}) for s in (own.slope, own.difference))
         yield Form(slope, -ones, self._pressure)
         yield Form(self._pressure, ones, stretching)
-        plain, to_nodes = self._component(c, {}), self._component(c, {c: own.to_nodes}).stencils
+        plain, to_nodes = self.component(c, {}), self.component(c, {c: own.to_nodes}).stencils
         if self.resistance.most:
             drag = applied(to_nodes, self.resistance.term * (1 / self.case.viscosity))
             yield Form(plain, drag, plain, key="shift")
-        if self._friction and self._friction[c].magnitude():
-            yield Form(plain, self._friction[c], plain, key="regions")
         if self.inertia and self.divergence:
             expansion = applied(to_nodes, slabs.total(self.divergence))
             yield Form(plain, -expansion, plain, key="source.divergence", is_scaled=True)
@@ -155,9 +306,9 @@ class FlowProblem(FlowData):
                 moved = [{c: one.inner, a: other.between}, {a: other.inner, c: one.between}]
                 tests = {c: {c: one.inner, a: other.across}, a: {a: other.inner, c: one.across}}
             yield Flux(
-                tests=[self._component(k, on_centres | stencils) for k, stencils in tests.items()],
-                first=self._component(c, on_centres | moved[0]),
-                second=self._component(a, on_centres | moved[1]),
+                tests=[self.component(k, on_centres | stencils) for k, stencils in tests.items()],
+                first=self.component(c, on_centres | moved[0]),
+                second=self.component(a, on_centres | moved[1]),
                 on_nodes=[c != a and axis in (c, a) for axis in self.axes],
                 is_scaled=True,
             )
@@ -188,9 +339,6 @@ class FlowProblem(FlowData):
         for c in self.axes:
             test = self.weighted(c)
             yield from (Load(test, term) for term in self.forces(c))
-            for a in without(self.axes, c):
-                pull = 2 / self.case.axes[a].step ** 2
-                yield from (Load(test, term * pull) for term in self._on_walls(c, a))
             if self.inertia:
                 yield from self._inflow(c)
 
@@ -206,6 +354,6 @@ class FlowProblem(FlowData):
                 applied(along_axis(own.between, c, self.case.ndim), normal.terms[0]),
                 accuracy,
             )
-            test = self._component(c, {c: own.inner, a: end_stencil(self.comm, line.cells, side)})
+            test = self.component(c, {c: own.inner, a: end_stencil(self.comm, line.cells, side)})
             inward = -1 if side else 1
             yield Load(test, product.tensor * (inward / line.step), is_scaled=True)

@@ -40,6 +40,7 @@ class Solids:
         case, self._comm, self._maps = overlay.case, overlay.comm, overlay.maps
         self._axes, is_solid = case.axes, [bool(region.solid) for region in case.regions]
         self._outline = outline = Outline(overlay, is_solid)
+        self.is_curved = bool(outline.curved)
         self.cells = overlay.maps.mask(
             lambda x: np.isin(x, np.flatnonzero(is_solid)), overlay.owner
         )

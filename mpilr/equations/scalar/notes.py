@@ -40,7 +40,7 @@ def coarse_grid_notes(problem: Transport) -> Iterator[str]:
             cells = math.ceil(case.cells[axis] * peclet / STABLE_PECLET)
             yield (
                 f"the grid is too coarse for central differences: a cell's Péclet number "
-                f"along {AXIS_NAMES[axis]} is up to {peclet:.3g}, so u may oscillate; "
+                f"along {AXIS_NAMES[axis]} is up to {peclet:.3g}, so {case.unknown} may oscillate; "
                 f"{cells} cells along that axis would bring it down to {STABLE_PECLET:g}"
             )
 
@@ -59,7 +59,7 @@ def divergence_terms(problem: Transport) -> list[slabs.Term]:
     return [
         part.term.mapped(a, axis.nodes.differences, axis.cells)
         for a, (part, axis) in enumerate(zip(problem.velocity, problem.case.axes, strict=False))
-        if part.peak
+        if part.peak and not problem.is_solenoidal
     ]
 
 
@@ -77,6 +77,7 @@ def divergence_note(problem: Transport) -> str:
     if divergence <= SHARE_OF_TERMS * sum(slabs.norm([term]) for term in terms) / size:
         return ""
     return (
-        f"velocity has a divergence, of {divergence:.3g} in the root mean square, so velocity·∇u "
-        "does not conserve u, and the fluxes will not balance the sources"
+        f"velocity has a divergence, of {divergence:.3g} in the root mean square, so "
+        f"velocity·∇{case.unknown} does not conserve {case.unknown}, and the fluxes will not "
+        "balance the sources"
     )

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -30,7 +31,7 @@ from mpilr.equations.scalar.notes import (
 )
 from mpilr.equations.scalar.pores import ANCHORED, HELD, Pores
 from mpilr.equations.scalar.surfaces import Surfaces
-from mpilr.equations.scalar.velocity import carrying_velocity, with_capacity_jumps
+from mpilr.equations.scalar.velocity import sampled_velocity, times_capacity, with_capacity_jumps
 from mpilr.equations.scalar.walls import Wall
 from mpilr.errors import GaveUp, InputError
 from mpilr.grid.damping import Damping
@@ -95,7 +96,8 @@ class Transport:
         self.round_off = max(k.error / k.least for k in self.conductivities)
         if self.contrast > 1 and not (case.blocks or self.maps.is_whole_grid):
             self.round_off += EPSILON * self.contrast
-        self.velocity = carrying_velocity(self, sampler)
+        self.velocity = times_capacity(self, sampled_velocity(self, sampler))
+        self.is_solenoidal = False  # whether that is known to have no divergence
         regions = self._sample_surfaces(sampler)
         on_walls = (wall.given.term(self.comm) for wall in self.walls if wall.is_held)
         means = [*map(_level_of, on_walls), *regions.means]
@@ -148,7 +150,7 @@ class Transport:
         other.case = case
         if any(value.unsteady for value in case.velocity):
             vars(other).pop("between_cells", None)
-            other.velocity = carrying_velocity(other, sampler)
+            other.velocity = times_capacity(other, sampled_velocity(other, sampler))
         faces = [case.boundaries[wall.axis][wall.side] for wall in self.walls]
         if any(x.unsteady for x in (*case.velocity, *(x for f in faces for x in f.values[:-1]))):
             other._take_level(other._sample_surfaces(sampler))
@@ -160,6 +162,13 @@ class Transport:
             else wall
             for wall, face in zip(self.walls, faces, strict=True)
         ]
+        return other
+
+    def carried_by(self, velocity: Sequence[Coefficient], is_solenoidal: bool) -> Transport:
+        """With a flow in place of its own velocity, which must be zero."""
+        other = self._copy("operator", "surfaces", "notes", "between_cells")
+        other.velocity, other.is_solenoidal = times_capacity(self, velocity), is_solenoidal
+        other.walls = [wall.carried_by(other._speed(wall.axis)) for wall in self.walls]
         return other
 
     def at_rate(self, rate: float) -> Transport:

@@ -56,6 +56,9 @@ class HeldSurface(NamedTuple):
     held: Stencils  # picks the other
     outflow: Array  # the velocity out of the free cell
     curve: Curve | None
+    # The value on the face is the free cell's, plus this share of the way to the `given` one.
+    share: Array
+    given: Array
 
 
 def contact_between(owners: tuple[Array, Array], contacts: tuple[Array, Array]) -> Array:
@@ -125,7 +128,11 @@ class Surfaces:
             cell = Operand("u", sides[side])
             form = Form(cell, on_faces(pull), cell, load=on_faces(pull * given), key="regions")
             curve = Curve(given, resistance / to_surface) if outline else None
-            self.held.append(HeldSurface(axis, outward, form, sides[other], outflow, curve))
+            self.held.append(
+                HeldSurface(
+                    axis, outward, form, sides[other], outflow, curve, half / to_surface, given
+                )
+            )
 
     def _onto_curve(
         self,

@@ -6,6 +6,7 @@ which has the form of conduction.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -19,7 +20,7 @@ from mpilr.case.sampling.sampler import Sampler
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
 from mpilr.operators.coefficients import Coefficient, checked, derived, quotient, sampled
-from mpilr.operators.stencil import Stencil, along_axis, applied, neighbours, picking
+from mpilr.operators.stencil import Stencil, along_axis, applied, beside_nodes, neighbours
 from mpilr.tensor.slabs import Term
 from mpilr.values.shared import distributed, shared_term
 from mpilr.values.terms import TermSum
@@ -28,20 +29,31 @@ if TYPE_CHECKING:
     from mpilr.equations.scalar.problem import Transport
 
 
-def carrying_velocity(problem: Transport, sampler: Sampler) -> list[Coefficient]:
-    """Each component, on the faces across its axis."""
+def sampled_velocity(problem: Transport, sampler: Sampler) -> list[Coefficient]:
+    """Each component of the case's own, on the faces across its axis."""
+    return [
+        _sampled(sampler, value, _faces(problem, axis), problem.space)
+        for axis, value in enumerate(problem.case.velocity)
+    ]
+
+
+def times_capacity(problem: Transport, velocity: Sequence[Coefficient]) -> list[Coefficient]:
     capacity, found = problem.capacity, []
-    for axis, value in enumerate(problem.case.velocity):
-        line = replace(problem.space.lines[axis], on_nodes=True)
-        space = Space(problem.comm, replaced(problem.space.lines, axis, line))
-        part = _sampled(sampler, value, space, problem.space)
+    for axis, part in enumerate(velocity):
         if capacity.least == capacity.most or not part.peak:
             found.append(part * capacity.most)
             continue
-        term = derived(np.multiply, part.term, _on_faces(problem, axis, line.points.count))
-        product = checked(Data(value, space.points), term, is_signed=True)
+        halves = Stencil(problem.comm, sum(beside_nodes(problem.case.axes[axis])) / 2)
+        on_faces = applied(along_axis(halves, axis, problem.case.ndim), capacity.term)
+        data = Data(problem.case.velocity[axis], _faces(problem, axis).points)
+        product = checked(data, derived(np.multiply, part.term, on_faces), is_signed=True)
         found.append(replace(product, error=part.error * capacity.most))
     return found
+
+
+def _faces(problem: Transport, axis: int) -> Space:
+    line = replace(problem.space.lines[axis], on_nodes=True)
+    return Space(problem.comm, replaced(problem.space.lines, axis, line))
 
 
 def _sampled(sampler: Sampler, value: Value, faces: Space, cells: Space) -> Coefficient:
@@ -57,17 +69,6 @@ def _sampled(sampler: Sampler, value: Value, faces: Space, cells: Space) -> Coef
                 moved = checked(Data(value, faces.points), term, is_signed=True)
                 return replace(moved, error=found.error)
         raise
-
-
-def _on_faces(problem: Transport, axis: int, count: int) -> Term:
-    """The mean capacity of the cells beside each of so many faces across an axis."""
-    line, faces = problem.case.axes[axis], np.arange(count)
-    below, above = (
-        picking(cells % line.cells if line.periodic else cells.clip(0, line.cells - 1), line.cells)
-        for cells in (faces - 1, faces)
-    )
-    halves = along_axis(Stencil(problem.comm, (below + above) / 2), axis, problem.case.ndim)
-    return applied(halves, problem.capacity.term)
 
 
 def with_capacity_jumps(problem: Transport, axis: int, links: Term, speed: Term | None) -> Term:

@@ -70,13 +70,21 @@ class Wall:
         (axis, side), maps = place, Maps(sampler.comm, sampler.settings.is_whole_grid)
         given = sampler.face(boundary.values[-1], points, *place)
         near = on_wall_cells(conductivity, *place)
-        outflow: Term = constant(sampler.comm, near.shape, 0.0)
-        if velocity:
-            outflow = applied(end_of(velocity, *place), velocity) * (2 * side - 1)
-        transfer = None
+        still, transfer = constant(sampler.comm, near.shape, 0.0), None
         if boundary.kind == "robin":
             transfer = sampled(sampler, boundary.values[0], given.points, None, is_signed=False)
-        return cls(boundary.kind, axis, side, maps, near, outflow, given, transfer)
+        return cls(boundary.kind, axis, side, maps, near, still, given, transfer).carried_by(
+            velocity
+        )
+
+    def carried_by(self, velocity: Term | None) -> Wall:
+        """With that component across it, in place of none."""
+        if not velocity:
+            return self
+        outflow = applied(end_of(velocity, self.axis, self.side), velocity) * (2 * self.side - 1)
+        if self.free and outflow.magnitude():
+            outflow = self.maps.product(self.free, outflow)
+        return replace(self, outflow=outflow)
 
     @property
     def step(self) -> float:
@@ -116,6 +124,11 @@ class Wall:
         if self.kind == "dirichlet":
             return np.ones_like(conductivity)
         return quotient(self.step * transfer, 2 * conductivity + self.step * transfer)
+
+    @functools.cached_property
+    def share(self) -> Term:
+        """That of a wall which holds `u`."""
+        return derived(self._share, *self._materials)
 
     @property
     def _materials(self) -> tuple[Term, Term]:

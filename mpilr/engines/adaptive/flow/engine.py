@@ -1,4 +1,4 @@
-"""A flow with inertia or varying drag, in bases that grow until it is accurate."""
+"""A flow that no transform diagonalises, in bases that grow until it is accurate."""
 
 from __future__ import annotations
 
@@ -46,7 +46,8 @@ class AdaptiveFlowEngine(_EngineInBases):
         case = problem.case
         is_factorised_next = case.solver.has_fallback and is_factorised(case) and not case.time
         if is_factorised_next and not equation.medium.is_matched:
-            raise GaveUp("no separable preconditioner matches it", "shift")
+            key = "viscosity" if problem.stress else "shift"
+            raise GaveUp("no separable preconditioner matches it", key)
         return lambda: FlowModel(equation, run)
 
     def _fallback_work(self, case: Case) -> float:

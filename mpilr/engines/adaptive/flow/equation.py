@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,11 +16,15 @@ from mpilr.engines.adaptive.flow.modes import PairedModes
 from mpilr.engines.adaptive.flow.room_space import RoomSpace
 from mpilr.engines.adaptive.flow.rooms import Rooms
 from mpilr.engines.adaptive.flow.space import FlowSpace
+from mpilr.engines.adaptive.scalar.equation import Separables, separables
+from mpilr.engines.adaptive.separable_bounds import SeparableBound
 from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.flow.problem import FlowProblem
+from mpilr.errors import GaveUp
 from mpilr.linear.separable import Chain, Separable
 from mpilr.operators.staggering import Staggering
 from mpilr.operators.system import System
+from mpilr.tensor import slabs
 from mpilr.tensor.piecewise import indicators
 from mpilr.tensor.slabs import as_tensor
 
@@ -29,17 +34,66 @@ class FlowEquation:
 
     def __init__(self, problem: FlowProblem) -> None:
         self.problem, case = problem, problem.case
-        self.system = SortedSystem.of(problem.system, problem.components, case.solver)
+        if not all(isinstance(flux.coefficient, float) for flux in problem.system.fluxes):
+            raise GaveUp(
+                "in low rank, a flow carries heat only with a uniform capacity and Robin transfer",
+                "temperature",
+            )
+        # The component of each field, in the order of a flow's cores.
+        self.components: dict[str, int | None] = dict(
+            zip(problem.components, problem.axes, strict=True)
+        )
+        self.components |= dict.fromkeys([*problem.moving[case.ndim :], "p"])
+        self.system, self.rate = SortedSystem.of(problem.system, problem.moving, case.solver), 0.0
         self.divergence = list(map(as_tensor, problem.divergence))
-        self._longest, drag = max(axis.length for axis in case.axes), problem.resistance
-        drag = replace(drag, term=as_tensor(drag.term)) * (1 / case.viscosity)
-        self.medium = Drag(drag, case.axes)
+        self._longest = max(axis.length for axis in case.axes)
+        self.medium = self._steady_medium = self._medium(0.0)
         self.rooms = Rooms(case, problem.pores) if problem.pores else None
         # Own rows of a mask for each part of each axis. The bases are split among those.
         self.subdomains = self.medium.subdomains
         if self.rooms:
             self.subdomains = [self._split(a, self.rooms) for a in problem.axes]
+        self.heat = self._heat()
         self.inverses = self._inverses()
+
+    def _medium(self, shift: float) -> Drag:
+        problem, drag, stress = self.problem, self.problem.resistance, self.problem.stress
+        drag = replace(drag, term=as_tensor(drag.term)) * (1 / problem.case.viscosity)
+        if not stress:
+            return self._steady_medium.shifted(shift) if shift else Drag(drag, problem.case.axes)
+        more = as_tensor(slabs.total([drag.term], shift))
+        drag = replace(drag, term=more, least=drag.least + shift, most=drag.most + shift)
+        viscosity = replace(stress.viscosity, term=as_tensor(stress.viscosity.term))
+        return Drag(drag, problem.case.axes, viscosity)
+
+    def _heat(self) -> Separables | None:
+        """Those of the temperature's equation, which is over its conductivity."""
+        if not (heat := self.problem.heat):
+            return None
+        transport = heat.transport.at_rate(self.rate) if self.rate else heat.transport
+        return separables(transport, heat.conductivity)
+
+    @property
+    def is_fair(self) -> bool:
+        """Whether no contrast can hide an error from the residual."""
+        return self.medium.is_slight and not (self.problem.stress or self.problem.heat)
+
+    @property
+    def magnification(self) -> float:
+        """About the most by which a contrast magnifies the relative error of a product."""
+        problem, (least, most) = self.problem, self.problem.viscosities
+        contrast = max(most / least, problem.heat.transport.contrast if problem.heat else 1.0)
+        if problem.stress and problem.imposed_speed:  # A wall's strain cancels its load.
+            contrast *= max(problem.case.cells)
+        return math.sqrt(contrast)
+
+    @property
+    def may_drift(self) -> bool:
+        """Whether a correction may change a mean that nothing fixes."""
+        problem = self.problem
+        if problem.heat and problem.heat.transport.is_singular:
+            return True
+        return any(problem.is_singular) and problem.stress is not None
 
     def _split(self, axis: int, rooms: Rooms) -> list[Array]:
         comm = self.problem.comm
@@ -50,27 +104,44 @@ class FlowEquation:
     def space(self, modes: Sequence[PairedModes]) -> FlowSpace:
         return RoomSpace(modes, self.rooms) if self.rooms else FlowSpace(modes)
 
-    def shifted(self, problem: FlowProblem, system: System, shift: float) -> FlowEquation:
-        """For the problem of another moment, with a system that has a uniform drag more."""
+    def shifted(self, problem: FlowProblem, system: System, rate: float) -> FlowEquation:
+        """For the problem in another state, with a system that has that multiple of the masses."""
         other = copy.copy(self)
-        other.problem, other.medium = problem, self.medium.shifted(shift)
-        other.system = SortedSystem.of(system, problem.components, problem.case.solver)
+        other.problem, other.rate = problem, rate
+        other.system = SortedSystem.of(system, problem.moving, problem.case.solver)
         other.divergence = list(map(as_tensor, problem.divergence))
+        shift = rate * problem.density
+        other.medium = other._medium(shift) if shift or problem.stress else self._steady_medium
+        if rate != self.rate:
+            other.heat = other._heat()
         other.inverses = other._inverses()
         return other
 
+    def restated(self, problem: FlowProblem, rate: float) -> FlowEquation:
+        """The same, where the masses only damp the corrections."""
+        system = problem.system
+        tangents = [*system.tangents, *problem.masses(rate)]
+        return self.shifted(problem, replace(system, tangents=tangents), rate)
+
     def _inverses(self) -> list[list[list[Separable]]]:
-        """For each component, those that the residual is sketched with: one for each passage.
+        """For each moving field, those that the residual is sketched with: one for each passage.
 
-        The last knows no drag, and shows what the residual could do to the pressure.
+        A component's last knows no medium, and shows what the residual could do to the pressure.
         """
-        profiles = [] if self.medium.is_slight else list(self.medium.bounds)
-        profiles.append(list(map(np.zeros, self.problem.case.cells)))
-        return [[self._inverse(c, drags) for drags in profiles] for c in self.problem.axes]
+        cells, axes = self.problem.case.cells, self.problem.axes
+        bounds = (
+            [] if self.medium.is_slight and not self.problem.stress else list(self.medium.bounds)
+        )
+        bounds.append(SeparableBound(list(map(np.ones, cells)), list(map(np.zeros, cells))))
+        found = [[self._inverse(c, bound) for bound in bounds] for c in axes]
+        return [*found, [[inverse] for inverse in self.heat.inverses]] if self.heat else found
 
-    def _inverse(self, c: int, drags: Sequence[Array]) -> list[Separable]:
+    def _inverse(self, c: int, bound: SeparableBound) -> list[Separable]:
         lines = self.problem.lines
-        whole = [(_on_nodes if a == c else _on_centres)(x, drags[a]) for a, x in enumerate(lines)]
+        whole = [
+            (_on_nodes if a == c else _on_centres)(line, bound.conductivity[a], bound.sinks[a])
+            for a, line in enumerate(lines)
+        ]
         passages = [whole]
         if rooms := self.rooms:
             passages = [
@@ -89,21 +160,24 @@ def _within(chain: Chain, line: Staggering, has_cell: Array, on_nodes: bool) -> 
     return chain.within(has_cell, wall=2.0)
 
 
-def _on_centres(line: Staggering, drag: Array) -> Chain:
-    """`drag - Δ` along an axis, for a component that slides along its walls."""
-    step, sinks = line.axis.step, drag.copy()
-    sinks[line.no_slip] += 2 / step**2
-    links = np.ones(line.across.matrix.shape[0])
-    return Chain(line.across, step, links, sinks, np.ones(line.cells))
+def _on_centres(line: Staggering, viscosity: Array, drag: Array) -> Chain:
+    """`viscosity drag - ∇·viscosity ∇` along an axis, for a component that slides along it."""
+    step, sinks = line.axis.step, viscosity * drag
+    sinks[line.no_slip] += 2 * viscosity[line.no_slip] / step**2
+    links = 1 / (line.between.matrix @ (1 / viscosity))
+    return Chain(line.across, step, links, sinks, viscosity)
 
 
-def _on_nodes(line: Staggering, drag: Array) -> Chain:
+def _on_nodes(line: Staggering, viscosity: Array, drag: Array) -> Chain:
     """The same for the component along the axis."""
-    step, sinks, links = line.axis.step, line.to_nodes.matrix @ drag, np.ones(line.cells)
+    step, sinks, links = line.axis.step, line.to_nodes.matrix @ (viscosity * drag), viscosity.copy()
     for end in line.walls:  # Its node is cut off, and made as stiff as its neighbour.
         neighbour = 1 if end == 0 else -2
-        sinks[neighbour] += 1 / step**2
+        sinks[neighbour] += viscosity[end] / step**2
         sinks[end], links[end] = sinks[neighbour], 0.0
     # Round an axis, a chain starts with the link that closes it.
-    difference = line.across if line.axis.periodic else line.difference
-    return Chain(difference, step, links, sinks, np.where(line.weights, line.weights, 1))
+    difference, links = (
+        (line.across, np.roll(links, 1)) if line.axis.periodic else (line.difference, links)
+    )
+    mass = np.where(line.weights, line.weights, 1) / (line.mean_of_sides.matrix @ (1 / viscosity))
+    return Chain(difference, step, links, sinks, mass)

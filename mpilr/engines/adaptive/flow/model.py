@@ -11,6 +11,7 @@ import scipy.fft
 from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.control.run import Run, State
+from mpilr.control.verdict import error_scale
 from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.integrals import Integrals
@@ -19,8 +20,8 @@ from mpilr.engines.adaptive.flow.small import SmallFlow
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
 from mpilr.engines.adaptive.residual import Residual, Sketch
+from mpilr.engines.boldness import Boldness
 from mpilr.equations.flow.scales import Sizes, error_scales
-from mpilr.grid.axis import COMPONENTS
 from mpilr.linear.separable import Separable
 from mpilr.nonlinear.newton import Diverged
 from mpilr.parallel.rows import own_rows
@@ -37,8 +38,10 @@ BUDGETS = {2: 420, 3: 130}
 TRIMMED_CELLS = 30
 # A small solve aims to leave this share of the tolerance, within that range of its residual.
 TOLERANCE_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.1, (1e-3, 0.05), 2000
-# On the way to the flow's inertia, it leaves at least this share.
+# On the way to the goal, it leaves at least this share.
 STAGE_ACCURACY = 0.02
+# The same where the next pass has another viscosity.
+LAW_ACCURACY = 0.01
 # It is only rough if the residual amounts to this share of the tolerance, and so is likely noise.
 NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
 # A new column must add this share of what the best one adds on any axis, times the small solve's
@@ -46,6 +49,8 @@ NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
 NOVELTY_SHARE = 0.1
 # The products in the residual may be in error by this share of what a pass is to leave.
 PRODUCT_SHARE, PASS_GAIN = 0.03, 3e-3
+# What two passes leave, where the viscosity follows a law.
+LAW_GAIN = 1e-3
 # The pressure is as sensitive to the residual as a gradient is, so sharp columns are preferred.
 SMOOTHING = 0.3
 # A correction that exceeds its flow by this factor leaves round-off in the divergence, which the
@@ -55,17 +60,22 @@ CANCELLATION = 10.0
 DATA_NOISE = 1e-13
 
 
+def _geometric_mean(values: Sequence[float]) -> float:
+    return math.prod(value ** (1 / len(values)) for value in values)
+
+
 class FlowModel:
-    """Holds a `flow` in a `space`, at some `inertia`. All methods are collective."""
+    """Holds a `flow` in a `space`, at some `parameter`. All methods are collective."""
 
     is_whole_grid = False
 
     def __init__(self, equation: FlowEquation, run: Run) -> None:
         self.equation, self.run = equation, run
         self.problem = problem = equation.problem
-        self.comm, self.inertia, self.steps = problem.comm, 0.0, 0
+        self.comm, self.parameter, self.rate, self.steps = problem.comm, 0.0, 0.0, 0
+        self._boldness, self._known = Boldness(), set[str]()
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
-        self._names = dict(zip(COMPONENTS, problem.axes, strict=False)) | {"p": None}
+        self._names = equation.components
         self._given = list(map(self._given_columns, problem.axes))
         self._residuals: dict[str, Residual] = {}
         self._new: list[Array] = []
@@ -110,25 +120,28 @@ class FlowModel:
 
     def start_from(self, fields: Mapping[str, Term], relative: float) -> None:
         tensors = {
-            self._names[name]: rounding.rounded([as_tensor(term)], relative / 10).tensor
+            name: rounding.rounded([as_tensor(term)], relative / 10).tensor
             for name, term in fields.items()
         }
+        self._known = self.comm.broadcast({name for name, x in tensors.items() if x.core.any()})
         modes = []
         for a, (line, columns) in enumerate(zip(self.problem.lines, self._given, strict=True)):
             if not tensors:  # A flow has layers at its walls.
                 has_wall = np.isin([0, -1], line.walls + line.no_slip)
                 layers = basis.layer_columns(self.comm, np.array([0, line.cells]), has_wall)
                 columns = self._with_layers(a, columns, layers)
-            for c, tensor in tensors.items():
-                more = line.difference(tensor.factors[a]) if a == c else tensor.factors[a]
+            for name, tensor in tensors.items():
+                more = tensor.factors[a]
+                more = line.difference(more) if a == self._names[name] else more
                 sizes = self.comm.broadcast(dense.slice_norms(tensor.core, a))
                 columns = self._spanning(a, columns, more, sizes, relative)
             modes.append(PairedModes(line, columns))
         space = self.equation.space(modes)
-        *velocity, pressure = (
-            space.coordinates([tensors[c]] if c in tensors else [], c) for c in self._names.values()
+        *moving, pressure = (
+            space.coordinates([tensors[name]] if name in tensors else [], c)
+            for name, c in self._names.items()
         )
-        self.space, self.flow = space, self._admissible(space, Flow(velocity, pressure))
+        self.space, self.flow = space, self._admissible(space, Flow.of(moving, pressure))
 
     def space_with(self, columns: Sequence[Array]) -> FlowSpace:
         """The one that holds those orthonormal columns on the centres, besides the given ones."""
@@ -155,14 +168,22 @@ class FlowModel:
             velocity[c] = space.centred(velocity[c], c)
         divergence = space.coordinates(self.equation.divergence, None)
         walls = list(map(space.coordinates, self.problem.walls, space.axes))
-        return Flow(space.admissible(velocity, walls, divergence), pressure)
+        temperature, heat = flow.temperature, self.problem.heat
+        if temperature is not None and heat and heat.transport.is_singular:
+            temperature = space.centred(temperature, None)
+        return Flow(space.admissible(velocity, walls, divergence), pressure, temperature)
 
-    def saved(self) -> tuple[FlowSpace, Flow]:
-        return self.space, self.flow
+    def saved(self) -> tuple[FlowSpace, Flow, set[str]]:
+        return self.space, self.flow, self._known
 
-    def restore(self, saved: tuple[FlowSpace, Flow], inertia: float) -> None:
-        self.space, self.flow = saved
-        self.inertia, self.steps, self._residual, self._error = inertia, 0, 0.0, 1.0
+    def restore(self, saved: tuple[FlowSpace, Flow, set[str]], parameter: float) -> None:
+        self.space, self.flow, self._known = saved
+        self.parameter, self.steps, self._residual, self._error = parameter, 0, 0.0, 1.0
+        self._boldness = Boldness()
+
+    @property
+    def inertia(self) -> float:
+        return self.problem.inertia_at(self.parameter)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -173,76 +194,122 @@ class FlowModel:
         return BUDGETS[len(self.ranks)]
 
     def _sizes(self, flow: Flow) -> Sizes:
-        return Sizes(self.space.norm(flow.velocity), self.comm.broadcast(dense.norm(flow.pressure)))
+        scalars = [core for core in (flow.pressure, flow.temperature) if core is not None]
+        norms = self.comm.broadcast(list(map(dense.norm, scalars)))
+        return Sizes(self.space.norm(flow.velocity), *norms)
 
     @property
     def norms(self) -> Sizes:
-        return self._sizes(self.flow)
+        norms = self._sizes(self.flow)
+        if self.flow.temperature is None:
+            return norms
+        variation = dense.norm(self.space.centred(self.flow.temperature, None))
+        scale = error_scale(norms.temperature, variation, self.problem.case.solver.tolerance)
+        return norms._replace(temperature=self.comm.broadcast(scale))
 
     @property
     def scales(self) -> Sizes:
         if self.least_scales:
             return Sizes(*map(max, self.norms, self.least_scales))
-        return error_scales(self.problem, self.norms, self.inertia)
+        return error_scales(self.problem, self.norms, self.parameter)
 
     def fields(self, relative: float) -> dict[str, Term]:
-        cores = [*self.flow.velocity, self.flow.pressure]
+        cores = [*self.flow.moving, self.flow.pressure]
         pairs = zip(self._names.items(), cores, strict=True)
         return {name: self.space.rounded(core, c, relative) for (name, c), core in pairs}
 
+    def temperature(self) -> Term:
+        assert self.flow.temperature is not None
+        return self.space.tensor(self.flow.temperature, None)
+
     def state(self) -> State:
-        return self.run.state(self.fields(0.0), inertia=self.inertia)
+        fields = self.problem.with_temperature(self.fields(0.0))
+        return self.run.state(fields, inertia=self.parameter)
 
     def measure(self, count: int) -> Defect:
         self._residuals = {}  # Makes room.
+        self._restate()
         self._residuals = self._true_residuals()
-        inverses, tolerance = self._inverses(), self.problem.case.solver.tolerance
+        problem, inverses = self.problem, self._inverses()
+        tolerance, ndim = problem.case.solver.tolerance, problem.case.ndim
         kinds = sum(len(passages) for own in inverses for passages in own)
         each, seed = math.ceil(1.2 * count / kinds), len(self.run.history)
         sketches = [
             [residual.sketch_over(passages, each, seed, SMOOTHING) for passages in own]
             for residual, own in zip(self._residuals.values(), inverses, strict=True)
         ]
-        self._new = [self._new_columns(a, sketches) for a in self.problem.axes]
-        by_inverse = list(zip(*sketches, strict=True))
+        self._new = [self._new_columns(a, sketches) for a in problem.axes]
+        by_inverse = list(zip(*sketches[:ndim], strict=True))
+        of_heat = sketches[ndim] if problem.heat else []
         energies = [math.hypot(*(sketch.energy for sketch in own)) for own in by_inverse]
         moved = [math.hypot(*(sketch.correction for sketch in own)) for own in by_inverse]
-        least = Sizes(LEAST_GAIN * max(moved[:-1] or moved), energies[-1]).relative_to(self.scales)
+        warmed = max((sketch.correction for sketch in of_heat), default=0.0)
+        errors = Sizes(LEAST_GAIN * max(moved[:-1] or moved), energies[-1], LEAST_GAIN * warmed)
+        least = errors.relative_to(self.scales)
         if least < NEGLIGIBLE * tolerance:
             self._accuracy = ROUGH_ACCURACY
             if not self._residual:  # The start was the answer.
                 self._new = []
         else:
             self._accuracy = float(np.clip(TOLERANCE_SHARE * tolerance / least, *SMALL_ACCURACY))
-        if self.inertia and self.inertia != self.problem.inertia:
+        if self.parameter and (self.parameter != problem.goal or self._is_relaxing):
             self._accuracy = max(self._accuracy, STAGE_ACCURACY)
-        self._residual = energies[-1]
-        residual = math.prod(energy ** (1 / len(energies)) for energy in energies)
-        return Defect(residual, least / LEAST_GAIN, least, is_fair=self.equation.medium.is_slight)
+        if problem.case.laws:
+            self._accuracy = max(self._accuracy, LAW_ACCURACY)
+        heat = _geometric_mean([sketch.energy for sketch in of_heat]) if of_heat else 0.0
+        self._residual = math.hypot(energies[-1], heat)
+        residual = math.hypot(_geometric_mean(energies), heat)
+        return Defect(residual, least / LEAST_GAIN, least, is_fair=self.equation.is_fair)
+
+    @property
+    def _is_relaxing(self) -> bool:
+        heat = self.problem.heat
+        return heat is not None and self.rate > 0.01 * heat.diffusion_rate
+
+    def _restate(self) -> None:
+        """For the viscosity of the present flow, and the present rate."""
+        problem = self.problem
+        if problem.case.laws and self._known:
+            accuracy = self._product_error()
+            known = problem.known(self.fields(accuracy / max(problem.case.cells)), self._known)
+            problem = problem.linearised(known, accuracy, self._boldness.value)
+        if problem is not self.equation.problem or self.rate != self.equation.rate:
+            self.equation = self.equation.restated(problem, self.rate)
 
     def _inverses(self) -> list[list[list[Separable]]]:
         """As the equation has them, but that a flow through the box carries their columns along."""
-        if not self.inertia:
-            return self.equation.inverses
+        problem, inverses = self.problem, self.equation.inverses
+        if not self.parameter:
+            return inverses
         means = self.comm.broadcast(Integrals(self.space).means(self.flow.velocity))
-        drifts = means * (self.inertia / self.problem.size)
         return [
-            [[inverse.drifting(drifts) for inverse in passages] for passages in own]
-            for own in self.equation.inverses
+            [[inverse.drifting(means * (sweep / problem.size)) for inverse in x] for x in own]
+            for own, sweep in zip(inverses, self._sweeps, strict=True)
         ]
 
+    @property
+    def _sweeps(self) -> list[float]:
+        """For each moving field, how strongly a unit speed carries it, against its diffusion."""
+        problem, sweeps = self.problem, [self.inertia] * self.problem.case.ndim
+        if problem.heat:
+            sweeps.append(self.parameter / (problem.goal * problem.heat.diffusivity))
+        return sweeps
+
     def _new_columns(self, a: int, sketches: Sequence[Sequence[Sketch]]) -> Array:
-        """On the centres of an axis: for every component, and for the pressure."""
+        """On the centres of an axis: for every moving field, and for the pressure."""
         line = self.problem.lines[a]
         blocks = [np.hstack([sketch.columns[a] for sketch in own]) for own in sketches]
         blocks[a] = line.difference(blocks[a])
         return np.hstack([*blocks, line.potentials(sketches[a][-1].columns[a])])
 
     def _true_residuals(self) -> dict[str, Residual]:
-        accuracy, iterate = self._product_accuracy(), self.space.iterate(self.flow, self.inertia)
+        accuracy, iterate = self._product_accuracy(), self.space.iterate(self.flow, self.parameter)
+        # A stress is a product with a gradient, which magnifies what is rounded away.
+        steepest = max(self.problem.case.cells) if self.problem.stress else 1
 
         def tensor_of(name: str) -> Tensor:
-            return self.space.rounded(iterate.cores[name], self._names[name], accuracy.relative)
+            relative = accuracy.relative / steepest
+            return self.space.rounded(iterate.cores[name], self._names[name], relative)
 
         def multiply(first: Term, second: Term) -> Tensor:
             return self._product(first, second, accuracy)
@@ -251,6 +318,11 @@ class FlowModel:
 
     def _product(self, first: Term, second: Term, accuracy: Accuracy) -> Tensor:
         return as_tensor(multiplied(first, second, accuracy)[0].tensor)
+
+    def _product_error(self) -> float:
+        """What the errors in the next residual may do to the fields, relatively."""
+        gain = LAW_GAIN if self.problem.case.laws else PASS_GAIN**2
+        return PRODUCT_SHARE * max(self.problem.case.solver.tolerance, gain * self._error)
 
     def _product_accuracy(self) -> Accuracy:
         """An error in a flux is a stress, which both fields must be able to bear."""
@@ -261,8 +333,12 @@ class FlowModel:
         stress = self.norms.velocity * (self.inertia * speed + resistance)
         scales = self.scales
         bearable = min(10 * scales.velocity / problem.width, scales.pressure)
-        error = PRODUCT_SHARE * max(problem.case.solver.tolerance, PASS_GAIN**2 * self._error)
+        error = self._product_error()
         relative = error * min(bearable / stress, 1.0) if stress else error
+        magnified = self.equation.magnification
+        if problem.heat:
+            magnified *= max(self._sweeps[-1] * speed * problem.width / 10, 1.0)
+        relative = min(relative, error / magnified)
         return Accuracy(max(relative, 1e-14), 0.0, limits.RANK)
 
     def _grow(self) -> None:
@@ -273,7 +349,7 @@ class FlowModel:
         for a, (old, new) in enumerate(pairs):
             # The sketches know nothing of inertia, which rules the smooth modes: add those too.
             axis, speed = old.line.axis, dense.norm(self.flow.velocity[a]) / self.problem.size
-            degree = math.sqrt(self.inertia * speed * axis.length)
+            degree = math.sqrt(max(self._sweeps) * speed * axis.length)
             degree = comm.broadcast(min(int(degree), old.count))
             smooth = basis.smooth_columns(comm, axis.cells, axis.periodic, degree)
             columns = old.columns
@@ -294,19 +370,21 @@ class FlowModel:
         if self._new:
             self._grow()
         flow = self.flow
-        small = SmallFlow(self.equation, self.space, flow, self.inertia, self._residuals)
+        small = SmallFlow(self.equation, self.space, flow, self.parameter, self._residuals)
         most = int(np.clip(allowance / small.work, 1, SMALL_ITERATIONS))
         change, steps, iterations, is_solved = small.correct(self._accuracy, most)
-        if self.inertia and self._error == 1 and iterations >= SMALL_ITERATIONS:
+        if self.parameter and self._error == 1 and iterations >= SMALL_ITERATIONS:
             raise Diverged(is_too_stiff=True)
         self.steps = max(self.steps, steps)
-        velocity = list(map(np.add, flow.velocity, change.velocity))
-        flow, sizes = Flow(velocity, flow.pressure + change.pressure), self._sizes(change)
-        if sizes.velocity > CANCELLATION * self.space.norm(velocity):
+        moving = list(map(np.add, flow.moving, change.moving))
+        flow, sizes = Flow.of(moving, flow.pressure + change.pressure), self._sizes(change)
+        is_cancelled = sizes.velocity > CANCELLATION * self.space.norm(flow.velocity)
+        if is_cancelled or self.equation.may_drift:
             flow = self._admissible(self.space, flow)
-        self.flow = flow
+        self.flow, self._known = flow, set(self.problem.moving)
         self.gains = Sizes(*map(max, self.gains, (size / self._residual for size in sizes)))
         self._error = min(sizes.relative_to(self.scales), 1.0)
+        self._boldness.after(self._error)
         return Step(sizes.relative_to(self.scales), is_solved, small.work * iterations)
 
     def trim(self, relative: float) -> None:

@@ -65,7 +65,7 @@ class MomentsInBases(FlowMoments):
             drag = constant(problem.comm, system.shapes[name], shift)
             forms.append(Form(problem.weighted(c), drag, plain))
             loads.append(Load(problem.weighted(c), pull[c] * self.density))
-        equation = self.equation.shifted(problem, System(system.shapes, forms, loads), shift)
+        equation = self.equation.shifted(problem, System(system.shapes, forms, loads), rate)
         return self._model(equation, Run())
 
     def projected(self, time: float, fields: Mapping[str, Term]) -> FlowModel:

@@ -1,8 +1,8 @@
 """The small problem's preconditioner, whose range is the flows with no divergence.
 
 Such a flow is a sum of plane flows, each from a stream function for one pair of axes, and of flows
-straight through the box. For each kind, and each separable bound on the drag, Stokes's operator is
-nearly diagonal in a product of eigenvectors. The preconditioner adds up those inverses.
+straight through the box. For each kind, and each separable bound on the medium, Stokes's operator
+is nearly diagonal in a product of eigenvectors. The preconditioner adds up those inverses.
 Among solids it does so for each passage, and adds that of the network.
 """
 
@@ -15,12 +15,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.linalg
 
 from mpilr.arrays import Array
 from mpilr.engines.adaptive.flow.drag import Medium
 from mpilr.engines.adaptive.flow.modes import PairedModes, Span
 from mpilr.engines.adaptive.flow.network import Network
 from mpilr.engines.adaptive.flow.space import FlowSpace
+from mpilr.operators.coefficients import quotient
 from mpilr.operators.stencil import weighted_product
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import gathered, map_across
@@ -59,19 +61,37 @@ def modes_within(span: Array, operator: Array) -> Eigenpairs:
     return Eigenpairs(np.maximum(values, 0.0), span @ vectors)
 
 
+class Projected(NamedTuple):
+    """A medium along one axis, in its modes."""
+
+    sliding: Array  # the energy of a component along the others
+    drags: Sequence[Array]  # on the centres, and on the nodes
+    viscosities: Sequence[Array] = ()  # the same, if it varies
+
+
+def _orthonormal(span: Array, mass: Array) -> Array:
+    """The same columns, with respect to that matrix. Local."""
+    root = np.linalg.cholesky(span.T @ mass @ span)
+    return scipy.linalg.solve_triangular(root, span.T, lower=True).T if span.size else span
+
+
 def _stream_modes(
-    span: Span, differences: Array, sliding: Array, drag: Array, wavenumber: float, reach: float
+    span: Span, differences: Array, medium: Projected, wavenumber: float, reach: float
 ) -> tuple[Eigenpairs, StreamModes]:
     """From square roots, since the fourth difference spans more digits than a double has. Local."""
-    pairs, slopes = modes_within(span.centres, sliding), differences[:, None] * span.nodes
-    bending = (pairs.vectors * np.sqrt(pairs.values)).T @ slopes
-    values, vectors = np.linalg.eigh(span.nodes.T @ drag @ span.nodes)
+    centres, nodes = span.centres, span.nodes
+    if medium.viscosities:
+        centres, nodes = map(_orthonormal, (centres, nodes), medium.viscosities)
+    pairs, slopes = modes_within(centres, medium.sliding), differences[:, None] * nodes
+    slopes = pairs.vectors.T @ (medium.viscosities[0] @ slopes if medium.viscosities else slopes)
+    bending = np.sqrt(pairs.values)[:, None] * slopes
+    values, vectors = np.linalg.eigh(nodes.T @ medium.drags[1] @ nodes)
     pushing = np.vstack([slopes, (vectors * np.sqrt(np.maximum(values, 0.0))).T])
     turn = vectors[:, values - values[:1] <= reach]
     if turn.size:
         turn = turn @ dense.svd(np.vstack([bending, wavenumber * pushing]) @ turn)[2].T
     costs = (np.square(root @ turn).sum(axis=0) for root in (bending, pushing, slopes))
-    return pairs, StreamModes(span.nodes @ turn, *costs)
+    return pairs, StreamModes(nodes @ turn, *costs)
 
 
 def for_each_span(
@@ -92,23 +112,25 @@ class Potentials:
         self.space, self.families, self._is_singular = space, list[Family](), is_singular
         self._wavenumber = math.pi / (2 * max(axis.line.axis.length for axis in space.modes))
         self._networks: list[Network] = []
-        projected: dict[int, list[list[Array]]] = {}
+        projected: dict[int, list[Projected]] = {}
         for medium in media:
-            if id(profiles := medium.profiles) not in projected:
-                projected[id(profiles)] = list(map(_projected_drag, space.modes, profiles))
-            self._add_families(medium, projected[id(profiles)])
+            if id(medium.profiles) not in projected:
+                projected[id(medium.profiles)] = [_projected(space, a, medium) for a in space.axes]
+            self._add_families(medium, projected[id(medium.profiles)])
+        if media[0].viscosity and (network := space.network()):
+            self._networks.append(network)
         self._inverse_symbols = functools.cache(
             lambda team: [self._inverse_symbol(team, family) for family in self.families]
         )
 
-    def _add_families(self, medium: Medium, drags: Sequence[Sequence[Array]]) -> None:
+    def _add_families(self, medium: Medium, along: Sequence[Projected]) -> None:
         space, has_through_flows = self.space, medium.reach == math.inf and not medium.is_transverse
 
         def job(a: int, span: Span) -> tuple[Any, ...]:
-            on_centres, on_nodes = drags[a]
-            pushing = np.zeros_like(on_nodes) if medium.is_transverse else on_nodes
-            sliding = space.stiffness[a] + on_centres
-            return span, space.modes[a].slopes, sliding, pushing, self._wavenumber, medium.reach
+            own = along[a]
+            if medium.is_transverse:
+                own = own._replace(drags=[np.zeros_like(own.sliding)] * 2)
+            return span, space.modes[a].slopes, own, self._wavenumber, medium.reach
 
         for spans, found in zip(
             space.passages, for_each_span(space, _stream_modes, job), strict=True
@@ -119,8 +141,9 @@ class Potentials:
                     self.families.append(self._plane_flows(a, b, sliding, stream))
             for a in space.axes:
                 if has_through_flows and spans[a].is_whole and not space.modes[a].fixed:
-                    self.families.append(self._through_flows(a, sliding, drags[a][1][0, 0]))
-        if has_through_flows and (network := space.network(drags)):
+                    self.families.append(self._through_flows(a, sliding, along[a]))
+        drags = [own.drags for own in along]
+        if has_through_flows and not medium.viscosity and (network := space.network(drags)):
             self._networks.append(network)
 
     def _plane_flows(
@@ -136,10 +159,11 @@ class Potentials:
         slopes = self.space.slopes
         return Family({a: slopes[b], b: -slopes[a]}, vectors, _products(terms, vectors))
 
-    def _through_flows(self, a: int, sliding: Sequence[Eigenpairs], drag: float) -> Family:
+    def _through_flows(self, a: int, sliding: Sequence[Eigenpairs], own: Projected) -> Family:
         """Those along axis `a` that do not vary along it."""
-        pairs = list(sliding)
-        pairs[a] = Eigenpairs(np.array([drag]), np.eye(self.space.shape[a], 1))
+        pairs, mass = list(sliding), own.viscosities[1][0, 0] if own.viscosities else 1.0
+        uniform = np.eye(self.space.shape[a], 1) / math.sqrt(mass)
+        pairs[a] = Eigenpairs(own.drags[1][0, :1] / mass, uniform)
         terms = [{k: pair.values} for k, pair in enumerate(pairs)]
         if self._is_singular[a]:  # The mean is left alone.
             first = {k: np.eye(len(pair.values))[0] for k, pair in enumerate(pairs)}
@@ -172,7 +196,9 @@ class Potentials:
             for c, w in weights.items():
                 total[:, c] += w * potential
         for network in self._networks:
-            total += np.stack(network.driven(team, forces), axis=1)
+            total[:, : len(self.space.axes)] += np.stack(
+                network.driven(team, forces[: len(self.space.axes)]), axis=1
+            )
         return total
 
 
@@ -196,12 +222,28 @@ def _solved(vectors: Array, inverse: Array, columns: Array) -> Array:
     return vectors @ np.multiply(spectrum, inverse, out=spectrum)
 
 
-def _projected_drag(modes: PairedModes, profile: Array) -> list[Array]:
+def _projected(space: FlowSpace, a: int, medium: Medium) -> Projected:
+    """Collective."""
+    modes, comm = space.modes[a], space.comm
+    if not medium.viscosity:
+        drags = _weighted(modes, medium.profiles[a])
+        return Projected(space.stiffness[a] + drags[0], drags)
+    line, viscosity = modes.line, medium.viscosity[a]
+    drags, sides = _weighted(modes, viscosity * medium.profiles[a]), abs(line.shear.matrix).sign()
+    on_edges = quotient(sides @ np.ones(line.cells), sides @ (1 / viscosity))
+    shears = line.shear(modes.centres)
+    sliding = comm.sum(weighted_product(shears, on_edges[own_rows(comm, len(on_edges))], shears))
+    on_nodes = 1 / (line.mean_of_sides.matrix @ (1 / viscosity))
+    return Projected(sliding + drags[0], drags, _weighted(modes, viscosity, on_nodes))
+
+
+def _weighted(modes: PairedModes, profile: Array, on_nodes: Array | None = None) -> list[Array]:
     """On the centres, and on the nodes. Collective."""
     comm, line = modes.comm, modes.line
     if np.ptp(profile) == 0:
         return [profile[0] * np.eye(modes.count)] * 2
-    pairs = (modes.centres, profile), (modes.nodes, line.to_nodes.matrix @ profile)
+    on_nodes = line.to_nodes.matrix @ profile if on_nodes is None else on_nodes
+    pairs = (modes.centres, profile), (modes.nodes, on_nodes)
     return summed(comm, [weighted_product(x, s[own_rows(comm, len(s))], x) for x, s in pairs])
 
 

@@ -17,6 +17,7 @@ from mpilr.engines.adaptive.fluxes import SmallFluxes
 from mpilr.engines.adaptive.residual import Residual
 from mpilr.engines.adaptive.system import SmallSystem
 from mpilr.linear.krylov import Solved, conjugate_gradients, gmres
+from mpilr.linear.separable import sum_of_inverses
 from mpilr.nonlinear.newton import newton
 from mpilr.parallel.planes import gathered
 from mpilr.tensor import cores
@@ -25,6 +26,8 @@ from mpilr.tensor import cores
 PRESSURE_ACCURACY = 1e-3
 # What the Krylov method adds to an iteration, in products with a square matrix for each component.
 KRYLOV_PRODUCTS = 9
+# A viscosity calls for a finer solve once the root of its contrast exceeds this.
+CAREFREE = 10.0
 
 
 class FlowCorrection(NamedTuple):
@@ -35,9 +38,9 @@ class FlowCorrection(NamedTuple):
 
 
 class SmallFlow:
-    """The change that cancels some residuals, at a given `inertia`. `correct` is collective.
+    """The change that cancels some residuals, at a given `parameter`. `correct` is collective.
 
-    Arrays have own rows of the first axis, and the components along the second.
+    Arrays have own rows of the first axis, and the moving fields along the second.
     """
 
     def __init__(
@@ -45,20 +48,28 @@ class SmallFlow:
         equation: FlowEquation,
         space: FlowSpace,
         flow: Flow,
-        inertia: float,
+        parameter: float,
         residuals: Mapping[str, Residual],
     ) -> None:
-        problem, system, iterate = equation.problem, equation.system, space.iterate(flow, inertia)
-        self.space, self.inertia, self.team = space, inertia, space.team.comm
-        self._start = np.stack(flow.velocity, 1)
-        free = {name: space.free_columns(c) for c, name in enumerate(system.tested)}
+        problem, system = equation.problem, equation.system
+        self.space, self.team, iterate = space, space.team.comm, space.iterate(flow, parameter)
+        self._start = np.stack(flow.moving, 1)
+        free = {name: space.free_columns(equation.components[name]) for name in system.tested}
         self._forms = SmallSystem(system, iterate, residuals, self.team, free)
         self._fluxes = None
-        if inertia:
+        if parameter:
             axes = problem.case.axes
             self._fluxes = SmallFluxes(system.fluxes, iterate, system.tested, axes, self.team)
-        self._precondition = Potentials(space, equation.medium.media, problem.is_singular)
+        self._is_symmetric = not (parameter or problem.case.laws)
+        self._potentials = Potentials(space, equation.medium.media, problem.is_singular)
+        self._heat = [
+            space.inverse_of(operator)
+            for operator in (equation.heat.preconditioners if equation.heat else ())
+        ]
         self._pressure = PressureFit(space)
+        least, most = equation.problem.viscosities
+        # In stiff places, what a solve leaves is a large stress, which the pressure takes up.
+        self._care = min(CAREFREE * math.sqrt(least / most), 1.0)
         self._rhs, self._iterations, self._most = np.empty(0), 0, 0
 
     @property
@@ -66,7 +77,7 @@ class SmallFlow:
         """About the floating-point operations of one iteration. Local."""
         shape, ndim = self.space.shape, len(self.space.shape)
         products = self._forms.products + ndim * (
-            2 * len(self._precondition.families) + KRYLOV_PRODUCTS
+            2 * (len(self._potentials.families) + len(self._heat)) + KRYLOV_PRODUCTS
         )
         fluxes = self._fluxes.work if self._fluxes else 0.0
         return 2.0 * products * math.prod(shape) * max(shape) + fluxes
@@ -75,14 +86,15 @@ class SmallFlow:
         team, self._most = self.team, most
 
         def corrected() -> FlowCorrection:
-            self._rhs = np.stack(
-                list(map(self.space.in_fluid, self._forms.residual(), self.space.axes)), axis=1
-            )
-            zero = np.zeros_like(self._rhs)
-            change, steps, is_solved = newton(self, zero, self._rhs, accuracy, not self.inertia)
-            pressure = gathered(team, self._pressure(self.defect(change), PRESSURE_ACCURACY))
-            velocity = list(np.ascontiguousarray(gathered(team, change).swapaxes(0, 1)))
-            return FlowCorrection(Flow(velocity, pressure), steps, self._iterations, is_solved)
+            rows, ndim = self._forms.residual(), len(self.space.axes)
+            rows[:ndim] = map(self.space.in_fluid, rows, self.space.axes)
+            self._rhs = np.stack(rows, axis=1)
+            zero, aim = np.zeros_like(self._rhs), self._care * accuracy
+            change, steps, is_solved = newton(self, zero, self._rhs, aim, not self._fluxes)
+            pressure = self._pressure(self.defect(change), self._care * PRESSURE_ACCURACY)
+            moving = list(np.ascontiguousarray(gathered(team, change).swapaxes(0, 1)))
+            flow = Flow.of(moving, gathered(team, pressure))
+            return FlowCorrection(flow, steps, self._iterations, is_solved)
 
         return self.space.team.run(corrected)
 
@@ -95,11 +107,17 @@ class SmallFlow:
 
     def step(self, change: Array, defect: Array, accuracy: float) -> Solved:
         self._carry_by(change)
-        krylov = gmres if self.inertia else conjugate_gradients
+        krylov = conjugate_gradients if self._is_symmetric else gmres
         most = max(self._most - self._iterations, 1)
         found = krylov(self.team, self._apply, self._precondition, defect, accuracy, most)
         self._iterations += found.iterations
         return found
+
+    def _precondition(self, part: Array) -> Array:
+        total = self._potentials(part)
+        if self._heat:
+            total[:, -1] = sum_of_inverses(self.team, self._heat, np.ascontiguousarray(part[:, -1]))
+        return total
 
     def _carry_by(self, change: Array) -> None:
         if self._fluxes:

@@ -14,6 +14,7 @@ from mpilr.engines.adaptive.flow.modes import PairedModes, Span
 from mpilr.engines.adaptive.flow.network import Network
 from mpilr.engines.adaptive.system import Iterate
 from mpilr.grid.axis import COMPONENTS
+from mpilr.linear.separable import Separable, SmallInverse
 from mpilr.operators.stencil import Bases
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
@@ -30,12 +31,24 @@ class Flow(NamedTuple):
 
     velocity: list[Array]
     pressure: Array
+    temperature: Array | None = None
+
+    @property
+    def moving(self) -> list[Array]:
+        """Those that have a rate of change."""
+        return self.velocity if self.temperature is None else [*self.velocity, self.temperature]
+
+    @classmethod
+    def of(cls, moving: Sequence[Array], pressure: Array) -> Flow:
+        """The reverse."""
+        return cls(list(moving[: pressure.ndim]), pressure, *moving[pressure.ndim :])
 
 
 class FlowSpace:
     """Component `c` has the nodes' modes along axis `c`, and the centres' along the others.
 
-    The pressure, which counts as component `None`, has the centres'. All is collective.
+    The pressure and any temperature, which count as component `None`, have the centres'. All is
+    collective.
     """
 
     def __init__(self, modes: Sequence[PairedModes]) -> None:
@@ -77,20 +90,25 @@ class FlowSpace:
         """Own rows of a component's residual, without what solids bear. For the team."""
         return force
 
-    def iterate(self, flow: Flow, inertia: float) -> Iterate:
-        names = [*COMPONENTS[: len(self.axes)], "p"]
-        return Iterate(
-            bases=dict(zip(names, [*self.bases, self.centres], strict=True)),
-            cores=dict(zip(names, [*flow.velocity, flow.pressure], strict=True)),
-            parameter=inertia,
-        )
+    def iterate(self, flow: Flow, parameter: float) -> Iterate:
+        cores = dict(zip(COMPONENTS, flow.velocity, strict=False)) | {"p": flow.pressure}
+        bases = dict(zip(cores, [*self.bases, self.centres], strict=True))
+        if flow.temperature is not None:
+            cores["T"], bases["T"] = flow.temperature, self.centres
+        return Iterate(bases, cores, parameter)
 
-    def free_columns(self, c: int) -> list[Array]:
+    def free_columns(self, c: int | None) -> list[Array]:
         """For each axis, those of a component that the walls do not fix, and that are not empty."""
         return [
             modes.is_free if a == c else np.arange(modes.count) >= modes.spare
             for a, modes in enumerate(self.modes)
         ]
+
+    def inverse_of(self, operator: Separable) -> SmallInverse:
+        """For a field on the centres."""
+        spare = [modes.spare for modes in self.modes]
+        columns = [modes.centres[:, modes.spare :] for modes in self.modes]
+        return operator.in_bases(Bases(self.comm, columns, self.centres.lengths)).padded(spare)
 
     def tensor(self, core: Array, c: int | None) -> Tensor:
         bases = self.centres if c is None else self.bases[c]
@@ -124,7 +142,8 @@ class FlowSpace:
     def moved(self, flow: Flow, old: FlowSpace, transfers: Sequence[Array]) -> Flow:
         """From another space. `transfers` take coordinates on the centres from there to here."""
         velocity = self.moved_velocity(flow.velocity, old, transfers)
-        return Flow(velocity, self.expanded(flow.pressure, transfers))
+        scalars = (core for core in (flow.pressure, flow.temperature) if core is not None)
+        return Flow(velocity, *(self.expanded(core, transfers) for core in scalars))
 
     def moved_velocity(
         self, velocity: Sequence[Array], old: FlowSpace, transfers: Sequence[Array]

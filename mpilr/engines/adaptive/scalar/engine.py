@@ -15,8 +15,9 @@ from mpilr.engines.adaptive.reviews import WINDOWS
 from mpilr.engines.adaptive.scalar.dynamics import started
 from mpilr.engines.adaptive.scalar.equation import linear_equation
 from mpilr.engines.adaptive.scalar.model import ScalarModel
-from mpilr.engines.scalar import Iterated, ScalarEngine
+from mpilr.engines.scalar import ScalarEngine
 from mpilr.engines.scalar_dynamics import ScalarMoments
+from mpilr.engines.scalar_outcome import Iterated
 from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import GaveUp

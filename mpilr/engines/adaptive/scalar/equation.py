@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,17 +31,23 @@ from mpilr.tensor.slabs import mean
 SMALL_ACCURACY = 3e-3
 
 
-def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
-    """With no loads yet. Collective."""
+class Separables(NamedTuple):
+    preconditioners: list[Separable]  # whose inverses are added
+    inverses: list[Separable]  # with which the residual is sketched
+    spread: float  # the most by which the best of the preconditioners exceeds the medium
+    conductivity: Coefficient
+    floor: float  # the least eigenvalue in the bounds' own units, in which that is one
+
+
+def separables(problem: Transport, unit: float = 1.0) -> Separables:
+    """For its equation over that unit of conductivity. Collective."""
     case, longest = problem.case, problem.longest
     k, mismatch = _isotropic_part(problem)
-    contrast = problem.contrast
-    # The least eigenvalue in the bounds' own units, in which the conductivity is one.
     floor = longest**-2 if problem.is_singular else min(problem.softest / k.most, longest**-2)
 
     def separable(bound: SeparableBound) -> Separable:
-        chains = [_chain(problem, axis, bound) for axis in range(case.ndim)]
-        return Separable(problem.comm, chains, floor)
+        first, *others = (_chain(problem, axis, bound) for axis in range(case.ndim))
+        return Separable(problem.comm, [first.scaled(1 / unit), *others], floor)
 
     found, spread = separable_bounds(k, problem.shift, 1 / longest)
     spread *= mismatch
@@ -51,6 +58,14 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
             *inverses,
             separable(SeparableBound(*([np.full(n, x) for n in case.cells] for x in levels))),
         ]
+    return Separables(preconditioners, inverses, spread, k, floor)
+
+
+def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
+    """With no loads yet. Collective."""
+    case, longest, contrast = problem.case, problem.longest, problem.contrast
+    preconditioners, inverses, spread, k, floor = separables(problem)
+    has_blocks = len(preconditioners) > 1 and not case.time
     lowest = min(along.least for along in problem.conductivities)
     peclet = problem.peak_speed * max(axis.length for axis in case.axes) / lowest
     accuracy = 0.03 * settings.tolerance / (math.sqrt(contrast) * max(1.0, peclet / 10))
@@ -63,7 +78,7 @@ def linear_equation(problem: Transport, settings: Settings) -> LinearEquation:
         inverses=inverses,
         smooth_degree=round(10 + 3 * math.sqrt(peclet)) if problem.peak_speed else 0,
         anchor=anchor,
-        blocks=nearest_blocks(problem, blocks_anchor) if len(found) > 1 and not case.time else None,
+        blocks=nearest_blocks(problem, blocks_anchor) if has_blocks else None,
         is_delicate=EPSILON * contrast * max(case.cells) > settings.tolerance,
         product_accuracy=Accuracy(max(accuracy, 1e-14), 0.0, limits.RANK),
         # A conductor that touches no wall has a soft mode, which only a fine solve finds.
