@@ -20,7 +20,7 @@ from mpilr.errors import NotConverged
 from mpilr.fields.base import FieldBase
 from mpilr.fields.collection import Collection, field_attributes, shortfall
 from mpilr.fields.loose import LooseFields
-from mpilr.fields.media import sampled_surfaces, shared_medium
+from mpilr.fields.media import kept_media, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
@@ -28,7 +28,7 @@ from mpilr.results.atomic import check_target
 from mpilr.results.writing.course import CourseWriter
 from mpilr.results.writing.result import result_contents, solved_case, summary, write_fields
 from mpilr.results.writing.tensors import Contents, store
-from mpilr.values.catalogue import Catalogue
+from mpilr.values.catalogue import TEMPERATURE, Catalogue
 from mpilr.values.faces import Face
 from mpilr.values.shared import shared_face, shared_term
 
@@ -50,7 +50,7 @@ class Solution(Collection):
         self._rows: Sequence[Mapping[str, float]] = ()
         with numerical_work(comm):
             self.attrs = summary(comm, case, outcome, run)
-            self._surfaces = sampled_surfaces(plan, outcome.medium)
+            self._media = kept_media(plan, outcome)
         self._outcome = outcome = replace(outcome, faces=functools.cache(outcome.faces))
         self.residual: float = outcome.residual
         self.iterations: int = len(run.history)
@@ -63,11 +63,14 @@ class Solution(Collection):
         }
         terms = {name: shared_term(f.tensor, f.points) for name, f in outcome.fields.items()}
         faces = functools.partial(_face, outcome)
-        medium = None
-        if outcome.medium:
-            medium = shared_medium(case.axes, outcome.medium, self._surfaces)
+        media = {key: shared_medium(case.axes, *kept) for key, kept in self._media.items()}
         self._catalogue = Catalogue(
-            terms, bool(self.attrs["divergence_free"]), faces, case.conductivity, medium
+            terms,
+            bool(self.attrs["divergence_free"]),
+            faces,
+            case.scalar.conductivity,
+            media.get("medium"),
+            media.get("heat"),
         )
 
     def __repr__(self) -> str:
@@ -84,7 +87,7 @@ class Solution(Collection):
     def __getitem__(self, name: str) -> Any:
         name = self._catalogue.name(name, self._label)
         if stored := self._outcome.fields.get(name):
-            return Tucker._solved(name, stored, self._catalogue.medium)
+            return Tucker._solved(name, stored, self._catalogue.part_with(name).medium)
         return self._field(name)
 
     def coordinates(self, name: str) -> tuple[Array, ...]:
@@ -108,7 +111,7 @@ class Solution(Collection):
                 writer.finish(self.attrs, overwrite)
 
     def _contents(self) -> Contents:
-        solve = self._case, self._outcome, self._surfaces, self._history
+        solve = self._case, self._outcome, self._media, self._history
         return result_contents(self._comm, *solve, self.attrs)
 
     @property
@@ -154,7 +157,7 @@ class Solution(Collection):
 
 
 def _face(outcome: Outcome, axis: int, side: int, _for_flux: bool) -> Face:
-    field = outcome.fields["u"]
+    field = outcome.fields[TEMPERATURE if outcome.heat else "u"]
     with numerical_work(field.tensor.comm):
         face = outcome.faces().get((axis, side))
     if not face:

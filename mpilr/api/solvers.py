@@ -180,7 +180,7 @@ class StokesSolver(_Solver):
         box: Sequence[Sequence[float]] | None = None,
         layout: str | None = None,
         boundary: Mapping[str, Any] | None = None,
-        viscosity: float = 1.0,
+        viscosity: Any = 1.0,
         shift: Any = 0.0,
         tolerance: float | None = None,
         max_rank: int | None = None,

@@ -85,16 +85,14 @@ class MpilrBackend(BackendEntrypoint):
 def _masks(manager: CachingFileManager) -> dict[str, xarray.Variable]:
     """Which cells each region has, and which are left out."""
     result, masks = manager.acquire(), {}
-    if not (medium := result._catalogue.medium):
-        return {}
-    shape = tuple(axis.cells for axis in medium.axes)
+    shape = tuple(result.attrs["cells"])
     axes = list("xyz"[: len(shape)])
-    if medium.regions:
-        cells = _LazyMask(manager, "regions", (len(medium.regions), *shape))
+    if result.regions:
+        cells = _LazyMask(manager, "regions", (len(result.regions), *shape))
         masks["regions"] = xarray.Variable(["region", *axes], indexing.LazilyIndexedArray(cells))
-    if medium.left_out is not None:
-        cells = _LazyMask(manager, "left_out", shape)
-        masks["left_out"] = xarray.Variable(axes, indexing.LazilyIndexedArray(cells))
+    for name in result._catalogue.left_out:
+        cells = _LazyMask(manager, name, shape)
+        masks[name] = xarray.Variable(axes, indexing.LazilyIndexedArray(cells))
     return masks
 
 
@@ -167,8 +165,8 @@ class _LazyMask(_LazyField):
         from mpilr.values.places import Places
 
         require_room(list(map(len, indices)))
-        medium = self.manager.acquire()._catalogue.medium
-        if self.name == "left_out":
-            return Places(tuple(indices)).inside(medium.left_out)
-        places, regions = Places(tuple(indices[1:])), list(medium.regions.values())
+        catalogue = self.manager.acquire()._catalogue
+        if self.name in catalogue.left_out:
+            return Places(tuple(indices)).inside(catalogue.left_out[self.name])
+        places, regions = Places(tuple(indices[1:])), list(catalogue.medium.regions.values())
         return np.array([places.inside(regions[number].cells) for number in indices[0]], bool)

@@ -9,8 +9,17 @@ from typing import Any
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.formulas.expression import STATE, Node, evaluate
+from mpilr.case.formulas.expression import STATE, Node, evaluate, substitute
 from mpilr.errors import InputError
+
+# A temperature and a shear rate at which no term of a law is likely to vanish.
+SOME_STATE = 0.618
+
+
+def at_some_state(formula: Node) -> Node:
+    for variable in STATE.values():
+        formula = substitute(formula, variable, SOME_STATE)
+    return formula
 
 
 @dataclass(frozen=True, eq=False)

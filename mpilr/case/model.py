@@ -13,7 +13,7 @@ from mpilr.arrays import Array
 from mpilr.case.equations import POISSON, Equation
 from mpilr.case.files.stored import StoredArray
 from mpilr.case.formulas.expression import TIME, Node, number, substitute
-from mpilr.case.law import Law
+from mpilr.case.law import Law, at_some_state
 from mpilr.case.medium import Medium
 from mpilr.grid.axis import Axis
 from mpilr.tensor.slabs import Term
@@ -59,6 +59,9 @@ class GivenFields:
     def __getitem__(self, name: str) -> GivenField:
         raise NotImplementedError
 
+    def keys(self) -> list[str]:
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class Value:
@@ -92,6 +95,13 @@ class Value:
         """At all times."""
         node = self.unsteady or self.content
         return isinstance(node, Node) and node.operation == "number" and node.value == 0
+
+    @property
+    def in_space(self) -> Value:
+        """With a law's formula at one state, so that the edges which it draws can be found."""
+        if self.law and isinstance(self.law.function, Node):
+            return Value(self.key, at_some_state(self.law.function))
+        return self
 
     @property
     def is_function(self) -> bool:
@@ -297,6 +307,11 @@ class Case:
             temperature=None,
             unknown="T",
         )
+
+    @property
+    def scalar(self) -> Case:
+        """That which has the conductivity: its `heat`, or else itself."""
+        return self.heat if self.temperature else self
 
     @property
     def buoyancy(self) -> tuple[Value, ...]:

@@ -91,7 +91,7 @@ def _check_picture_flags(case: Case, options: argparse.Namespace) -> None:
         if options.slice or options.window:
             raise InputError("--slice and --window choose what --plot FILE draws; add that")
         return
-    if case.equation.is_flow and not case.regions:
+    if case.scalar.equation.is_flow and not case.regions:
         raise InputError("--plot: this flow has no regions to draw")
     load_figures().picture_format(options.plot)
     plane_of([[axis.start, axis.stop] for axis in case.axes], options.window, options.slice, "--")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mpilr.api.pictures import load_figures
-from mpilr.cli.messages import counted
+from mpilr.cli.messages import counted, listed_fluxes
 from mpilr.errors import InputError
 from mpilr.fields.accuracy import bound_text
 from mpilr.fields.collection import shortfall
@@ -100,7 +100,7 @@ def _heading(path: Path, attrs: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def _checkpoint_description(path: Path, summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from _heading(path, summary)
     yield "status", "the checkpoint of an unfinished solve; `mpilr solve --resume` continues it"
-    yield "stages", ", ".join(f"{stage:.4g}" for stage in summary.get("reynolds_stages", ()))
+    yield "stages", _stages(summary, "rayleigh") or _stages(summary, "reynolds")
     if summary["iterations"]:
         yield "residual", f"{summary['residual']:.2e} (tolerance {summary['tolerance']:g})"
     yield "method", f"{summary['method']}, {counted(summary['iterations'], 'iteration')}"
@@ -129,12 +129,21 @@ def _description(result: Result) -> Iterator[tuple[str, str]]:
         yield f"field {name}", f"{figures}, {bound_text(result, name)}{error}"
     yield "derived", ", ".join(result.derived)
     numbers = reported_numbers(result)
-    yield "flux out", ", ".join(f"{face} {flux:.9g}" for face, flux in numbers["fluxes"].items())
-    if balance := numbers["balance"]:
+    heat = numbers.get("heat")
+    yield "flux out", listed_fluxes(numbers["fluxes"])
+    if heat:
+        yield "heat out", listed_fluxes(heat["fluxes"])
+    if balance := (heat or numbers)["balance"]:
         yield "balance", _balance_text(balance)
     for name, region in numbers["regions"].items():
         text = _flow_region_text if result._catalogue.is_flow else _region_text
         yield "region", f"{name}: {text(region)}"
+        if heat:
+            yield "  its T", _region_text(heat["regions"][name])
+
+
+def _stages(attrs: dict[str, Any], number: str) -> str:
+    return ", ".join(f"{stage:.4g}" for stage in attrs.get(f"{number}_stages", ()))
 
 
 def _balance_text(balance: dict[str, float]) -> str:
@@ -173,9 +182,9 @@ def _solve_description(result: Result) -> Iterator[tuple[str, str]]:
     if "time" in attrs:
         yield from _course_description(result)
         return
-    if "reynolds" in attrs:
-        stages = ", ".join(f"{stage:.4g}" for stage in attrs["reynolds_stages"])
-        yield "Reynolds", f"{attrs['reynolds']:.4g} (stages: {stages})"
+    for number in filter(attrs.__contains__, ("rayleigh", "reynolds")):
+        stages = f" (stages: {text})" if (text := _stages(attrs, number)) else ""
+        yield number.capitalize(), f"{attrs[number]:.4g}{stages}"
     yield "residual", f"{attrs['residual']:.2e} (tolerance {attrs['tolerance']:g})"
     yield "method", f"{_method(attrs)}, {counted(attrs['iterations'], 'iteration')}"
     phases = [

@@ -30,3 +30,7 @@ def counted(count: int, noun: str) -> str:
     if count == 1:
         return f"1 {noun}"
     return f"{count} {noun}{'es' if noun.endswith('s') else 's'}"
+
+
+def listed_fluxes(fluxes: dict[str, float]) -> str:
+    return ", ".join(f"{face} {flux:.9g}" for face, flux in fluxes.items())

@@ -10,7 +10,7 @@ from mpilr.api.solving import solved
 from mpilr.case.document.load import differences, load_case
 from mpilr.case.model import Case
 from mpilr.cli.interrupts import Interrupts
-from mpilr.cli.messages import counted
+from mpilr.cli.messages import counted, listed_fluxes
 from mpilr.cli.progress import Progress
 from mpilr.cli.run_files import files_of_run
 from mpilr.cli.solve_in_time import solve_in_time
@@ -19,6 +19,7 @@ from mpilr.control.run import State
 from mpilr.driver.forecast import plan_within_memory
 from mpilr.errors import InputError, NotConverged
 from mpilr.fields.collection import shortfall
+from mpilr.grid.axis import faces_of
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import numerical_work
@@ -26,6 +27,7 @@ from mpilr.parallel.machine import nodes
 from mpilr.results.atomic import check_target
 from mpilr.results.result import Result
 from mpilr.results.writing.checkpoint import checkpoint_path, read_checkpoint
+from mpilr.values.catalogue import TEMPERATURE
 
 
 def solve(comm: Comm, options: argparse.Namespace, interrupts: Interrupts) -> None:
@@ -126,6 +128,11 @@ def _report(solution: Solution, output: Path) -> None:
     steps, seconds = counted(solution.iterations, "iteration"), attrs["solve_seconds"]
     print(f"{attrs['status']}: residual {solution.residual:.2e}, {steps}, {seconds:.3g} s")
     print(*solution._field_lines(), sep="\n")
+    if "rayleigh" in attrs:
+        print(f"  Rayleigh number: {attrs['rayleigh']:.4g}")
+    if solution._catalogue.heat:
+        fluxes = {face: solution.flux(face, TEMPERATURE) for face in faces_of(len(solution.box))}
+        print(f"  heat out: {listed_fluxes(fluxes)}")
     for note in attrs["notes"].splitlines():
         print(f"note: {note}")
     print(f"wrote {output}", flush=True)

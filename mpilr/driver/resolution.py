@@ -17,7 +17,8 @@ from mpilr.grid.axis import COMPONENTS, Points, faces_of
 def note_unresolved_features(plan: Plan, run: Run) -> None:
     """Collective."""
     spaces = engine_for(plan.case).spaces(plan.comm, plan.case)
-    placed = list(_placed(plan.case, {name: space.points for name, space in spaces.items()}))
+    points = {name: space.points for name, space in spaces.items()}
+    placed = [own._replace(value=own.value.in_space) for own in _placed(plan.case, points)]
     for note in resolution_notes(plan.comm, placed, plan.case.cells):
         run.note(note)
 
@@ -37,3 +38,7 @@ def _placed(case: Case, fields: Mapping[str, tuple[Points, ...]]) -> Iterator[Pl
         for component, value in enumerate(boundary.values):
             points = fields[COMPONENTS[component]] if boundary.kind == "velocity" else scalar
             yield Placed(value, replaced(points, axis, face))
+    for axis, value in enumerate(case.buoyancy):
+        yield Placed(value, fields[COMPONENTS[axis]], is_material=True)
+    if case.temperature:
+        yield from _placed(replace(case.heat, regions=(), velocity=()), {"u": fields["T"]})

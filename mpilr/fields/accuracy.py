@@ -23,8 +23,9 @@ def accuracy(result: Collection, name: str, width: float = 0.0) -> float:
     velocity = [component for component in COMPONENTS if component in result.stored]
     if name in result.stored:
         return _bounds(result, name)[0]
-    if name.startswith("gradient"):
-        return _bounds(result, next(iter(result.stored)))[1]
+    part = result._catalogue.part_with(name)
+    if name.startswith(part.gradient_name):
+        return _bounds(result, part.scalar)[1]
     values, gradient = np.linalg.norm([_bounds(result, c) for c in velocity], axis=0).tolist()
     return {"speed": values, "streamfunction": values * width}.get(name, 2 * gradient)
 

@@ -99,9 +99,12 @@ class Collection(GivenFields):
     def __getitem__(self, name: str) -> FieldBase:
         return self._field(name)
 
-    def flux(self, face: str) -> float:
-        """The total out through a face, such as "xmax", or through the surface of a region."""
-        return self._catalogue.flux(face)
+    def flux(self, face: str, field: str | None = None) -> float:
+        """The total out through a face, such as "xmax", or through the surface of a region.
+
+        In a flow that is the volume, or with the `field` "T" the heat.
+        """
+        return self._catalogue.flux(face, field)
 
     def force(self, region: str) -> tuple[float, ...]:
         """That of the fluid on a solid region, along each axis. In 2D, for each unit of depth."""

@@ -34,7 +34,7 @@ class Field(FieldBase):
         """Not public: take it from a `Result` or a `Solution`."""
         self.name, self._values, self._comm = name, values, shared.comm_of(values)
         self._peaks, self._owner = peaks, owner
-        self._medium = owner._catalogue.medium
+        self._medium = owner._catalogue.part_with(name).medium
         self._is_scalar = not self._medium or self._medium.leaves_out(name)
 
     def __repr__(self) -> str:
@@ -70,7 +70,8 @@ class Field(FieldBase):
         owner = self._owner
         if "conductivity" not in owner.derived:
             return
-        slope = owner.stored["u"]["gradient_rms_error_bound"]
+        scalar = owner._catalogue.part_with(self.name).scalar
+        slope = owner.stored[scalar]["gradient_rms_error_bound"]
         bound, length = slope * owner._field("conductivity").max(region), owner._field("heat_flux")
         peak = FieldBase._peak(length, length._values, 1.0, region)[0]
         if bound > NOISY_SHARE * peak > 0:

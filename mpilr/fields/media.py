@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from mpilr import limits
 from mpilr.arrays import replaced
-from mpilr.case.model import Region, Settings, Value
+from mpilr.case.model import Case, Region, Settings, Value
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.sampler import Sampler
-from mpilr.control.run import SolvedMedium, SolvedRegion
+from mpilr.control.run import Outcome, SolvedMedium, SolvedRegion
 from mpilr.driver.planning import Plan
 from mpilr.equations.flow.medium import FlowMedium
 from mpilr.equations.overlay import constant_of
@@ -27,15 +28,31 @@ from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
 
 
-def sampled_surfaces(plan: Plan, solved: SolvedMedium | None) -> dict[str, dict[str, Map]]:
-    """Each region's `NamedCells.surface`, which the gradient and the flux need. Collective."""
-    if solved is None:
+class KeptMedium(NamedTuple):
+    solved: SolvedMedium
+    # Each region's `NamedCells.surface`, which a scalar's gradient and flux need.
+    surfaces: Mapping[str, Mapping[str, Map]]
+
+
+def kept_media(plan: Plan, outcome: Outcome) -> dict[str, KeptMedium]:
+    """Those that it has, of "medium" and "heat". Collective."""
+
+    def kept(case: Case, solved: SolvedMedium) -> KeptMedium:
+        surfaces = {r.name: _surface(plan, case, r, solved.regions[r.name]) for r in case.regions}
+        return KeptMedium(solved, surfaces)
+
+    media = {}
+    if outcome.medium:
+        media["medium"] = kept(plan.case, outcome.medium)
+    if outcome.heat:
+        media["heat"] = kept(plan.case.heat, outcome.heat)
+    return media
+
+
+def _surface(plan: Plan, case: Case, region: Region, solved: SolvedRegion) -> dict[str, Map]:
+    if case.equation.is_flow:  # Its contacts and held values are the temperature's.
         return {}
-    return {r.name: _surface(plan, r, solved.regions[r.name]) for r in plan.case.regions}
-
-
-def _surface(plan: Plan, region: Region, solved: SolvedRegion) -> dict[str, Map]:
-    case, space, cells = plan.case, transport_space(plan.comm, plan.case), solved.cells
+    space, cells = transport_space(plan.comm, case), solved.cells
 
     def sampled(value: Value, points: Sequence[Points]) -> Term:
         # In low rank if it can be, even beside a solution on the whole grid: it goes in the file.
@@ -79,8 +96,8 @@ def _by_axis(parts: Sequence[Map], axes: tuple[Axis, ...]) -> tuple[CellMap, ...
 
 
 def unsolved_medium(plan: Plan) -> Medium:
-    """The regions of a case, and a scalar's conductivity. Collective."""
-    case = plan.case
+    """The regions of a case, and a scalar's or a temperature's conductivity. Collective."""
+    case = plan.case.scalar
 
     def sampled(settings: Settings) -> tuple[Mapping[str, Mask], Sequence[Map]]:
         sampler = Sampler(plan.comm, settings, lambda _: None)

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpilr.fields.collection import Collection
 from mpilr.grid.axis import COMPONENTS, faces_of
+from mpilr.values.catalogue import TEMPERATURE, Catalogue
 
 
 def reported_numbers(result: Collection) -> dict[str, Any]:
@@ -14,18 +15,30 @@ def reported_numbers(result: Collection) -> dict[str, Any]:
 
     The last two are empty where they do not apply. A region whose cells are all left out has None
     for its `mean`, `max`, `argmax`, `min` and `argmin`. One of a flow has a `force` if it is solid,
-    and else the means of the `velocity` and the `pressure`.
+    and else the means of the `velocity` and the `pressure`. A flow with a temperature also has
+    `heat`, which holds the same three for that.
     """
-    faces = faces_of(len(result.box)) if result._catalogue.has_fluxes else ()
-    fluxes = {face: result.flux(face) for face in faces}
-    medium, balance = result._catalogue.medium, {}
+    numbers = _numbers(result, None)
+    if result._catalogue.heat:
+        numbers["heat"] = _numbers(result, TEMPERATURE)
+    return numbers
+
+
+def _numbers(result: Collection, field: str | None) -> dict[str, Any]:
+    """`field` is as `flux` takes it."""
+    part = result._catalogue.part_with(field) if field else result._catalogue
+    faces = faces_of(len(result.box)) if part.has_fluxes else ()
+    fluxes = {face: result.flux(face, field) for face in faces}
+    medium, balance = part.medium, {}
     if medium and medium.balance:
         balance = dict(medium.balance, out=math.fsum(fluxes.values()))
         gained = balance["source"] + balance["supplied"] - balance["absorbed"]
         gained -= balance.get("storing", 0.0)
         balance["imbalance"] = gained - balance["out"]
-    of_region = _of_flow_region if result._catalogue.is_flow else _of_region
-    regions = {name: of_region(result, name) for name in result.regions}
+    regions = {
+        name: _of_flow_region(result, name) if part.is_flow else _of_region(result, part, name)
+        for name in result.regions
+    }
     return {"fluxes": fluxes, "regions": regions, "balance": balance}
 
 
@@ -40,8 +53,8 @@ def _of_flow_region(result: Collection, name: str) -> dict[str, Any]:
     return numbers | {"velocity": velocity, "pressure": pressure}
 
 
-def _of_region(result: Collection, name: str) -> dict[str, Any]:
-    u, medium = result["u"], result._catalogue.medium
+def _of_region(result: Collection, part: Catalogue, name: str) -> dict[str, Any]:
+    u, medium = result[part.scalar], part.medium
     assert medium
     numbers: dict[str, Any] = dict.fromkeys(["mean", "max", "argmax", "min", "argmin"])
     if volume := u._cells(name).volume:
@@ -53,5 +66,5 @@ def _of_region(result: Collection, name: str) -> dict[str, Any]:
             "argmin": list(u.argmin(name)),
         }
     region = medium.regions[name]
-    more = {"flux": result.flux(name), "source": region.source + 0.0}
+    more = {"flux": part.flux(name), "source": region.source + 0.0}
     return numbers | more | {"volume": volume, "held": region.is_held}

@@ -10,12 +10,13 @@ import numpy as np
 
 from mpilr.control.run import Balance, Outcome
 from mpilr.driver.planning import Plan
-from mpilr.fields.media import sampled_surfaces, shared_medium
+from mpilr.fields.media import kept_media, shared_medium
 from mpilr.fields.tucker import Tucker
 from mpilr.grid.axis import AXIS_NAMES, faces_of
 from mpilr.stepping.march import Reached
 from mpilr.tensor.piecewise import averaged
 from mpilr.tensor.slabs import Slabs
+from mpilr.values.catalogue import TEMPERATURE
 from mpilr.values.medium import Medium
 from mpilr.values.quick_extrema import quick_extrema
 
@@ -27,7 +28,7 @@ class Series:
 
     def __init__(self, plan: Plan, earlier: Mapping[str, float]) -> None:
         self._plan, self._case = plan, plan.case
-        self._medium: Medium | None = None
+        self._media: dict[str, Medium] = {}
         # By time, for the last few steps.
         self._energies = {
             earlier.get("time", 0.0): np.array([earlier.get(x, 0.0) for x in ENERGIES])
@@ -36,11 +37,13 @@ class Series:
     def row(self, reached: Reached) -> dict[str, float]:
         """By name. Collective."""
         outcome = reached.dynamics.outcome(reached.step, reached.fields, None)
-        if outcome.medium and not self._medium:
-            surfaces = sampled_surfaces(self._plan, outcome.medium)
-            self._medium = shared_medium(self._case.axes, outcome.medium, surfaces)
+        if not self._media:
+            for key, kept in kept_media(self._plan, outcome).items():
+                self._media[key] = shared_medium(self._case.axes, *kept)
         fields = {
-            name: Tucker._solved(name, field, self._medium)
+            name: Tucker._solved(
+                name, field, self._media.get("heat" if name == TEMPERATURE else "medium")
+            )
             for name, field in outcome.fields.items()
         }
         row = {"time": reached.step.time} | reached.dynamics.numbers(reached.state)
@@ -72,9 +75,9 @@ class Series:
             extrema = np.array([(u.min(name), u.max(name)) for name in parts])
         else:
             extrema = quick_extrema(term, list(parts.values()))
-            if self._medium and self._medium.is_divided:  # Its means then take one pass in all.
-                coarse = averaged(term, self._medium.cuts).tensor(term.comm)
-                u = Tucker._solved("u", replace(outcome.fields["u"], tensor=coarse), self._medium)
+            if (medium := self._media["medium"]).is_divided:  # Its means then take one pass in all.
+                coarse = averaged(term, medium.cuts).tensor(term.comm)
+                u = Tucker._solved("u", replace(outcome.fields["u"], tensor=coarse), medium)
         for name, (least, most) in zip(parts, extrema, strict=True):
             yield f"{labels[name]} mean", u.mean(name)
             yield f"{labels[name]} min", least

@@ -86,9 +86,9 @@ class Result(Collection):
     def __getitem__(self, name: str) -> Field:
         return self._field(name)
 
-    def flux(self, face: str) -> float:
+    def flux(self, face: str, field: str | None = None) -> float:
         self._file.require_readable()
-        return super().flux(face)
+        return super().flux(face, field)
 
     def _attributes(self, name: str) -> dict[str, Any]:
         if not self._file:

@@ -21,12 +21,14 @@ from mpilr.values.places import Corner, Corners, Places
 from mpilr.values.terms import TermSum, Values
 
 
-def medium_fields(faces: Faces, medium: Medium) -> dict[str, Callable[[], Values]]:
+def medium_fields(
+    faces: Faces, medium: Medium, gradient_name: str, is_temperature: bool
+) -> dict[str, Callable[[], Values]]:
     """Those that a medium adds to a scalar's derived fields, or replaces."""
     fields: dict[str, Callable[[], Values]] = {}
     if medium.is_divided:
-        fields |= _vector("gradient", _Gradient, faces, medium)
-    if medium.is_divided or not medium.is_uniform:
+        fields |= _vector(gradient_name, _Gradient, faces, medium)
+    if is_temperature or medium.is_divided or not medium.is_uniform:
         fields |= _vector("heat_flux", _HeatFlux, faces, medium)
     if not medium.is_uniform:
         material = functools.partial(Material, TermSum([faces.u]), medium)

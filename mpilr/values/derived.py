@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -16,9 +18,10 @@ from mpilr.values.terms import Magnitude, StoredTerm, TermSum, Values
 Velocity = Sequence[StoredTerm]
 
 
-def scalar_fields(faces: Faces, ndim: int) -> dict[str, Callable[[], Values]]:
-    parts = {f"gradient_{AXIS_NAMES[a]}": functools.partial(faces.gradient, a) for a in range(ndim)}
-    return {**parts, "gradient": lambda: Magnitude([part() for part in parts.values()])}
+def scalar_fields(faces: Faces, ndim: int, name: str) -> dict[str, Callable[[], Values]]:
+    """The gradient, under that name."""
+    parts = {f"{name}_{AXIS_NAMES[a]}": functools.partial(faces.gradient, a) for a in range(ndim)}
+    return {**parts, name: lambda: Magnitude([part() for part in parts.values()])}
 
 
 def flow_fields(velocity: Velocity, divergence_free: bool) -> dict[str, Callable[[], Values]]:
@@ -29,6 +32,7 @@ def flow_fields(velocity: Velocity, divergence_free: bool) -> dict[str, Callable
     else:
         for a, letter in enumerate(AXIS_NAMES):
             fields[f"vorticity_{letter}"] = functools.partial(curl, (a + 1) % 3, (a + 2) % 3)
+    fields["shear_rate"] = shear_rate
     return {name: functools.partial(field, velocity) for name, field in fields.items()}
 
 
@@ -36,20 +40,33 @@ def speed(velocity: Velocity) -> Values:
     return Magnitude([TermSum([component]) for component in velocity])
 
 
-def divergence(velocity: Velocity) -> Values:
+def divergence(velocity: Velocity) -> TermSum:
     centres = [factor.points.axis.centres for factor in velocity[0].factors]
     return TermSum([component.derivative(axis, centres) for axis, component in enumerate(velocity)])
 
 
 def curl(first: int, second: int, velocity: Velocity) -> Values:
     """`∂(second)/∂first - ∂(first)/∂second`, where the differences fall."""
+    return _cross_slopes(first, second, velocity, -1.0)
+
+
+def shear_rate(velocity: Velocity) -> Values:
+    """`√(2 ε:ε)`."""
+    stretching = [
+        TermSum([replace(t, sign=math.sqrt(2) * t.sign)]) for t in divergence(velocity).terms
+    ]
+    pairs = itertools.combinations(range(len(velocity)), 2)
+    return Magnitude([*stretching, *(_cross_slopes(*pair, velocity, 1.0) for pair in pairs)])
+
+
+def _cross_slopes(first: int, second: int, velocity: Velocity, sign: float) -> TermSum:
     points = [factor.points.axis.centres for factor in velocity[0].factors]
     points[first] = Derivative(velocity[second].factors[first]).points
     points[second] = Derivative(velocity[first].factors[second]).points
     return TermSum(
         [
             velocity[second].derivative(first, points),
-            velocity[first].derivative(second, points, -1.0),
+            velocity[first].derivative(second, points, sign),
         ]
     )
 

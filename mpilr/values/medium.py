@@ -70,7 +70,7 @@ class Medium:
 
     def leaves_out(self, field: str) -> bool:
         """Whether that stored field lacks a value in the cells `left_out`. A velocity is zero."""
-        return bool(self.conductivity) or field == "p"
+        return bool(self.conductivity) or field in ("p", "viscosity")
 
     @functools.cached_property
     def solids(self) -> list[NamedCells]:

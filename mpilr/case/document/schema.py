@@ -13,7 +13,7 @@ from mpilr.case.document.combinations import unbuilt
 from mpilr.case.document.faces import read_faces
 from mpilr.case.document.grid import GRID_KEYS, read_grid
 from mpilr.case.document.regions import read_regions
-from mpilr.case.document.temperature import read_temperature
+from mpilr.case.document.temperature import read_temperature, temperature_of
 from mpilr.case.document.timing import TIME_KEYS, read_timing
 from mpilr.case.document.values import Reader, is_list
 from mpilr.case.equations import (
@@ -283,7 +283,8 @@ class _Schema:
 
     @functools.cached_property
     def _given_solver(self) -> dict[str, Any]:
-        return self.section("solver", _solver_keys(self.equation))
+        keys = (*SOLVER_KEYS, "initial") if self._carried else _solver_keys(self.equation)
+        return self.section("solver", keys)
 
     def _solver(self, timing: Timing | None) -> Settings:
         reader, given = self.reader, self._given_solver
@@ -319,6 +320,9 @@ class _Schema:
         read = {name: self._values(name, raw, "initial") for name, raw in given.items()}
         if "initial" in solver:
             read[key] = reader.vector(solver["initial"], "solver.initial")
+            if self._carried and (earlier := temperature_of(solver["initial"], read[key][0])):
+                value, entry = reader.value(earlier, "solver.initial")
+                read["T"] = (value,), entry
         read = {name: x for name, x in read.items() if not all(value.is_zero for value in x[0])}
         entries = {name: entry for name, (_, entry) in read.items()}
         if list(entries) == [key] and self.equation.is_nonlinear and not reader.has_time:

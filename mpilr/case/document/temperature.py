@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
+from mpilr import fileformat
 from mpilr.case.document.coefficients import Coefficients
 from mpilr.case.document.faces import read_faces
 from mpilr.case.document.values import Reader
 from mpilr.case.equations import POISSON
-from mpilr.case.model import Faces, Temperature, Value
+from mpilr.case.model import DataFile, Faces, GivenFields, Temperature, Value
+from mpilr.errors import InputError
 from mpilr.grid.axis import face_name, faces_of
 
 TEMPERATURE_KEYS = (*POISSON.coefficients, *POISSON.sources, "boundary")
@@ -47,6 +50,16 @@ def read_temperature(
         buoyancy=buoyancy,
     )
     return temperature, own.resolved | {"f": f_entry, "boundary": faces_entry}
+
+
+def temperature_of(raw: Any, velocity: Sequence[Value]) -> Any:
+    """If that velocity was given as a whole earlier flow, any `T` of it, as a case gives one."""
+    if isinstance(raw, GivenFields):
+        return raw["T"] if "T" in raw.keys() else None
+    if isinstance(raw, Mapping) and isinstance(data := velocity[0].content, DataFile):
+        with suppress(InputError), fileformat.open_own(data.path) as file:  # Sampling reports it.
+            return {**raw, "field": "T"} if "fields/T" in file else None
+    return None
 
 
 def _faces(reader: Reader, given: Mapping[str, Any], flow: Faces) -> tuple[Faces, dict[str, Any]]:

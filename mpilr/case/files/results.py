@@ -22,7 +22,7 @@ from mpilr.grid.axis import AXIS_NAMES, Points, face_name, faces_of
 from mpilr.parallel.comm import SERIAL
 from mpilr.tensor.piecewise import Piecewise
 from mpilr.tensor.skeleton import Accuracy
-from mpilr.values.catalogue import Catalogue
+from mpilr.values.catalogue import TEMPERATURE, Catalogue
 from mpilr.values.faces import Face
 from mpilr.values.factors import Given
 from mpilr.values.medium import BALANCE, Medium, NamedCells
@@ -44,17 +44,28 @@ def read_catalogue(file: fileformat.OwnFile, snapshot: str = "/") -> Catalogue:
         for name in names:
             core, factors = fileformat.read_field(file, name, snapshot)
             stored[name] = StoredTerm(core, tuple(factors))
-        faces = functools.cache(_StoredFaces(file, snapshot, stored[names[0]]).face)
+        group, equation = file[snapshot], file.attrs["equation"]
+        is_heated = TEMPERATURE in stored and equation in EQUATIONS  # and not saved from Python
+        scalar = stored[TEMPERATURE if is_heated else names[0]]
+        faces = functools.cache(_StoredFaces(file, snapshot, scalar).face)
+        medium = heat = None
+        if "medium" in file:
+            medium = _read_medium(file, group["medium"], scalar, equation == POISSON.name)
+        if is_heated:
+            heat = _read_medium(file, group["heat"], scalar, conducts=True)
         return Catalogue(
             stored,
             bool(file.attrs["divergence_free"]),
             faces,
             np.broadcast_to(file.attrs.get("conductivity", 1.0), len(file.attrs["box"])).tolist(),
-            _read_medium(file, file[snapshot]["medium"], stored["u"]) if "medium" in file else None,
+            medium,
+            heat,
         )
 
 
-def _read_medium(file: fileformat.OwnFile, group: h5py.Group, u: StoredTerm) -> Medium:
+def _read_medium(
+    file: fileformat.OwnFile, group: h5py.Group, u: StoredTerm, conducts: bool
+) -> Medium:
     points = [factor.points.axis.centres for factor in u.factors]
 
     def read(name: str) -> CellMap:
@@ -76,7 +87,7 @@ def _read_medium(file: fileformat.OwnFile, group: h5py.Group, u: StoredTerm) -> 
     conductivity: tuple[CellMap, ...] = ()
     if "conductivity" in group:
         conductivity = (read("conductivity"),) * len(points)
-    elif file.attrs["equation"] == POISSON.name:
+    elif conducts:
         conductivity = tuple(read(f"conductivity_{letter}") for letter in AXIS_NAMES[: len(points)])
     return Medium(
         axes=tuple(line.axis for line in points),

@@ -38,7 +38,7 @@ class Ladder(NamedTuple):
 def ladder(case: Case) -> Ladder:
     """Local."""
     _refuse_arrays(case)
-    formulas = {value.key: value.content for value in case.inputs}
+    formulas = {value.key: value.in_space.content for value in case.inputs}
     nodes = {key: node for key, node in formulas.items() if isinstance(node, Node)}
     periods, obstacle = _periods(case, nodes)
     if curved := [key for key, node in nodes.items() if has_curved_jump(node)]:

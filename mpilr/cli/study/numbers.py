@@ -12,6 +12,7 @@ from mpilr.control.run import PROMISE, ROUND_OFF
 from mpilr.fields.accuracy import accuracy
 from mpilr.fields.report import reported_numbers
 from mpilr.grid.axis import AXIS_NAMES, COMPONENTS
+from mpilr.values.catalogue import TEMPERATURE
 
 
 class Number(NamedTuple):
@@ -28,21 +29,33 @@ def numbers_of(solution: Solution, case: Case) -> dict[str, Number]:
         noise = _field_noise(solution, name, case)
         found |= {f"{name} {kind}": Number(value, noise) for kind, value in figures.items()}
     reported = reported_numbers(solution)
-    fluxes, regions = reported["fluxes"], reported["regions"]
-    totals = [region.get(kind, 0.0) for region in regions.values() for kind in ("flux", "source")]
-    flux_noise = _flux_noise(solution, max(map(abs, [*fluxes.values(), *totals])), case)
-    found |= {f"{face} flux": Number(flux, flux_noise) for face, flux in fluxes.items()}
-    for name, region in regions.items():
-        label = f"region {name}" if name in case.fields else name
-        if case.equation.is_flow:
-            own = _of_flow_region(region, found, case)
-        else:
-            kinds = (kind for kind in ("mean", "min", "max") if region[kind] is not None)
-            own = {kind: Number(region[kind], found["u mean"].noise) for kind in kinds}
-            own["flux"] = Number(region["flux"], flux_noise)
-        found |= {f"{label} {kind}": number for kind, number in own.items()}
+    found |= _of_faces_and_regions(solution, reported, found, case)
+    if case.temperature:
+        found |= _of_faces_and_regions(solution, reported["heat"], found, case.heat)
     for name, error in solution.errors.items():
         found[f"{name} error"] = Number(error, PROMISE * case.solver.tolerance)
+    return found
+
+
+def _of_faces_and_regions(
+    solution: Solution, reported: Mapping[str, Any], of_fields: Mapping[str, Number], case: Case
+) -> dict[str, Number]:
+    """`case` may be the `heat` of the one that was solved."""
+    fluxes, regions, scalar = reported["fluxes"], reported["regions"], case.unknown
+    flux_word, prefix = ("heat flux", f"{scalar} ") if scalar == TEMPERATURE else ("flux", "")
+    totals = [region.get(kind, 0.0) for region in regions.values() for kind in ("flux", "source")]
+    flux_noise = _flux_noise(solution, max(map(abs, [*fluxes.values(), *totals])), case)
+    found = {f"{face} {flux_word}": Number(flux, flux_noise) for face, flux in fluxes.items()}
+    for name, region in regions.items():
+        label = f"region {name}" if name in solution.stored else name
+        if case.equation.is_flow:
+            own = _of_flow_region(region, of_fields, case)
+        else:
+            kinds = (kind for kind in ("mean", "min", "max") if region[kind] is not None)
+            noise = of_fields[f"{scalar} mean"].noise
+            own = {prefix + kind: Number(region[kind], noise) for kind in kinds}
+            own[flux_word] = Number(region["flux"], flux_noise)
+        found |= {f"{label} {kind}": number for kind, number in own.items()}
     return found
 
 
@@ -54,7 +67,9 @@ def _of_flow_region(
         noise = PROMISE * case.solver.tolerance * math.hypot(*force)
         noise = max(noise, area * of_fields["p mean"].noise)
         return {f"force_{a}": Number(x, noise) for a, x in zip(AXIS_NAMES, force, strict=False)}
-    means = zip(case.fields, [*region["velocity"], region["pressure"]], strict=True)
+    means = zip(
+        case.equation.fields(case.ndim), [*region["velocity"], region["pressure"]], strict=True
+    )
     return {
         f"{name} mean": Number(x, of_fields[f"{name} mean"].noise)
         for name, x in means
@@ -80,5 +95,5 @@ def _flux_noise(solution: Solution, largest: float, case: Case) -> float:
     else:
         triples = zip(case.conductivity, areas, lengths, strict=True)
         conductance = min(k * area / length for k, area, length in triples)
-        floor = conductance * _field_noise(solution, "u", case)
+        floor = conductance * _field_noise(solution, case.unknown, case)
     return max(floor, PROMISE * case.solver.tolerance * largest)

@@ -39,7 +39,8 @@ def colour_limits(result: Collection, plane: Plane, name: str, image: Array) -> 
     bulk = np.percentile(np.ma.compressed(image), [CLIPPED_PERCENT, 100 - CLIPPED_PERCENT])
     limits, spread = [float(image.min()), float(image.max())], np.ptp(bulk)
     # Among regions a value's steep drop is a surface, and its peak is what the user is after.
-    is_whole = bool(result.regions) and name in result.stored and not result._catalogue.is_flow
+    is_scalar = not result._catalogue.part_with(name).is_flow
+    is_whole = bool(result.regions) and name in result.stored and is_scalar
     for end, sign in enumerate(() if is_whole else (-1, 1)):
         # A narrow peak on a flat ground is the subject, and no tail.
         has_tail = 0.5 * spread < abs(limits[end] - bulk[end]) < 1e4 * spread

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import h5py
@@ -19,7 +19,7 @@ from mpilr.parallel.machine import readable_size
 from mpilr.results.atomic import replacing
 from mpilr.results.result import Result
 from mpilr.values.medium import Medium, numbered
-from mpilr.values.places import Places
+from mpilr.values.places import CellMap, Places
 
 DEFAULT_POINTS = {2: 1025, 3: 129}
 BLOCK_ENTRIES = 2**21
@@ -71,8 +71,8 @@ def export(
         image.attrs["Spacing"] = [(x[-1] - x[0]) / (len(x) - 1) for x in axes] + [1.0] * missing
         image.attrs["Direction"] = np.eye(3).ravel()
         cells = image.create_group("CellData")
-        if medium := result._catalogue.medium:
-            _write_cells(cells, medium, axes, len(times), pending.check)
+        if medium := result._catalogue.conducting.medium:
+            _write_cells(cells, medium, result._catalogue.left_out, axes, len(times), pending.check)
         data = image.create_group("PointData")
         for name, components in arrays.items():
             # VTK's x varies fastest, and a scalar has no axis of components.
@@ -119,14 +119,19 @@ def _write_steps(image: h5py.Group, times: Array) -> None:
 
 
 def _write_cells(
-    group: h5py.Group, medium: Medium, nodes: Sequence[Array], steps: int, check: Callable[[], None]
+    group: h5py.Group,
+    medium: Medium,
+    masks: Mapping[str, CellMap],
+    nodes: Sequence[Array],
+    steps: int,
+    check: Callable[[], None],
 ) -> None:
     """Each cell of the export has the material at its centre, so that none is smeared."""
     middles = [(x[:-1] + x[1:]) / 2 for x in nodes]
     counts = [len(x) for x in middles]
     step = min(max(1, BLOCK_ENTRIES // math.prod(counts[:-1])), counts[-1])
     lead = [1] if steps else []
-    for name, (kind, read) in _cell_arrays(medium).items():
+    for name, (kind, read) in _cell_arrays(medium, masks).items():
         dataset = group.create_dataset(
             name,
             [*lead, *counts[::-1]],
@@ -140,15 +145,17 @@ def _write_cells(
             check()
 
 
-def _cell_arrays(medium: Medium) -> dict[str, tuple[type, Callable[[Places], Array]]]:
+def _cell_arrays(
+    medium: Medium, masks: Mapping[str, CellMap]
+) -> dict[str, tuple[type, Callable[[Places], Array]]]:
     arrays: dict[str, tuple[type, Callable[[Places], Array]]] = {}
     if not medium.is_uniform:
         arrays["conductivity"] = float, medium.mean_conductivity
     if not (medium.is_uniform or medium.is_isotropic):
         for letter, part in zip(AXIS_NAMES, medium.conductivity, strict=False):
             arrays[f"conductivity_{letter}"] = float, functools.partial(Places.read, source=part)
-    if medium.left_out is not None:
-        arrays["left_out"] = np.uint8, functools.partial(Places.inside, mask=medium.left_out)
+    for name, mask in masks.items():
+        arrays[name] = np.uint8, functools.partial(Places.inside, mask=mask)
     if regions := list(medium.regions.values()):
         arrays["region"] = np.int32, functools.partial(numbered, regions=regions)
     for name, region in medium.regions.items():
@@ -182,15 +189,17 @@ def _arrays(result: Result) -> dict[str, list[str]]:
     def vector(components: Sequence[str]) -> list[str]:
         return [name * (name in names) for name in components]
 
+    of_scalar = {}
+    for name in (result._catalogue.conducting.gradient_name, "heat_flux"):
+        if any(components := vector([f"{name}_{letter}" for letter in AXIS_NAMES])):
+            of_scalar[name] = components
     if "speed" not in result.derived:
-        arrays = {name: [name] for name in result.stored}
-        for name in ("gradient", "heat_flux"):
-            if any(components := vector([f"{name}_{letter}" for letter in AXIS_NAMES])):
-                arrays[name] = components
-        return arrays
+        return {name: [name] for name in result.stored} | of_scalar
     velocity = list(COMPONENTS[: len(result.box)])
     return {
         "velocity": [*velocity, ""][:3],
         **{name: [name] for name in result.stored if name not in velocity},
         "vorticity": [name for name in names if name.startswith("vorticity")],
+        **({"shear_rate": ["shear_rate"]} if "viscosity" in result.stored else {}),
+        **of_scalar,
     }

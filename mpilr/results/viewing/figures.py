@@ -19,6 +19,7 @@ from mpilr.results.viewing.film import common_range, write_film
 from mpilr.results.viewing.layout import PanelGrid
 from mpilr.results.viewing.panels import draw
 from mpilr.results.viewing.plane import Plane
+from mpilr.values.catalogue import TEMPERATURE
 
 DOTS_PER_INCH = 140
 
@@ -51,9 +52,11 @@ def _overview(result: Collection, plane: Plane) -> list[str]:
     stored, derived = list(result.stored), result.derived
     if "speed" not in derived:
         return stored + [name for name in ("heat_flux", "gradient") if name in derived][:1]
-    scalars = [name for name in stored if name not in (*COMPONENTS[: len(result.box)], "shift")]
+    first = [TEMPERATURE, "speed"] if result._catalogue.heat else ["speed"]
+    others = (*first, *COMPONENTS[: len(result.box)], "shift")
+    scalars = [name for name in stored if name not in others]
     return [
-        "speed",
+        *first,
         *scalars,
         f"vorticity_{AXIS_NAMES[plane.cut[0]]}" if plane.cut else "vorticity",
     ]

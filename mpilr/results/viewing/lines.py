@@ -37,7 +37,7 @@ def heat_flux(result: Collection, plane: Plane, noise: float) -> tuple[list[Arra
 
     `noise` is that of the gradient, so a good conductor magnifies it.
     """
-    medium = result._catalogue.medium
+    medium = result._catalogue.conducting.medium
     assert medium
     is_solved = plane.of_cells(medium, medium.is_solved)
     parts, slopes = [], []

@@ -29,9 +29,16 @@ from mpilr.values.medium import Medium
 STILL_SHARE = 0.02
 # A window of fewer cells across shows their edges; one of very few also gets a remark.
 FEW_CELLS, VERY_FEW_CELLS = 32, 10
-# A conductivity that spans this factor gets a logarithmic scale.
-LOG_CONTRAST = 30
-TITLES = {"p": "pressure", "streamfunction": "stream function", "heat_flux": "heat flux"}
+# A conductivity or a viscosity that spans this factor gets a logarithmic scale.
+LOG_CONTRAST, LOG_VISCOSITY_CONTRAST = 30, 3
+TITLES = {
+    "p": "pressure",
+    "T": "temperature",
+    "T_gradient": "temperature gradient",
+    "shear_rate": "shear rate",
+    "streamfunction": "stream function",
+    "heat_flux": "heat flux",
+}
 
 Limits = tuple[float, float]
 
@@ -40,11 +47,13 @@ def draw(
     panel: Axes, result: Collection, plane: Plane, name: str, limits: Limits | None = None
 ) -> None:
     """Colours, under streamlines or field lines where those belong, else under faint contours."""
-    medium = result._catalogue.medium
+    medium = result._catalogue.part_with(name).medium
     if medium and name.startswith("conductivity") and name in result.derived:
         draw_conductivity(panel, plane, plane.sample(result, name), limits)
         panel.set_title(conductivity_title(medium) if name == "conductivity" else name)
         _mark_scale(panel, result, plane)
+    elif name == "viscosity" and (image := plane.by_cell(result, name)).min() > 0:
+        _draw_viscosity(panel, result, plane, image, limits)
     else:
         _draw_field(panel, result, plane, name, limits)
     if medium:
@@ -60,13 +69,29 @@ def draw_conductivity(panel: Axes, plane: Plane, image: Array, limits: Limits | 
     is_insulator = image <= 0
     if not is_insulator.all():
         image = np.ma.masked_where(is_insulator, image)
-    low, high = limits or (float(image.min()), float(image.max()))
-    if high - low <= 1e-12 * high:
-        low, high = 0.0, 2 * high or 1.0
-    _draw_image(panel, plane, image, (low, high), is_log=0 < LOG_CONTRAST * low <= high)
+    _draw_material(panel, plane, image, limits, LOG_CONTRAST)
     cover(panel, plane, is_insulator)
     if is_insulator.any():
         _remark(panel, "grey: insulators")
+
+
+def _draw_viscosity(
+    panel: Axes, result: Collection, plane: Plane, image: Array, limits: Limits | None
+) -> None:
+    if not (solid := mark_solids(panel, result, plane)).all():
+        image = np.ma.masked_where(solid, image)
+    _draw_material(panel, plane, image, limits, LOG_VISCOSITY_CONTRAST)
+    panel.set_title("viscosity")
+    _mark_scale(panel, result, plane)
+
+
+def _draw_material(
+    panel: Axes, plane: Plane, image: Array, limits: Limits | None, log_contrast: float
+) -> None:
+    low, high = limits or (float(image.min()), float(image.max()))
+    if high - low <= 1e-12 * high:
+        low, high = 0.0, 2 * high or 1.0
+    _draw_image(panel, plane, image, (low, high), is_log=0 < log_contrast * low <= high)
 
 
 def _draw_field(
@@ -75,8 +100,10 @@ def _draw_field(
     title, width = TITLES.get(name, name), min(high - low for low, high in plane.window)
     image, remark = plane.sample(result, name), ""
     is_heat_flux = name.startswith("heat_flux") and name in result.derived
-    solid = mark_drag(panel, result, plane) if name != "shift" else np.array(False)
-    solid = solid | mark_solids(panel, result, plane)
+    part, solid = result._catalogue.part_with(name), np.array(False)
+    if part is not result._catalogue.heat:  # Heat passes through solids.
+        solid = mark_drag(panel, result, plane) if name != "shift" else solid
+        solid = solid | mark_solids(panel, result, plane)
     if (is_left_out := np.ma.getmaskarray(image)).any():
         cover(panel, plane, is_left_out)
         solid = solid | is_left_out
@@ -92,13 +119,13 @@ def _draw_field(
     panel.set_title(title, parse_math=False)
     _mark_scale(panel, result, plane)
     _remark(panel, remark)
-    if is_left_out.any() and not result._catalogue.is_flow:
+    if is_left_out.any() and not part.is_flow:
         _remark(panel, "grey: insulators, and pores that nothing holds")
     if is_heat_flux:
         _draw_heat_flux(panel, result, plane, name, colour, solid)
     elif name in ("speed", "streamfunction") and name in result.derived:
         _draw_streamlines(panel, result, plane, colour, bool(image.any()), solid)
-    elif name == "gradient" and name in result.derived:
+    elif name == part.gradient_name and name in result.derived:
         _draw_field_lines(panel, result, plane, colour, solid)
     elif np.ptp(image) > 1e-12 * max(-low, high):
         style: dict[str, Any] = {
@@ -195,10 +222,11 @@ def _draw_field_lines(
     panel: Axes, result: Collection, plane: Plane, colour: str, solid: Array
 ) -> None:
     """Wherever the gradient in the plane exceeds its accuracy."""
-    names = [f"gradient_{AXIS_NAMES[axis]}" for axis in plane.axes]
-    slopes = resolved_vector(result, plane, names, accuracy(result, "gradient"), solid)
+    gradient = result._catalogue.conducting.gradient_name
+    names = [f"{gradient}_{AXIS_NAMES[axis]}" for axis in plane.axes]
+    slopes = resolved_vector(result, plane, names, accuracy(result, gradient), solid)
     if np.ma.count(slopes[0]):
-        panel.set_title("gradient, and lines down it")
+        panel.set_title(f"{panel.get_title()}, and lines down it")
         draw_lines_along(panel, plane, [-slope for slope in slopes], colour)
 
 
@@ -206,7 +234,8 @@ def _draw_heat_flux(
     panel: Axes, result: Collection, plane: Plane, name: str, colour: str, solid: Array
 ) -> None:
     """Lines along it, and a remark where it is not known to exceed its error."""
-    vector, is_doubtful = heat_flux(result, plane, accuracy(result, "gradient"))
+    noise = accuracy(result, result._catalogue.conducting.gradient_name)
+    vector, is_doubtful = heat_flux(result, plane, noise)
     if (is_doubtful & ~solid).mean() > STILL_SHARE:
         _remark(panel, f"{is_doubtful.mean():.0%} of this lies below its error bound")
     if name == "heat_flux" and np.ma.count(vector[0]):

@@ -67,6 +67,17 @@ class Plane:
             return np.ma.masked_array(image, is_left_out)
         return image
 
+    def by_cell(self, result: Collection, name: str) -> Array:
+        """The same, with the value at each cell's centre all over that cell."""
+        field = result._field(name)
+        axes = [points.axis for points in field._values.points]
+
+        def at_centres(coordinates: Sequence[Array]) -> Array:
+            cells = Places.holding(axes, coordinates).indices
+            return field.on_grid(*(a.centres.at(i) for a, i in zip(axes, cells, strict=True)))
+
+        return self._image(at_centres, ())
+
     def of_cells(
         self, medium: Medium, read: Callable[[Places], Array], at: Sequence[Array] = ()
     ) -> Array:

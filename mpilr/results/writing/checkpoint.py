@@ -109,7 +109,8 @@ def checkpoint_summary(path: Path) -> dict[str, Any]:
             "case": text,
         }
         if len(stages := file.attrs.get("reynolds_stages", ())):
-            summary["reynolds_stages"] = stages.tolist()
+            number = "rayleigh" if any(case.get("buoyancy", ())) else "reynolds"
+            summary[f"{number}_stages"] = stages.tolist()
         return summary
 
 

@@ -27,7 +27,8 @@ from mpilr.stepping.march import Yardstick
 # Rows of the series that are held before they are written, and that share a chunk in the file.
 HELD_ROWS = 256
 # What the root of the file has of its last snapshot.
-SHARED = ("fields", "faces", "medium", "history", "case")
+SHARED = ("fields", "faces", "medium", "heat", "history", "case")
+UNCHANGING = ("medium/conductivity", "heat/conductivity")
 SERIES = "a row of `values` for each step, and a column for each of the `names`"
 
 
@@ -88,7 +89,7 @@ def _group(number: int) -> str:
 
 def _sharing(contents: Contents) -> Contents:
     """With links to the first snapshot's materials, which never change."""
-    same = [name for name in contents.tensors if name.startswith("medium/conductivity")]
+    same = [name for name in contents.tensors if name.startswith(UNCHANGING)]
 
     def describe(group: h5py.Group) -> None:
         first = group.file[_group(0)]

@@ -36,22 +36,28 @@ class MediumWriter:
     """`tensors` go into the file as fields do, and `describe` adds the rest on the root."""
 
     def __init__(
-        self, comm: Comm, medium: SolvedMedium, surfaces: Mapping[str, Mapping[str, Map]]
+        self,
+        comm: Comm,
+        group: str,
+        medium: SolvedMedium,
+        surfaces: Mapping[str, Mapping[str, Map]],
     ) -> None:
-        """Collective."""
-        self._medium = medium
-        materials = {"medium/conductivity": medium.conductivity[0]} if medium.conductivity else {}
+        """All goes into that group. Collective."""
+        self._group, self._medium = group, medium
+        materials = {"conductivity": medium.conductivity[0]} if medium.conductivity else {}
         if len(set(map(id, medium.conductivity))) > 1:
             pairs = zip(AXIS_NAMES, medium.conductivity, strict=False)
-            materials = {f"medium/conductivity_{letter}": part for letter, part in pairs}
-        masks = {} if medium.left_out is None else {"medium/left_out": medium.left_out}
+            materials = {f"conductivity_{letter}": part for letter, part in pairs}
+        masks = {} if medium.left_out is None else {"left_out": medium.left_out}
         rises: dict[str, Map] = {}  # They are zero but on a surface, and so compress as masks do.
         for number, (name, region) in enumerate(medium.regions.items()):
-            masks[f"medium/regions/{number}"] = region.cells
+            masks[f"regions/{number}"] = region.cells
             for key, part in surfaces[name].items():
                 home = rises if key in region.rises else materials
-                home[f"medium/regions/{number}/{key}"] = part
-        self.tensors = {path: part for path, part in materials.items() if isinstance(part, Term)}
+                home[f"regions/{number}/{key}"] = part
+        self.tensors = {
+            f"{group}/{path}": part for path, part in materials.items() if isinstance(part, Term)
+        }
         self._small: dict[str, Piecewise | _Planes] = {
             path: part for path, part in materials.items() if isinstance(part, Piecewise)
         }
@@ -67,15 +73,15 @@ class MediumWriter:
         self._small |= {path: planes[id(part)] for path, part in rises.items()}
 
     def describe(self, file: h5py.Group) -> None:
-        medium, group = self._medium, file.require_group("medium")
+        medium, group = self._medium, file.require_group(self._group)
         group.attrs.update(
             medium.balance.entries if medium.balance else {}, description=DESCRIPTION
         )
         for path, part in self._small.items():
             if isinstance(part, Piecewise):
-                _write_boxes(file.require_group(path), part.simplified())
+                _write_boxes(group.require_group(path), part.simplified())
             else:
-                _write_planes(file.require_group(path), part)
+                _write_planes(group.require_group(path), part)
         # Groups are numbered, since HDF5 sorts their names and takes a "/" for a path.
         for number, (name, region) in enumerate(medium.regions.items()):
             group[f"regions/{number}"].attrs.update(

@@ -18,13 +18,13 @@ from mpilr.case.document.load import case_text
 from mpilr.case.model import Case
 from mpilr.control.run import Iteration, Outcome, Run, SolvedFace, SolvedField
 from mpilr.fields.collection import field_attributes
+from mpilr.fields.media import KeptMedium
 from mpilr.grid.axis import AXIS_NAMES, face_name
 from mpilr.parallel.blas import blas_threads
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.launch import library_name
 from mpilr.results.writing.medium import MediumWriter
 from mpilr.results.writing.tensors import Contents, store, write_history
-from mpilr.tensor.piecewise import Map
 
 Fields = Mapping[str, SolvedField]
 
@@ -39,8 +39,9 @@ FORMAT = {
     "description": DESCRIPTION,
 }
 NOT_SOLVED = {"method": "none", "failure": "", "iterations": 0}
+MATERIALS = {"shift": "the drag, as it was given", "viscosity": "the viscosity of this flow"}
 FACE = (
-    "the outward derivative of u is the tensor here, if there is one, "
+    "the outward derivative of u, or of a flow's T, is the tensor here, if there is one, "
     "plus the nearest cells times `weights`; `flux` is the total out through the face"
 )
 
@@ -65,7 +66,8 @@ def summary(comm: Comm, case: Case, outcome: Outcome, run: Run) -> dict[str, Any
         "box": [[axis.start, axis.stop] for axis in case.axes],
         "periodic": [int(axis.periodic) for axis in case.axes],
         "divergence_free": int(case.equation.is_flow and case.sources["p"].is_zero),
-        **_uniform_conductivity(case),
+        **_uniform_conductivity(case.scalar),
+        **({"field_names": list(outcome.fields)} if case.temperature else {}),
         **outcome.attributes,
         "method": outcome.settings.method,
         **({"linear_solver": run.linear_solver} if run.linear_solver else {}),
@@ -98,15 +100,15 @@ def result_contents(
     comm: Comm,
     case: Case,
     outcome: Outcome,
-    surfaces: Mapping[str, Mapping[str, Map]],
+    media: Mapping[str, KeptMedium],
     history: Sequence[Iteration],
     attributes: dict[str, Any],
 ) -> Contents:
     """Of a steady result, or of one snapshot. Collective."""
     text, faces = solved_case(case, outcome), outcome.faces()
-    meanings = case.fields | {"shift": "the drag, as it was given"}
-    medium = MediumWriter(comm, outcome.medium, surfaces) if outcome.medium else None
-    return _contents(outcome.fields, attributes, text, history, faces, meanings, medium)
+    writers = [MediumWriter(comm, group, *kept) for group, kept in media.items()]
+    meanings = case.fields | MATERIALS
+    return _contents(outcome.fields, attributes, text, history, faces, meanings, writers)
 
 
 def write_fields(
@@ -126,7 +128,7 @@ def _contents(
     history: Sequence[Iteration],
     solved_faces: Mapping[tuple[int, int], SolvedFace],
     meanings: Mapping[str, str],
-    medium: MediumWriter | None = None,
+    media: Sequence[MediumWriter] = (),
 ) -> Contents:
     faces = {f"faces/{face_name(*place)}": face for place, face in solved_faces.items()}
 
@@ -140,12 +142,13 @@ def _contents(
         for name, face in faces.items():
             attributes_of_face = {"description": FACE, "weights": face.weights, "flux": face.flux}
             file.require_group(name).attrs.update(attributes_of_face)
-        if medium:
+        for medium in media:
             medium.describe(file)
 
     tensors = {f"fields/{name}": field.tensor for name, field in fields.items()}
     tensors |= {name: face.data for name, face in faces.items() if face.data}
-    tensors |= medium.tensors if medium else {}
+    for medium in media:
+        tensors |= medium.tensors
     return Contents(tensors, describe)
 
 
