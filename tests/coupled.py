@@ -131,7 +131,9 @@ class Flow:
         self.drag = medium.material("shift", case.get("shift", 0))
         self.divergence = evaluated(case.get("source", {}).get("divergence", 0), grid.centres)
         self.viscosities = [case.get("viscosity", 1.0), *(x for x, _ in medium.having("viscosity"))]
-        self.is_uniform = len(self.viscosities) == 1 and isinstance(self.viscosities[0], int | float)
+        self.is_uniform = len(self.viscosities) == 1 and isinstance(
+            self.viscosities[0], int | float
+        )
         self.follows_shear = any(uses(value, "shear_rate") for value in self.viscosities)
         self.is_open = any(kind == "pressure" for kind, _ in faces.values())
 
@@ -162,7 +164,7 @@ class Flow:
                 wet = grid.around(grid.to_nodes(1.0 * self.is_fluid, across), across)
                 shear = shear + grid.slope(wet, across) * grid.to_cells(u[along], along)
             squares = squares + shear**2
-        return np.sqrt(np.where(self.is_fluid, squares, 1))
+        return np.sqrt(np.where(self.is_fluid, squares, 1) + 1e-60)
 
     def harmonic_mean(self, viscosity, *axes):
         """Of the fluid cells round each point that is a node along those axes."""
@@ -200,7 +202,9 @@ class Flow:
     def residuals(self, u, p, temperature):
         grid, pairs = self.grid, list(itertools.permutations(self.grid.axes, 2))
         sides = {(c, a): self.beside_edges(u, c, a) for c, a in pairs}
-        strains = {(c, a): grid.slope(sides[c, a], a) + grid.slope(sides[a, c], c) for c, a in pairs}
+        strains = {
+            (c, a): grid.slope(sides[c, a], a) + grid.slope(sides[a, c], c) for c, a in pairs
+        }
         strains |= {(c, c): 2 * grid.slope(grid.around(u[c], c), c) for c in grid.axes}
         state = {} if temperature is None else {"T": temperature}
         if self.follows_shear:

@@ -127,7 +127,10 @@ class RandomFluid:
         ]
         if self.has_heat:
             materials += [
-                {"conductivity": short(self.conductivity * contrast), "capacity": self.capacity / 2},
+                {
+                    "conductivity": short(self.conductivity * contrast),
+                    "capacity": self.capacity / 2,
+                },
                 {"total": short(self.flux * volume / self.length / 2)},
             ]
         return {"box": self.some_cells(0.7)} | self.one_of(*materials) | self.one_of(*materials)

@@ -129,9 +129,9 @@ def test_only_a_solved_temperature_has_a_flux(channel, poisson, tmp_path):
     with pytest.raises(mpilr.InputError, match="expected 'u'"):
         poisson.flux("xmax", "T")
     mpilr.save(tmp_path / "loose.h5", {name: channel[name] for name in "uvT"})
-    with mpilr.open(tmp_path / "loose.h5") as loose:
-        with pytest.raises(mpilr.InputError, match=r"solved with \[temperature\]"):
-            loose.flux("xmax", "T")
+    refusal = pytest.raises(mpilr.InputError, match=r"solved with \[temperature\]")
+    with mpilr.open(tmp_path / "loose.h5") as loose, refusal:
+        loose.flux("xmax", "T")
 
 
 def test_a_stored_result_opens_whole():

@@ -106,7 +106,7 @@ class Course:
 
     def _note_return(self, reached: Reached) -> None:
         assert self.plan.case.time
-        is_faint = reached.size < REMEMBERED**2 * reached.yardstick.peak
+        is_faint = any(reached.size < REMEMBERED**2 * reached.yardstick.peak)
         if is_faint and reached.step.time in self.plan.case.time.snapshots:
             self.run.note(
                 "at some snapshots the field is nearly back at its start; their errors are small "

@@ -65,7 +65,7 @@ STOKES = Equation(
     coefficients={
         "viscosity": Coefficient(1.0, *limits.VISCOSITY, may_vary=True),
         "shift": SHIFT,
-        "density": Coefficient(1.0, *limits.VISCOSITY, is_of_time=True),
+        "density": Coefficient(1.0, *limits.VISCOSITY, may_be_zero=True, is_of_time=True),
     },
     sources=("force", "divergence"),
     region_keys=("solid", "viscosity", "shift", "force"),

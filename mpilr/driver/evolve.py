@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from mpilr.case.model import Settings
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import PROMISE, Outcome, Run
@@ -97,7 +99,7 @@ def stored_outcome(plan: Plan, run: Run, reached: Reached) -> Outcome:
     """Fit to be stored, and compared with any exact fields. Collective."""
     case, time = plan.case, reached.step.time
     assert case.time
-    size = max(reached.size, REMEMBERED * reached.yardstick.peak)
+    size = np.maximum(reached.size, REMEMBERED * reached.yardstick.peak)
     error = PROMISE * (case.solver.tolerance if case.time.step else case.time.tolerance) * size
     outcome = reached.dynamics.outcome(reached.step, reached.fields, error)
     sampler = Sampler(plan.comm, plan.first, run.note)

@@ -2,35 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Mapping
+
+import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import (
-    PROMISE,
-    ROUND_OFF,
-    UNKNOWN_ERROR,
     Outcome,
     Run,
-    SolvedField,
 )
-from mpilr.control.verdict import stepped_field
-from mpilr.engines.fullgrid import kept
 from mpilr.engines.moments import FirstNotes, Moments
-from mpilr.equations.scalar.accounts import solved_medium, with_held_walls
+from mpilr.engines.scalar_outcome import Stepped, level_noise, stepped
 from mpilr.equations.scalar.exchange import Exchange, exchange_of
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
-from mpilr.stepping.dynamics import Dynamics, Step
-from mpilr.tensor import rounding
-from mpilr.tensor.slabs import Slabs, Term
+from mpilr.stepping.dynamics import Dynamics, Extent, Step
+from mpilr.tensor.slabs import Term
 
-# The share of the tolerance that rounding takes. It is small, since users difference the field.
-ROUNDING_SHARE = 0.05
 # With advection, higher orders are unstable for the waves that a step does not resolve.
 MOST_ORDER_WITH_VELOCITY = 4
 
@@ -80,12 +72,24 @@ class ScalarDynamics(Dynamics):
     def __init__(self, moments: ScalarMoments) -> None:
         self.moments, self.problem, self.comm = moments, moments.first, moments.first.comm
         self.case = self.problem.case
-        self.noise = ROUND_OFF * abs(self.problem.level) * math.sqrt(math.prod(self.case.cells))
+        self.noise = np.array([level_noise(self.problem)])
         if self.case.velocity:
             self.most_order, self.is_smoothing = MOST_ORDER_WITH_VELOCITY, False
 
     @abstractmethod
     def _term(self, state: Array) -> Term: ...
+
+    @abstractmethod
+    def norm(self, state: Array) -> float: ...
+
+    @abstractmethod
+    def extent(self, state: Array) -> Extent: ...
+
+    def norms(self, state: Array) -> Array:
+        return np.array([self.norm(state)])
+
+    def extents(self, state: Array) -> list[Extent]:
+        return [self.extent(state)]
 
     def _exchange(self, step: Step, u: Term, has_slopes: bool) -> Exchange:
         return exchange_of(self.moments.sources(step.equation.moment).problem, u, has_slopes)
@@ -93,21 +97,8 @@ class ScalarDynamics(Dynamics):
     def fields(self, state: Array) -> dict[str, Term]:
         return {"u": self.problem.with_level(self._term(state))}
 
-    def outcome(self, step: Step, fields: Mapping[str, Term], error: float | None) -> Outcome:
+    def outcome(self, step: Step, fields: Mapping[str, Term], error: Array | None) -> Outcome:
         sources, u = self.moments.sources(step.equation.moment), self._term(step.state)
-        problem = sources.problem
-        faces, supplied = with_held_walls(problem, self._exchange(step, u, error is not None))
-        medium = solved_medium(problem, sources, u, supplied, self._term(step.slope))
-        term = fields.get("u") or problem.with_level(u)
-        field = SolvedField(term, problem.space.points, UNKNOWN_ERROR)
-        if error is not None:
-            # A good conductor varies so much less than the rest, and its flux needs those digits.
-            spare = ROUNDING_SHARE * error / PROMISE / problem.contrast
-            small = (
-                kept(term, self.case.solver, absolute=spare)
-                if isinstance(term, Slabs)
-                else rounding.rounded([term], absolute=spare)
-            )
-            error += ROUND_OFF * small.norm
-            field = stepped_field(small.tensor, problem.space, small.norm, error)
-        return Outcome({"u": field}, 0.0, "", self.case.solver, faces=lambda: faces, medium=medium)
+        exchange = self._exchange(step, u, error is not None)
+        found = Stepped(u, self._term(step.slope), exchange, fields.get("u"))
+        return stepped(sources.problem, found, sources, None if error is None else error.item())

@@ -1,4 +1,4 @@
-"""The verdict on a steady scalar, and its field as a result has it. All is collective."""
+"""A scalar as a result has it: judged if it is steady, or of a step in time. All is collective."""
 
 from __future__ import annotations
 
@@ -6,7 +6,15 @@ import math
 from dataclasses import dataclass, replace
 
 from mpilr.case.model import Settings
-from mpilr.control.run import PROMISE, ROUND_OFF, ErrorBound, Outcome, Run, SolvedField
+from mpilr.control.run import (
+    PROMISE,
+    ROUND_OFF,
+    UNKNOWN_ERROR,
+    ErrorBound,
+    Outcome,
+    Run,
+    SolvedField,
+)
 from mpilr.control.verdict import (
     DATA_SHARE,
     ESTIMATE_MARGIN,
@@ -14,6 +22,7 @@ from mpilr.control.verdict import (
     Verdict,
     data_failure,
     offset_note,
+    stepped_field,
 )
 from mpilr.engines.fullgrid import kept
 from mpilr.equations.labels import closed_pores_note
@@ -24,6 +33,41 @@ from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.slabs import Slabs, Term, mean
+
+# The share of the tolerance that rounding takes in time. It is small: users difference the field.
+ROUNDING_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Stepped:
+    u: Term  # less the problem's level
+    slope: Term  # its rate of change
+    exchange: Exchange
+    better: Term | None  # to be stored in its place, with the level
+
+
+def level_noise(problem: Transport) -> float:
+    """The round-off of the level, in the 2-norm. Local."""
+    return ROUND_OFF * abs(problem.level) * math.sqrt(math.prod(problem.case.cells))
+
+
+def stepped(problem: Transport, found: Stepped, sources: Sources, error: float | None) -> Outcome:
+    """As `Dynamics.outcome` has it."""
+    faces, supplied = with_held_walls(problem, found.exchange)
+    medium = solved_medium(problem, sources, found.u, supplied, found.slope)
+    term, case = found.better or problem.with_level(found.u), problem.case
+    field = SolvedField(term, problem.space.points, UNKNOWN_ERROR)
+    if error is not None:
+        # A good conductor varies so much less than the rest, and its flux needs those digits.
+        spare = ROUNDING_SHARE * error / PROMISE / problem.contrast
+        small = (
+            kept(term, case.solver, absolute=spare)
+            if isinstance(term, Slabs)
+            else rounding.rounded([term], absolute=spare)
+        )
+        error += ROUND_OFF * small.norm
+        field = stepped_field(small.tensor, problem.space, small.norm, error)
+    return Outcome({case.unknown: field}, 0.0, "", case.solver, faces=lambda: faces, medium=medium)
 
 
 @dataclass(frozen=True)

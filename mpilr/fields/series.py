@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpilr.control.run import Balance, Outcome
+from mpilr.control.run import Balance, SolvedField, SolvedMedium
 from mpilr.driver.planning import Plan
 from mpilr.fields.media import kept_media, shared_medium
 from mpilr.fields.tucker import Tucker
@@ -47,12 +47,12 @@ class Series:
             for name, field in outcome.fields.items()
         }
         row = {"time": reached.step.time} | reached.dynamics.numbers(reached.state)
-        if outcome.medium and (balance := outcome.medium.balance):
-            fluxes = outcome.faces()
-            row |= {
-                f"{name} flux": fluxes[at].flux for name, at in faces_of(self._case.ndim).items()
-            }
-            row |= self._of_regions(fields["u"], outcome)
+        medium, scalar = (outcome.heat, TEMPERATURE) if outcome.heat else (outcome.medium, "u")
+        if medium and (balance := medium.balance):
+            fluxes, flux = outcome.faces(), "heat flux" if outcome.heat else "flux"
+            faces = faces_of(self._case.ndim)
+            row |= {f"{name} {flux}": fluxes[at].flux for name, at in faces.items()}
+            row |= self._of_regions(fields[scalar], outcome.fields[scalar], medium, flux)
             out = math.fsum(face.flux for face in fluxes.values())
             row |= zip(ENERGIES, self._integrated(reached, balance, out), strict=True)
         for name, region in outcome.medium.regions.items() if outcome.medium else ():
@@ -64,25 +64,27 @@ class Series:
         row["rank"] = reached.dynamics.rank
         return self._plan.comm.broadcast({name: float(value) + 0.0 for name, value in row.items()})
 
-    def _of_regions(self, u: Tucker, outcome: Outcome) -> Iterator[tuple[str, float]]:
+    def _of_regions(
+        self, u: Tucker, field: SolvedField, solved: SolvedMedium, flux: str
+    ) -> Iterator[tuple[str, float]]:
         """And of the whole field. A region whose cells are all left out has only its flux."""
-        assert outcome.medium
-        regions, term = outcome.medium.regions, outcome.fields["u"].tensor
-        labels: dict[str | None, str] = {None: "u"}
-        labels |= {name: f"region {name}" if name == "u" else name for name in regions}
+        regions, term, scalar = solved.regions, field.tensor, self._case.scalar.unknown
+        labels: dict[str | None, str] = {None: scalar}
+        labels |= {name: f"region {name}" if name == scalar else name for name in regions}
         parts = {name: cells for name in labels if (cells := u._cells(name)).count}
         if isinstance(term, Slabs):
             extrema = np.array([(u.min(name), u.max(name)) for name in parts])
         else:
             extrema = quick_extrema(term, list(parts.values()))
-            if (medium := self._media["medium"]).is_divided:  # Its means then take one pass in all.
+            medium = self._media.get("heat") or self._media["medium"]
+            if medium.is_divided:  # Its means then take one pass in all.
                 coarse = averaged(term, medium.cuts).tensor(term.comm)
-                u = Tucker._solved("u", replace(outcome.fields["u"], tensor=coarse), medium)
+                u = Tucker._solved(scalar, replace(field, tensor=coarse), medium)
         for name, (least, most) in zip(parts, extrema, strict=True):
             yield f"{labels[name]} mean", u.mean(name)
             yield f"{labels[name]} min", least
             yield f"{labels[name]} max", most
-        yield from ((f"{labels[name]} flux", region.flux) for name, region in regions.items())
+        yield from ((f"{labels[name]} {flux}", region.flux) for name, region in regions.items())
 
     def _integrated(self, reached: Reached, balance: Balance, out: float) -> list[float]:
         """The step's own formula integrates the powers, so they balance as its equations do."""

@@ -49,7 +49,7 @@ class Control(ABC):
 
     @abstractmethod
     def advance(
-        self, dynamics: Dynamics, history: History, scale: float
+        self, dynamics: Dynamics, history: History, scale: Array
     ) -> tuple[Step, History]: ...
 
     def is_part(self, history: History) -> bool:
@@ -64,7 +64,7 @@ class Control(ABC):
         """The time up to which one long step tells the size of the solution."""
         if self._is_settling(dynamics):
             return self.schedule.next_stop(time)
-        return time + self.schedule.reach(time)
+        return time + min(self.schedule.reach(time), dynamics.horizon)
 
     def _end_of(self, history: History, length: float) -> float:
         """Of the next of some equal steps, no longer than that, up to the next stop."""
@@ -72,7 +72,7 @@ class Control(ABC):
         count = math.ceil((stop - history.time) / length * (1 - 1e-9))
         return stop if count == 1 else history.time + (stop - history.time) / count
 
-    def _allowed(self, dynamics: Dynamics, history: History, time: float, scale: float) -> float:
+    def _allowed(self, dynamics: Dynamics, history: History, time: float, scale: Array) -> Array:
         stretch = SMOOTHED_WEIGHT if self._is_settling(dynamics) else STRETCH_WEIGHT
         weight = max(RUN_WEIGHT / self.timing.end, stretch / (time - history.start))
         least = LEAST_SHARE_WITH_INERTIA if dynamics.has_inertia else LEAST_SHARE
@@ -89,7 +89,7 @@ class Control(ABC):
         return max(self.schedule.reach(history.start) / (time - history.start), 1.0)
 
     def _step(
-        self, dynamics: Dynamics, history: History, time: float, order: int, allowed: float
+        self, dynamics: Dynamics, history: History, time: float, order: int, allowed: Array
     ) -> tuple[Step, Array]:
         # An error in the states shows in their next differences, so many times larger.
         error = SOLVE_SHARE * allowed * (order + 1) / 2**order
@@ -102,7 +102,7 @@ class ChosenSteps(Control):
         length = min(share, MOST_FIRST_SHARE) * self.schedule.reach(time)
         return History((time,), (state,), time, max(length, 100 * self.timing.instant))
 
-    def advance(self, dynamics: Dynamics, history: History, scale: float) -> tuple[Step, History]:
+    def advance(self, dynamics: Dynamics, history: History, scale: Array) -> tuple[Step, History]:
         while True:
             longest = max(self.schedule.longest_step(history.time), 100 * self.timing.instant)
             time, order = self._end_of(history, min(history.length, longest)), history.order
@@ -110,14 +110,14 @@ class ChosenSteps(Control):
             step, guess = self._step(dynamics, history, time, order, allowed)
             if len(history.times) == 1:
                 return step, history.after(step, dynamics.most_order)
-            miss = dynamics.norm(step.state - guess)
+            miss = dynamics.norms(step.state - guess)
             allowed *= self.decay(dynamics, history, time)  # What a solve leaves need not decay.
             if dynamics.has_inertia:  # Its extrapolation errs more than the formula does.
                 allowed /= 2
-            error = miss * history.error_share(time, order)
-            if error <= allowed:
+            excess = np.max(miss / allowed) * history.error_share(time, order)
+            if excess <= 1:
                 return step, self._adapted(dynamics, history, step, miss, allowed)
-            history = self._cut(history, time, allowed / error)
+            history = self._cut(history, time, 1 / excess)
 
     def _cut(self, history: History, time: float, room: float) -> History:
         """For another try at a step whose error was `1 / room` times too large."""
@@ -132,16 +132,16 @@ class ChosenSteps(Control):
         return replace(history, length=length, order=order, unchanged=0)
 
     def _adapted(
-        self, dynamics: Dynamics, history: History, step: Step, miss: float, allowed: float
+        self, dynamics: Dynamics, history: History, step: Step, miss: Array, allowed: Array
     ) -> History:
         """The history after the step, with the order that allows the longest next one."""
 
         def growth(order: int) -> float:
             size = miss
             if order != history.order:
-                size = dynamics.norm(step.state - history.extrapolated(step.time, order))
-            error = size * history.even_share(step.time, order)
-            return (AIM * allowed / error) ** (1 / (order + 1)) if error else math.inf
+                size = dynamics.norms(step.state - history.extrapolated(step.time, order))
+            excess = float(np.max(size / allowed)) * history.even_share(step.time, order)
+            return (AIM / excess) ** (1 / (order + 1)) if excess else math.inf
 
         after, order = history.after(step, dynamics.most_order), history.order
         factor = growth(order)
@@ -174,7 +174,7 @@ class FixedSteps(Control):
     def is_part(self, history: History) -> bool:
         return history.time - history.start < 0.75 * history.length
 
-    def advance(self, dynamics: Dynamics, history: History, scale: float) -> tuple[Step, History]:
+    def advance(self, dynamics: Dynamics, history: History, scale: Array) -> tuple[Step, History]:
         assert self.timing.step
         time = self._end_of(history, self.timing.step)
         if (done := history.time - history.start) < 0.3 * history.length:
@@ -186,9 +186,9 @@ class FixedSteps(Control):
         after = history.after(step, 2)
         if not dynamics.has_inertia or len(history.times) < 3:
             return step, after
-        miss = dynamics.norm(step.state - guess)
+        miss = dynamics.norms(step.state - guess)
         least, *last = history.misses or (miss,)
-        after = replace(after, misses=(min(least, miss), *last[-SUSPECT_STEPS:], miss))
+        after = replace(after, misses=(np.minimum(least, miss), *last[-SUSPECT_STEPS:], miss))
         if _is_unstable(dynamics, step, guess, after.misses, scale):
             stable = min(dynamics.stable_step(history.states[-1]), self.timing.step / 2)
             raise Halted(
@@ -200,19 +200,20 @@ class FixedSteps(Control):
 
 
 def _is_unstable(
-    dynamics: Dynamics, step: Step, guess: Array, misses: tuple[float, ...], scale: float
+    dynamics: Dynamics, step: Step, guess: Array, misses: tuple[Array, ...], scale: Array
 ) -> bool:
     """A guess that misses ever more is either too slow for the data, or led by a growing mode."""
     least, *last = misses
-    if not last[-1] < 10 * scale:
-        return bool(last[-1])
-    is_growing = len(last) > SUSPECT_STEPS and (np.diff(last) > 0).all()
-    if not (is_growing and last[-1] > max(SUSPECT_SIZE * scale, SUSPECT_GROWTH * least)):
+    if not (last[-1] < 10 * scale).all():
+        return True
+    is_suspect = (np.diff(last, axis=0) > 0).all(axis=0)
+    is_suspect &= last[-1] > np.maximum(SUSPECT_SIZE * scale, SUSPECT_GROWTH * least)
+    if len(last) <= SUSPECT_STEPS or not is_suspect.any():
         return False
     assert step.equation.carrier is not None
     disturbed = step.equation._replace(carrier=step.equation.carrier + (step.state - guess))
     passed_on = dynamics.solve(disturbed, step.state, 0.01 * last[-1]) - step.state
-    return dynamics.norm(passed_on) > UNSTABLE_GAIN * last[-1]
+    return bool((dynamics.norms(passed_on) > UNSTABLE_GAIN * last[-1])[is_suspect].any())
 
 
 def _rounded_down(number: float) -> float:

@@ -1,7 +1,8 @@
 """What the stepper asks of an engine: `M du/dt + A u = data(t) + inertia(u)` in some bases.
 
 A *state* is an array of which the stepper only forms linear combinations. The engine decides what
-it holds, and how it is split over the processes.
+it holds, and how it is split over the processes. Sizes and errors are arrays with an entry for each
+*field*: a scalar or a whole velocity, and then any temperature.
 """
 
 from __future__ import annotations
@@ -11,6 +12,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from mpilr.arrays import Array
 from mpilr.control.run import Outcome
@@ -49,7 +52,7 @@ class Step:
 
 
 class Extent(NamedTuple):
-    """The parts of a state, in the 2-norm."""
+    """The parts of a field, in the 2-norm."""
 
     means: Array  # the constant part of each component, with its sign
     variation: float  # the rest
@@ -58,8 +61,8 @@ class Extent(NamedTuple):
 class Aims(NamedTuple):
     """Of a review. Sizes are in the 2-norm."""
 
-    scale: float  # of the solution
-    limit: float  # on the error that the bases may leave
+    scale: Array  # of the solution
+    limit: Array  # on the error that the bases may leave
     duration: float  # of the steps that are reviewed
     is_stored: bool = False  # whether the last is a snapshot, so that a pressure matters too
     is_rough: bool = False  # whether the last is only a preview, which needs a digit or two
@@ -68,7 +71,7 @@ class Aims(NamedTuple):
 class Review(NamedTuple):
     """What the true residual says of some steps, and the bases with which to go on."""
 
-    error: float
+    error: Array
     dynamics: Dynamics
     moved: Callable[[Array], Array]  # from a state of the reviewed dynamics to one of these
     fields: Mapping[str, Term] = {}  # of the last step, if they are better than its own
@@ -81,7 +84,8 @@ class Dynamics(ABC):
     has_inertia = False  # which is explicit, so that a long step can be unstable
     is_smoothing = True  # whether what changes quickly also decays quickly, as it does with no flow
     windows = (1, 1)  # the least and the most steps between two reviews
-    noise = 0.0  # the size of a solution that round-off in the data could cause
+    noise: Array  # the size of a solution that round-off in the data could cause
+    horizon = math.inf  # the longest step that tells the solution's size, though it has no inertia
 
     @property
     @abstractmethod
@@ -89,25 +93,25 @@ class Dynamics(ABC):
         """The most columns along an axis. Local."""
 
     @abstractmethod
-    def solve(self, equation: Implicit, guess: Array, error: float) -> Array:
+    def solve(self, equation: Implicit, guess: Array, error: Array) -> Array:
         """The new state, to about that error in the 2-norm."""
 
     @abstractmethod
-    def norm(self, state: Array) -> float: ...
+    def norms(self, state: Array) -> Array: ...
 
     @abstractmethod
-    def extent(self, state: Array) -> Extent: ...
+    def extents(self, state: Array) -> list[Extent]: ...
 
     def review(self, steps: Sequence[Step], kept: Sequence[Array], aims: Aims) -> Review:
         """The next bases hold the `kept` states too. On the whole grid there is nothing to find."""
-        return Review(0.0, self, lambda state: state)
+        return Review(np.zeros_like(aims.limit), self, lambda state: state)
 
     @abstractmethod
     def fields(self, state: Array) -> dict[str, Term]:
         """Those that a state holds, which a pressure is not."""
 
     @abstractmethod
-    def outcome(self, step: Step, fields: Mapping[str, Term], error: float | None) -> Outcome:
+    def outcome(self, step: Step, fields: Mapping[str, Term], error: Array | None) -> Outcome:
         """With any `fields` in place of its own.
 
         With a bound on its `error` it is fit to be stored. Without, it is quick, and has only what

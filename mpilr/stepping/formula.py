@@ -30,7 +30,7 @@ class History:
     length: float  # of the next step, unless a stop is in its way
     order: int = 1
     unchanged: int = 0  # steps since either of those changed
-    misses: tuple[float, ...] = ()  # of the last guesses, which fixed steps watch; and the least
+    misses: tuple[Array, ...] = ()  # of the last guesses, which fixed steps watch; and the least
 
     @property
     def time(self) -> float:
@@ -64,7 +64,7 @@ class History:
         return max(abs(shares.sum() - _leading(order)), shares[-1])
 
     def step(
-        self, dynamics: Dynamics, time: float, moment: float, order: int, error: float
+        self, dynamics: Dynamics, time: float, moment: float, order: int, error: Array
     ) -> tuple[Step, Array]:
         """(a step, which is solved to that `error`; its guess). Collective."""
         times, rate = self.times[: order + 1], _leading(order) / (time - self.time)

@@ -6,8 +6,9 @@ has found. Otherwise the run goes on with the columns that it has found and that
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -44,13 +45,17 @@ SMALLEST = 1e-100
 class Yardstick(NamedTuple):
     """What errors are measured against: the change since the start, or the field less its mean."""
 
-    start: Extent
-    peak: float = 0.0
+    start: Sequence[Extent]
+    peak: Array
 
-    def size(self, now: Extent) -> float:
+    def size(self, now: Sequence[Extent]) -> Array:
         """Within a factor of three of the larger of the two, and not above it."""
-        change = np.append(now.means - self.start.means, now.variation - self.start.variation)
-        return max(now.variation, float(np.linalg.norm(change)))
+        return np.array(list(map(_size, self.start, now)))
+
+
+def _size(start: Extent, now: Extent) -> float:
+    change = np.append(now.means - start.means, now.variation - start.variation)
+    return max(now.variation, float(np.linalg.norm(change)))
 
 
 @dataclass(frozen=True)
@@ -61,8 +66,8 @@ class Reached:
     step: Step
     yardstick: Yardstick
     state: Array  # the step's; but the start of a run borrows the first step
-    size: float  # as the yardstick has it
-    residual: float  # what the bases left of its window, relative to that
+    size: Array  # as the yardstick has it
+    residual: float  # what the bases left of its window, relative to that, at most
     is_part: bool  # of a fixed step
     fields: Mapping[str, Term]  # that take the place of the step's own
 
@@ -93,8 +98,8 @@ class March:
         )
         self.dynamics, self.history = dynamics, self.control.restarted(dynamics, time, state)
         self._initial = None if yardstick else dynamics.fields(state)
-        self.yardstick = yardstick or Yardstick(dynamics.extent(state))
-        self._expected, self._previewed_until = 0.0, time
+        self._expected, self._previewed_until = np.zeros_like(dynamics.noise), time
+        self.yardstick = yardstick or Yardstick(dynamics.extents(state), self._expected)
         self._window = dynamics.windows[0]
         # One that the newest state solves, and whose error is that of the last window.
         self._relaxed: Implicit | None = None
@@ -108,19 +113,19 @@ class March:
                 self._preview()
             yield from self._reviewed_window()
 
-    def _size(self, state: Array) -> float:
-        return self.yardstick.size(self.dynamics.extent(state))
+    def _size(self, state: Array) -> Array:
+        return self.yardstick.size(self.dynamics.extents(state))
 
-    def _scale(self, size: float, time: float) -> float:
-        expected = self._expected if time < self._previewed_until else 0.0
-        noise = self.dynamics.noise / self.tolerance
-        return max(size, expected, FADED * self.yardstick.peak, noise, SMALLEST)
+    def _scale(self, size: Array, time: float) -> Array:
+        expected = self._expected if time < self._previewed_until else size
+        floors = [expected, FADED * self.yardstick.peak, self.dynamics.noise / self.tolerance]
+        return functools.reduce(np.maximum, floors, np.maximum(size, SMALLEST))
 
     def _has_outgrown_preview(self) -> bool:
         if self.history.time < self._previewed_until:
             return False
         size = self._size(self.history.states[0])
-        return size >= OUTGROWN * self._expected and self.schedule.has_unsteady_data
+        return any(size >= OUTGROWN * self._expected) and self.schedule.has_unsteady_data
 
     def _preview(self) -> None:
         """One long step shows how large the solution will be, and what columns it will need.
@@ -132,7 +137,7 @@ class March:
         scale = self._scale(self._size(state), math.inf)
         equation = Implicit(until - self.timing.instant, 1 / (until - time), state, None)
         step = Step(until, equation, self.dynamics.solve(equation, state, PREVIEW_ACCURACY * scale))
-        scale = max(scale, self._size(step.state))
+        scale = np.maximum(scale, self._size(step.state))
         aims = Aims(scale, self.tolerance * scale * WINDOW_SHARES[0], until - time)
         review = self.dynamics.review([step], self.history.states, aims._replace(is_rough=True))
         state = step.state
@@ -158,8 +163,9 @@ class March:
                 is_stored,
             )
             review = self.dynamics.review(steps, [*history.states, *self.history.states], aims)
-            self._resize_window(len(steps), review.error / aims.limit)
-            if review.error <= aims.limit:
+            load = float(np.max(review.error / aims.limit))
+            self._resize_window(len(steps), load)
+            if load <= 1:
                 reached[-1] = replace(last, fields=review.fields)
                 if self._initial:
                     reached.insert(0, self._start(reached[0], self._initial))
@@ -169,9 +175,10 @@ class March:
                 )
                 if history.time < self.timing.end:
                     self._rebase(review, aims)
-                return [replace(own, residual=review.error / scale) for own in reached]
+                residual = float(np.max(review.error / scale))
+                return [replace(own, residual=residual) for own in reached]
             self._rebase(review, aims)
-        raise GaveUp("its bases do not converge", excess=review.error / aims.limit)
+        raise GaveUp("its bases do not converge", excess=load)
 
     def _start(self, first: Reached, fields: Mapping[str, Term]) -> Reached:
         step, state = replace(first.step, time=0.0, weights={}), self.history.states[0]
@@ -193,7 +200,7 @@ class March:
             scale = self._scale(size, history.time)
             step, history = self.control.advance(self.dynamics, history, scale)
             size = self._size(step.state)
-            yardstick = yardstick._replace(peak=max(yardstick.peak, size))
+            yardstick = yardstick._replace(peak=np.maximum(yardstick.peak, size))
             is_part = self.control.is_part(history)
             reached.append(
                 Reached(self.dynamics, step, yardstick, step.state, size, 0.0, is_part, {})

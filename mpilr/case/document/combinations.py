@@ -18,11 +18,16 @@ def unbuilt(case: Case) -> Iterator[tuple[str, str]]:
         yield "solver.method", 'expsum needs shift = 0 on the semi-staggered layout; use "cross"'
     if not (case.time or case.equation.is_nonlinear) and "density" in case.resolved:
         yield "density", 'it is only for equation = "navier-stokes", or for a case with [time]'
-    if case.time and not case.capacity:
-        yield "density", "a flow in time needs a density above zero"
+    if case.time and not (case.capacity or case.temperature):
+        yield "density", "a flow in time needs a density above zero, or a [temperature]"
     for value in _materials(case):
         if value.unsteady:
             yield value.key, "only sources, face data, held values and a velocity may depend on t"
+    for face in (
+        (face for pair in case.heat.boundaries for face in pair) if case.temperature else ()
+    ):
+        if face.kind == "robin" and face.values[0].unsteady:
+            yield face.values[0].key, "in a flow, the ambient may depend on t, but not the transfer"
     if case.is_diagonal:
         return
     cause = _why_not_diagonal(case)

@@ -11,12 +11,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from mpilr.arrays import Array
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.engines.adaptive.loop import Model, grow
 from mpilr.errors import GaveUp
+from mpilr.linear.krylov import MOST_ITERATIONS, Operator, conjugate_gradients
+from mpilr.parallel.comm import Comm
+from mpilr.parallel.planes import gathered
 from mpilr.stepping.dynamics import Aims, Step
+from mpilr.tensor import cores
 from mpilr.tensor.skeleton import RankExceeded
 
 WINDOWS = 4, 64
@@ -28,6 +34,21 @@ ROUGH = 0.01
 PRODUCT_SHARE = 0.01
 # Of the steps of a window, so many show which columns are in use.
 SAMPLED_STEPS = 3
+# A step's solve leaves at most this share of its guess's residual, and at least that.
+LOOSEST, FINEST = 0.1, 1e-13
+
+
+def step_correction(
+    team: Comm, times: Operator, precondition: Operator, residual: Array, error: float
+) -> Array:
+    """The whole of it, by conjugate gradients, to about that error. Collective over the team."""
+    if not 0 < (size := cores.norm(team, precondition(residual))) < math.inf:
+        return gathered(team, np.full_like(residual, math.nan if size else 0.0))
+    share = float(np.clip(error / size, FINEST, LOOSEST))
+    found = conjugate_gradients(team, times, precondition, residual, share, MOST_ITERATIONS)
+    if not found.is_converged and found.iterations >= MOST_ITERATIONS:
+        raise GaveUp("the iteration has stalled")
+    return gathered(team, found.solution)
 
 
 def near_rate(rate: float, ratio: float) -> float:
@@ -37,7 +58,7 @@ def near_rate(rate: float, ratio: float) -> float:
 
 def polish(model: Model, run: Run, settings: Settings, aims: Aims) -> None:
     """The model must measure its errors against at least the scale of the `aims`. Collective."""
-    aim = ROUGH if aims.is_rough else LOOP_SHARE * aims.limit / aims.scale
+    aim = ROUGH if aims.is_rough else LOOP_SHARE * float(min(aims.limit / aims.scale))
     # It holds the new columns beside the old, until the review has dropped some.
     roomy = replace(settings, max_rank=2 * settings.max_rank)
     if failure := grow(model, run, roomy, aim, math.inf).failure:

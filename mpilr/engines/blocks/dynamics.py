@@ -132,7 +132,7 @@ class BlockDynamics(ScalarDynamics):
             lambda: ModalData(self._data(moment), self.bases, self.space),
         )
 
-    def solve(self, equation: Implicit, guess: Array, error: float) -> Array:
+    def solve(self, equation: Implicit, guess: Array, error: Array) -> Array:
         network, rate = self._network_at(equation.moment), equation.rate
         solver = self._solvers.get(
             (network, rate), lambda: BoxSolver(Corners(network.at_rate(rate)), self.space)
@@ -144,7 +144,8 @@ class BlockDynamics(ScalarDynamics):
         )
         load = data.load + rate * self._mass * self._split(equation.past)[0]
         residual = system.outflow(sides, load) - system.leaving(sides, data.given)
-        change, is_solved = solver.correction(residual, Sizes(1, BALANCE_SHARE), Sizes(error, 0))
+        absolute = Sizes(error.item(), 0)
+        change, is_solved = solver.correction(residual, Sizes(1, BALANCE_SHARE), absolute)
         if not is_solved:
             raise GaveUp("the iteration has stalled")
         sides = sides + change
@@ -169,15 +170,15 @@ class BlockDynamics(ScalarDynamics):
         if any(new is not old for new, old in zip(profiles, self.profiles, strict=True)):
             return self._handed_to(_for_profiles(self.moments, self.network, profiles), math.inf)
         omission = Omission(self.bases, self.space, self._split(steps[-1].state)[0])
-        aim = MARGIN * aims.limit
-        if omission.error > aims.limit:
+        aim = MARGIN * aims.limit.item()
+        if omission.error > aims.limit.item():
             modes = omission.finer_modes(aim)
         else:
             modes = omission.fewest_modes(aim, FIRST_OMISSION * self.case.solver.tolerance)
             if math.prod(len(own.values) for own in modes) > WORTH_DROPPING * math.prod(
                 self.space.shape
             ):
-                return Review(omission.error, self, lambda state: state)
+                return Review(np.array([omission.error]), self, lambda state: state)
         other = BlockDynamics(self.moments, self.network, profiles, self.bases, modes)
         return self._handed_to(other, omission.error)
 
@@ -197,7 +198,7 @@ class BlockDynamics(ScalarDynamics):
             sides, core = other.space.moved(self.space, transfers, sides, core)
             return np.append(core, sides)
 
-        return Review(error, other, moved)
+        return Review(np.array([error]), other, moved)
 
     @functools.cached_property
     def _factors(self) -> tuple[Array, ...]:

@@ -24,7 +24,8 @@ from mpilr.engines.blocks.passes import COARSEST, GAIN, Pass, solve_in_passes
 from mpilr.engines.blocks.reading import Reading
 from mpilr.engines.interface import Costs, Known
 from mpilr.engines.scalar import Iterated, ScalarEngine
-from mpilr.engines.scalar_dynamics import ROUNDING_SHARE, ScalarMoments
+from mpilr.engines.scalar_dynamics import ScalarMoments
+from mpilr.engines.scalar_outcome import ROUNDING_SHARE
 from mpilr.equations.scalar.sources import Sources
 from mpilr.errors import GaveUp
 from mpilr.parallel.planes import gathered

@@ -12,7 +12,7 @@ from mpilr.control.run import SolvedFace
 from mpilr.engines.blocks.bases import IntervalBases
 from mpilr.engines.blocks.network import Network
 from mpilr.engines.blocks.space import BoxSpace
-from mpilr.engines.scalar_dynamics import ROUNDING_SHARE
+from mpilr.engines.scalar_outcome import ROUNDING_SHARE
 from mpilr.equations.scalar.exchange import Exchange
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.walls import Wall

@@ -62,7 +62,7 @@ class SparseDynamics(ScalarDynamics):
 
         return self._loaded.get(sources, loaded)
 
-    def solve(self, equation: Implicit, guess: Array, error: float) -> Array:
+    def solve(self, equation: Implicit, guess: Array, error: Array) -> Array:
         system = self._system(self.moments.sources(equation.moment))
         operator, inertia = self.moments.operator(equation.moment), equation.rate * self._mass
         state = guess.copy()
@@ -76,7 +76,7 @@ class SparseDynamics(ScalarDynamics):
             residual = system.residual(state) + inertia * (equation.past - state)
             found = solve(residual, LEFT_SHARE / 10)
             state += found.solution
-            if LEFT_SHARE * self.norm(found.solution) <= error:
+            if LEFT_SHARE * self.norm(found.solution) <= error.item():
                 break
         if not found.is_converged:
             raise GaveUp("the sparse solver has stalled")

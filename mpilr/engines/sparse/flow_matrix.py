@@ -92,10 +92,10 @@ class FlowMatrix:
         self._inverted = (0.0, 0.0)  # its rate, and its `_sweep`
 
     def restate(self, problem: FlowProblem) -> None:
-        """For other coefficients. Factors are dear, so the old ones are tried first."""
+        """For other coefficients. If it is dear or they change little, the old inverse is tried."""
         self.problem, self.system = problem, SparseSystem(problem.comm, problem.system)
         self._stokes = None
-        if not self.is_factorised:
+        if not (self.is_factorised or problem.case.time):
             self._inverse = None
 
     @property

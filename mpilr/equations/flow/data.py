@@ -62,7 +62,7 @@ class FlowData:
         self.wall_space = wall_space(self.comm, case)
         self.spaces = [velocity_space(self.comm, case, axis) for axis in range(case.ndim)]
         # Nothing fixes the mean of such a component, which is taken to be zero.
-        is_held_back = drag or case.time or case.has_solids
+        is_held_back = drag or (case.time and case.capacity) or case.has_solids
         self.is_singular = [space.has_constant and not is_held_back for space in self.spaces]
         self.shift = least_drag / case.viscosity
         # The pressure magnifies an error in the force by the inverse root of this, at most.

@@ -29,6 +29,8 @@ HELD_ROWS = 256
 # What the root of the file has of its last snapshot.
 SHARED = ("fields", "faces", "medium", "heat", "history", "case")
 UNCHANGING = ("medium/conductivity", "heat/conductivity")
+# Of the attributes that hold the sizes of each field of the stepper.
+FIELD_PREFIXES = ("", "T_")
 SERIES = "a row of `values` for each step, and a column for each of the `names`"
 
 
@@ -139,12 +141,22 @@ def _rows_until(values: h5py.Dataset, time: float) -> int:
 
 
 def yardstick_attributes(yardstick: Yardstick) -> dict[str, Any]:
-    start, peak = yardstick
-    return {
-        "initial_means": start.means.tolist(),
-        "initial_variation": start.variation,
-        "peak_change": peak,
-    }
+    attributes: dict[str, Any] = {}
+    for prefix, start, peak in zip(FIELD_PREFIXES, *yardstick, strict=False):
+        attributes[f"{prefix}initial_means"] = start.means.tolist()
+        attributes[f"{prefix}initial_variation"] = start.variation
+        attributes[f"{prefix}peak_change"] = float(peak)
+    return attributes
+
+
+def _yardstick(attributes: Mapping[str, Any]) -> Yardstick:
+    """The reverse."""
+    prefixes = [prefix for prefix in FIELD_PREFIXES if f"{prefix}peak_change" in attributes]
+    starts = [
+        Extent(attributes[f"{x}initial_means"], float(attributes[f"{x}initial_variation"]))
+        for x in prefixes
+    ]
+    return Yardstick(starts, np.array([attributes[f"{x}peak_change"] for x in prefixes]))
 
 
 def read_resumed(comm: Comm, path: Path, case: Case) -> Resumed:
@@ -157,9 +169,7 @@ def read_resumed(comm: Comm, path: Path, case: Case) -> Resumed:
             for name, space in spaces.items()
             if name != "p"
         }
-        start = Extent(attributes["initial_means"], float(attributes["initial_variation"]))
-        yardstick = Yardstick(start, float(attributes["peak_change"]))
-        origin = Origin(float(attributes["time"]), fields, yardstick)
+        origin = Origin(float(attributes["time"]), fields, _yardstick(attributes))
         last = values[_rows_until(values, origin.time) - 1].tolist()
         row = dict(zip(file["series/names"].asstr()[()], last, strict=True))
         return Resumed(origin, row, attributes)

@@ -23,6 +23,7 @@ from mpilr.engines.adaptive.flow.model import FlowModel
 from mpilr.engines.adaptive.flow.moments import MomentsInBases
 from mpilr.engines.adaptive.flow.potentials import Potentials
 from mpilr.engines.adaptive.flow.pressure import PressureFit
+from mpilr.engines.adaptive.flow.small_heat import SmallHeat
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.residual import TensorLoad, tested_loads
 from mpilr.engines.adaptive.system import SmallSystem, SortedSystem
@@ -30,14 +31,13 @@ from mpilr.engines.flow_dynamics import FlowStepping
 from mpilr.engines.moments import Recent
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
-from mpilr.errors import GaveUp
-from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradients
-from mpilr.operators.stencil import applied
-from mpilr.operators.system import Load
+from mpilr.operators.stencil import Bases, applied
+from mpilr.operators.system import Load, Operand
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.stepping.dynamics import Aims, Dynamics, Extent, Implicit, Review, Step
-from mpilr.tensor import cores, dense
+from mpilr.stepping.march import SMALLEST
+from mpilr.tensor import dense
 from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term, as_tensor
@@ -45,8 +45,8 @@ from mpilr.tensor.tucker import summed
 
 # Of the rates for which preconditioners are made.
 RATE_RATIO = 1.5
-# A solve leaves at most this share of its guess's residual, and at least that.
-LOOSEST, FINEST = 0.1, 1e-13
+# The share of the temperature below which a column is noise, whatever flow it might drive.
+FINEST = 1e-14
 # A pressure counts for at least this share of the viscous stress of its flow.
 LEAST_PRESSURE = 0.1
 
@@ -55,12 +55,13 @@ class Given(NamedTuple):
     """The data of a moment, in the bases."""
 
     loads: Array  # own rows
+    brought: SmallSystem | None  # the heat that a velocity brings through the walls
     walls: list[Array]
     divergence: Array
 
 
 class FlowDynamics(FlowStepping):
-    """A state has the velocity's cores along its second axis. Every process has it whole."""
+    """A state has the moving fields' cores along its second axis. Every process has it whole."""
 
     moments: MomentsInBases
 
@@ -69,7 +70,8 @@ class FlowDynamics(FlowStepping):
         super().__init__(moments)
         self._typical, self.space = typical, space
         problem, self._team = moments.first, space.team.comm
-        self._rows, self._names = own_rows(self._team, space.shape[0]), problem.components
+        self._rows, self._ndim = own_rows(self._team, space.shape[0]), problem.case.ndim
+        self._names = problem.moving
         if not moments.is_whole_grid:
             self.windows = reviews.WINDOWS
             reviews.require_rank(self.rank, moments.settings)
@@ -86,10 +88,16 @@ class FlowDynamics(FlowStepping):
 
     @functools.cached_property
     def _inertia(self) -> Inertia:
-        bases = dict(zip(self._names, self.space.bases, strict=True))
-        return Inertia(
-            self.moments.first.system.fluxes, bases, self._typical, self.moments.accuracy
-        )
+        fluxes, accuracy = self.moments.first.system.fluxes, self.moments.accuracy
+        return Inertia(fluxes, self._bases, self._typical, accuracy)
+
+    @functools.cached_property
+    def _bases(self) -> dict[str, Bases]:
+        return dict(zip(self._names, [*self.space.bases, self.space.centres], strict=False))
+
+    @functools.cached_property
+    def _heat(self) -> SmallHeat | None:
+        return SmallHeat(self.moments, self.space) if self.moments.first.heat else None
 
     @functools.cached_property
     def _pressure_fit(self) -> PressureFit:
@@ -100,9 +108,8 @@ class FlowDynamics(FlowStepping):
         system, space = self.moments.operator(problem), self.space
 
         def projected() -> tuple[SortedSystem, SmallSystem, SmallSystem]:
-            zero = np.zeros(space.shape)
-            iterate = space.iterate(Flow([zero] * len(space.axes), zero), problem.inertia)
-            free = {name: space.free_columns(c) for c, name in enumerate(self._names)}
+            iterate = space.at_rest(problem.goal)
+            free = {name: space.free_columns(c) for c, name in enumerate(problem.components)}
             whole = SmallSystem(system, iterate, {}, self._team)
             return system, whole, SmallSystem(system, iterate, {}, self._team, free)
 
@@ -110,126 +117,171 @@ class FlowDynamics(FlowStepping):
 
     def _in_bases(self, problem: FlowProblem) -> Given:
         space, parts = self.space, []
-        for name, bases in zip(self._names, space.bases, strict=True):
+        given = [
+            *problem.system.loads,
+            *(Load(x.test, x.load) for x in problem.system.forms if x.load),
+        ]
+        for name, bases in self._bases.items():
             loads = [
-                TensorLoad(load.test.stencils, as_tensor(load.term) * load.weight(problem.inertia))
-                for load in problem.system.loads
+                TensorLoad(load.test.stencils, as_tensor(load.term) * load.weight(problem.goal))
+                for load in given
                 if load.test.field == name
             ]
             total = tested_loads(self._team, loads, [load.rows(bases) for load in loads])
             parts.append(np.zeros(space.shape)[self._rows] + total)
         walls = list(map(space.coordinates, problem.walls, space.axes))
         divergence = space.coordinates(problem.divergence, None)
-        return Given(np.stack(parts, axis=1), walls, divergence)
+        brought = self._heat.brought(problem) if self._heat else None
+        return Given(np.stack(parts, axis=1), brought, walls, divergence)
 
-    def _residual(self, equation: Implicit) -> Callable[[Array], Array]:
-        """A function for the team, from a whole velocity to own rows of what it leaves."""
-        problem = self.moments.problem(equation.moment)
+    def _drive(self, equation: Implicit) -> Callable[[], Array]:
+        """A function for the team, which gives own rows of the loads and the explicit terms."""
+        problem, carrier = self.moments.problem(equation.moment), equation.carrier
         given = self._given.get(problem, lambda: self._in_bases(problem))
-        system, shift = self._small_systems(problem)[0], self.moments.density * equation.rate
-        inertia = self._inertia if equation.carrier is not None else None
+        if carrier is None:
+            return lambda: given.loads
+        inertia = self._inertia
 
-        def residual(state: Array) -> Array:
-            total, change = given.loads - _applied(system, state[self._rows]), state - equation.past
+        def drive() -> Array:
+            total = given.loads + problem.goal * inertia(self._team, carrier)
+            return total - _applied(given.brought, carrier[self._rows]) if given.brought else total
+
+        return drive
+
+    def _residual(self, equation: Implicit) -> Callable[[Array, Array], Array]:
+        """Another: from the drive and a whole state to own rows of the momentum's residual."""
+        problem, heat, ndim = self.moments.problem(equation.moment), self._heat, self._ndim
+        system, shift = self._small_systems(problem)[0], problem.density * equation.rate
+
+        def residual(drive: Array, state: Array) -> Array:
+            total = drive[:, :ndim] - _applied(system, state[self._rows, :ndim])
+            change = state - equation.past
             for c, mass in enumerate(self._masses):
                 own = (change[self._rows, c], mass) if c else (change[:, c], mass[self._rows])
                 total[:, c] -= shift * dense.multiply_axis(*own, c)
-            if inertia and equation.carrier is not None:
-                total += problem.inertia * inertia(self._team, equation.carrier)
+            if heat and heat.lift:
+                total -= _applied(heat.lift, state[self._rows])[:, :ndim]
             return total
 
         return residual
 
-    def solve(self, equation: Implicit, guess: Array, error: float) -> Array:
-        problem, team = self.moments.problem(equation.moment), self._team
-        residual_of, system = self._residual(equation), self._small_systems(problem)[1]
-        given = self._given.get(problem, lambda: self._in_bases(problem))
-        shift = self.moments.density * equation.rate
-        near, medium = reviews.near_rate(shift, RATE_RATIO), self.moments.equation.medium
-        precondition = self._preconditioners.get(
-            near, lambda: Potentials(self.space, medium.shifted(near).media, problem.is_singular)
+    def _preconditioner(self, problem: FlowProblem, rate: float) -> Potentials:
+        shift = problem.density * rate
+        near = reviews.near_rate(shift, RATE_RATIO) if shift else 0.0
+        return self._preconditioners.get(
+            near, lambda: Potentials(self.space, self.moments.media(near), problem.is_singular)
         )
 
+    def solve(self, equation: Implicit, guess: Array, error: Array) -> Array:
+        problem, team, ndim = self.moments.problem(equation.moment), self._team, self._ndim
+        drive_of, residual_of = self._drive(equation), self._residual(equation)
+        system, shift = self._small_systems(problem)[1], problem.density * equation.rate
+        given = self._given.get(problem, lambda: self._in_bases(problem))
+        precondition, allowed = (
+            self._preconditioner(problem, equation.rate),
+            self.moments.allowed(error),
+        )
+        warming = self._heat.solver(equation) if self._heat else None
+
         def solved() -> Array:
-            velocity = self.space.admissible(_components(guess), given.walls, given.divergence)
-            residual = residual_of(start := np.stack(velocity, axis=1))
-            if not 0 < (size := cores.norm(team, precondition(residual))) < math.inf:
-                return np.full_like(start, math.nan) if size else start
-            share = float(np.clip(error / size, FINEST, LOOSEST))
-            found = conjugate_gradients(
+            drive, state = drive_of(), guess.copy()
+            velocity = self.space.admissible(
+                _components(guess)[:ndim], given.walls, given.divergence
+            )
+            state[:, :ndim] = np.stack(velocity, axis=1)
+            if warming:
+                state[:, ndim] += warming(drive[:, ndim], state[:, ndim], allowed[1])
+            state[:, :ndim] += reviews.step_correction(
                 team,
                 lambda part: _applied(system, part) + shift * part,
-                *(precondition, residual, share, MOST_ITERATIONS),
+                *(precondition, residual_of(drive, state), allowed[0]),
             )
-            if not found.is_converged and found.iterations >= MOST_ITERATIONS:
-                raise GaveUp("the iteration has stalled")
-            return start + gathered(team, found.solution)
+            return state
 
-        return self.space.team.run(solved)
+        state = self.space.team.run(solved)
+        for c in filter(problem.is_singular.__getitem__, self.space.axes):
+            state[:, c] = self.space.centred(state[:, c], c)
+        return state
 
-    def norm(self, state: Array) -> float:
-        return self.space.norm(_components(state))
+    def norms(self, state: Array) -> Array:
+        return _norms(self.space, state) / self.moments.units
 
-    def extent(self, state: Array) -> Extent:
-        means = self._in_cores.means(_components(state))
-        rest = self.norm(state) ** 2 - np.square(means).sum()
-        return self.comm.broadcast(Extent(means, math.sqrt(max(rest, 0.0))))
+    def _extents(self, state: Array) -> list[Extent]:
+        velocity, extents = _components(state)[: self._ndim], []
+        means = self._in_cores.means(velocity)
+        rest = self.space.norm(velocity) ** 2 - np.square(means).sum()
+        extents.append(Extent(means, math.sqrt(max(rest, 0.0))))
+        if self._heat:
+            temperature, ones = state[:, -1], [modes.constant[None] for modes in self.space.modes]
+            variation = dense.norm(self.space.centred(temperature, None))
+            extents.append(Extent(dense.multiply_axes(temperature, ones).ravel(), variation))
+        return self.comm.broadcast(extents)
 
     def _pressure(self, step: Step) -> Array:
         """Over the viscosity."""
-        residual_of, fit = self._residual(step.equation), self._pressure_fit
+        drive_of, residual_of = self._drive(step.equation), self._residual(step.equation)
+        fit, accuracy = self._pressure_fit, self.moments.accuracy
         return self.space.team.run(
-            lambda: gathered(self._team, fit(residual_of(step.state), self.moments.accuracy))
+            lambda: gathered(self._team, fit(residual_of(drive_of(), step.state), accuracy))
         )
 
-    def fields(self, state: Array) -> dict[str, Term]:
-        tensors = map(self.space.tensor, _components(state), self.space.axes)
+    def _unknowns(self, state: Array) -> dict[str, Term]:
+        tensors = map(self.space.tensor, _components(state), [*self.space.axes, None])
         return dict(zip(self._names, tensors, strict=True))
 
     def _pressure_term(self, step: Step) -> Term:
         return self.space.tensor(self.space.levelled(self._pressure(step)), None)
 
     def _integrals(self, state: Array) -> tuple[dict[str, float], float]:
-        velocity = _components(state)
+        velocity = _components(state)[: self._ndim]
         return self._in_cores.fluxes(velocity), self._in_cores.square(velocity)
 
     def review(self, steps: Sequence[Step], kept: Sequence[Array], aims: Aims) -> Review:
         if self.moments.is_whole_grid:
             return super().review(steps, kept, aims)
         model = self._polished(steps[-1], aims)
-        to_wider, better = _mover(self.space, model.space), np.stack(model.flow.velocity, axis=1)
+        to_wider, better = _mover(self.space, model.space), np.stack(model.flow.moving, axis=1)
         correction = better - to_wider(steps[-1].state)
         states = [better, *map(to_wider, reviews.sampled_states(steps, kept))]
-        space = _narrowed(model, states, aims)
+        space = _narrowed(model, states, self.moments.allowed(aims.limit))
         other = FlowDynamics(self.moments, space, list(map(_mover(model.space, space), states)))
         return Review(
-            error=model.space.norm(_components(correction)),
+            error=_norms(model.space, correction) / self.moments.units,
             dynamics=other,
             moved=_mover(self.space, other.space),
-            fields=model.fields(0.0) if aims.is_stored else {},
+            fields=model.problem.with_temperature(model.fields(0.0)) if aims.is_stored else {},
         )
 
-    def _true_inertia(self, carrier: Array) -> list[Load]:
+    def _explicit_loads(self, problem: FlowProblem, carrier: Array) -> list[Load]:
         """By the cross on the fine grid, so that a review checks the interpolation too."""
         accuracy, loads = Accuracy(self.moments.accuracy, 0.0, limits.RANK), []
-        parts = zip(self._names, _components(carrier), self.space.axes, strict=True)
+        parts = zip(self._names, _components(carrier), [*self.space.axes, None], strict=False)
         tensors = {name: self.space.rounded(core, c, accuracy.relative) for name, core, c in parts}
-        for flux in self.moments.first.system.fluxes:
-            first, second = (
-                applied(x.stencils, tensors[x.field]) for x in (flux.first, flux.second)
-            )
-            product, _ = multiplied(first, first if flux.first == flux.second else second, accuracy)
-            loads += [Load(test, product.tensor, is_scaled=True) for test in flux.tests]
+        if self._heat:  # Its slope would magnify what is rounded away.
+            tensors["T"] = self.space.tensor(carrier[:, -1], None)
+
+        def at(operand: Operand) -> Term:
+            return applied(operand.stencils, tensors[operand.field])
+
+        for flux in problem.system.fluxes:
+            first = at(flux.first)
+            second = first if flux.first == flux.second else at(flux.second)
+            product = multiplied(first, second, accuracy)[0].tensor * flux.weight(problem.goal)
+            loads += [Load(test, product) for test in flux.tests]
+        for form in (form for form in problem.system.forms if form.is_carried):
+            product = multiplied(form.coefficient, at(form.trial), accuracy)[0].tensor
+            loads.append(Load(form.test, product * -form.weight(problem.goal)))
         return loads
 
     def _polished(self, step: Step, aims: Aims) -> FlowModel:
         problem, rate = self.moments.problem(step.equation.moment), 1 / aims.duration
-        pull, carrier = self.fields(rate * step.state - step.slope), step.equation.carrier
-        inertia = [] if carrier is None else self._true_inertia(carrier)
-        model = self.moments.steady_model(problem, rate, list(pull.values()), inertia)
-        model.take(Flow(_components(step.state), self._pressure(step)), self.space)
-        stress = LEAST_PRESSURE * aims.scale / problem.width
-        model.least_scales = Sizes(aims.scale, stress if aims.is_stored else math.inf)
+        pull, carrier = self._unknowns(rate * step.state - step.slope), step.equation.carrier
+        explicit = [] if carrier is None else self._explicit_loads(problem, carrier)
+        model = self.moments.steady_model(problem, rate, pull, explicit)
+        model.take(Flow.of(_components(step.state), self._pressure(step)), self.space)
+        speed, *warmth = aims.scale * self.moments.units
+        stress = LEAST_PRESSURE * speed / problem.width
+        model.least_scales = Sizes(speed, stress if aims.is_stored else math.inf, *warmth)
         reviews.polish(model, model.run, self.moments.settings, aims)
         return model
 
@@ -237,28 +289,39 @@ class FlowDynamics(FlowStepping):
 def started(
     moments: MomentsInBases, time: float, fields: Mapping[str, Term]
 ) -> tuple[Dynamics, Array]:
-    """With the state of those fields, or of the initial velocity. Collective."""
+    """With the state of those fields, or of the initial ones. Collective."""
     model = moments.projected(time, fields or moments.first.guess)
-    state, space = np.stack(model.flow.velocity, axis=1), model.space
+    state, space = np.stack(model.flow.moving, axis=1), model.space
     if not moments.is_whole_grid:
-        scale = model.norms.velocity
-        aims = Aims(scale, reviews.DROPPED_SHARE * moments.settings.tolerance * scale, 0.0)
-        space = _narrowed(model, [state], aims)
+        sizes = _norms(space, state) / moments.units
+        limit = reviews.DROPPED_SHARE * np.maximum(
+            moments.settings.tolerance * sizes, moments.noise
+        )
+        space = _narrowed(model, [state], moments.allowed(limit))
     state = _mover(model.space, space)(state)
     return FlowDynamics(moments, space, [state]), state
 
 
-def _narrowed(model: FlowModel, states: Sequence[Array], aims: Aims) -> FlowSpace:
-    """The least of the model's space that holds those states. Collective."""
-    space, jobs = model.space, []
+def _narrowed(model: FlowModel, states: Sequence[Array], limit: Array) -> FlowSpace:
+    """The least of the model's space that holds those states well within the limit. Collective."""
+    space, jobs, count = model.space, [], states[0].shape[1]
+    weights = np.ones(count)
+    if model.flow.temperature is not None:
+        least = FINEST * _norms(space, states[0])[-1] / reviews.DROPPED_SHARE
+        limit = np.maximum(limit, [SMALLEST, max(least, SMALLEST)])
+        weights[-1] = limit[0] / limit[-1]
     for a, (modes, stiffness) in enumerate(zip(space.modes, space.stiffness, strict=True)):
-        fibres = [dense.unfold(x, a) for state in states for x in _components(state)]
+        fibres = [
+            weight * dense.unfold(core, a)
+            for state in states
+            for weight, core in zip(weights, _components(state), strict=True)
+        ]
         # The component along the axis is held through its differences.
         length = modes.line.axis.length
-        for own in range(a, len(fibres), len(space.axes)):
+        for own in range(a, len(fibres), count):
             fibres[own] = fibres[own] * modes.slopes[:, None] * (length / (math.pi * modes.count))
         inner = slice(modes.spare, None)
-        error = reviews.DROPPED_SHARE * aims.limit
+        error = reviews.DROPPED_SHARE * limit[0]
         jobs.append((stiffness[inner, inner], np.hstack(fibres)[inner], error, length))
     pairs = zip(space.modes, space.comm.dealt(basis.leading, jobs), strict=True)
     return model.space_with([modes.centres[:, modes.spare :] @ turn for modes, turn in pairs])
@@ -267,7 +330,15 @@ def _narrowed(model: FlowModel, states: Sequence[Array], aims: Aims) -> FlowSpac
 def _mover(old: FlowSpace, new: FlowSpace) -> Callable[[Array], Array]:
     """From a state in one space to its projection on another. Collective."""
     transfers = new.transfers(old)
-    return lambda state: np.stack(new.moved_velocity(_components(state), old, transfers), axis=1)
+    return lambda state: np.stack(new.moved_cores(_components(state), old, transfers), axis=1)
+
+
+def _norms(space: FlowSpace, state: Array) -> Array:
+    """Of the unknowns. Collective."""
+    cores, ndim = _components(state), len(space.axes)
+    return np.array(
+        [space.norm(cores[:ndim]), *space.comm.broadcast(list(map(dense.norm, cores[ndim:])))]
+    )
 
 
 def _components(state: Array) -> list[Array]:

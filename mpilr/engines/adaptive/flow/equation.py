@@ -47,16 +47,17 @@ class FlowEquation:
         self.system, self.rate = SortedSystem.of(problem.system, problem.moving, case.solver), 0.0
         self.divergence = list(map(as_tensor, problem.divergence))
         self._longest = max(axis.length for axis in case.axes)
-        self.medium = self._steady_medium = self._medium(0.0)
+        self.medium = self._steady_medium = self.medium_with(0.0)
         self.rooms = Rooms(case, problem.pores) if problem.pores else None
         # Own rows of a mask for each part of each axis. The bases are split among those.
         self.subdomains = self.medium.subdomains
         if self.rooms:
             self.subdomains = [self._split(a, self.rooms) for a in problem.axes]
-        self.heat = self._heat()
+        self.heat = self.heat_bounds(0.0) if problem.heat else None
         self.inverses = self._inverses()
 
-    def _medium(self, shift: float) -> Drag:
+    def medium_with(self, shift: float) -> Drag:
+        """That uniform drag more."""
         problem, drag, stress = self.problem, self.problem.resistance, self.problem.stress
         drag = replace(drag, term=as_tensor(drag.term)) * (1 / problem.case.viscosity)
         if not stress:
@@ -66,12 +67,19 @@ class FlowEquation:
         viscosity = replace(stress.viscosity, term=as_tensor(stress.viscosity.term))
         return Drag(drag, problem.case.axes, viscosity)
 
-    def _heat(self) -> Separables | None:
-        """Those of the temperature's equation, which is over its conductivity."""
-        if not (heat := self.problem.heat):
-            return None
-        transport = heat.transport.at_rate(self.rate) if self.rate else heat.transport
-        return separables(transport, heat.conductivity)
+    def heat_bounds(self, rate: float) -> Separables:
+        """Those of the temperature's equation at that rate, which is over its conductivity."""
+        heat = self.problem.heat
+        assert heat
+        return separables(
+            heat.transport.at_rate(rate) if rate else heat.transport, heat.conductivity
+        )
+
+    @property
+    def contrast(self) -> float:
+        """Of the viscosity, or of the conductivity."""
+        problem, (least, most) = self.problem, self.problem.viscosities
+        return max(most / least, problem.heat.transport.contrast if problem.heat else 1.0)
 
     @property
     def is_fair(self) -> bool:
@@ -81,8 +89,7 @@ class FlowEquation:
     @property
     def magnification(self) -> float:
         """About the most by which a contrast magnifies the relative error of a product."""
-        problem, (least, most) = self.problem, self.problem.viscosities
-        contrast = max(most / least, problem.heat.transport.contrast if problem.heat else 1.0)
+        problem, contrast = self.problem, self.contrast
         if problem.stress and problem.imposed_speed:  # A wall's strain cancels its load.
             contrast *= max(problem.case.cells)
         return math.sqrt(contrast)
@@ -111,9 +118,9 @@ class FlowEquation:
         other.system = SortedSystem.of(system, problem.moving, problem.case.solver)
         other.divergence = list(map(as_tensor, problem.divergence))
         shift = rate * problem.density
-        other.medium = other._medium(shift) if shift or problem.stress else self._steady_medium
-        if rate != self.rate:
-            other.heat = other._heat()
+        other.medium = other.medium_with(shift) if shift or problem.stress else self._steady_medium
+        if problem.heat and rate != self.rate:
+            other.heat = other.heat_bounds(rate)
         other.inverses = other._inverses()
         return other
 

@@ -72,7 +72,7 @@ class FlowModel:
     def __init__(self, equation: FlowEquation, run: Run) -> None:
         self.equation, self.run = equation, run
         self.problem = problem = equation.problem
-        self.comm, self.parameter, self.rate, self.steps = problem.comm, 0.0, 0.0, 0
+        self.comm, self.parameter, self.rate, self.steps = problem.comm, 0.0, equation.rate, 0
         self._boldness, self._known = Boldness(), set[str]()
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
         self._names = equation.components

@@ -60,7 +60,9 @@ class SmallFlow:
         if parameter:
             axes = problem.case.axes
             self._fluxes = SmallFluxes(system.fluxes, iterate, system.tested, axes, self.team)
-        self._is_symmetric = not (parameter or problem.case.laws)
+        self._is_symmetric = not (
+            parameter or problem.case.laws or (problem.case.time and problem.rayleigh)
+        )
         self._potentials = Potentials(space, equation.medium.media, problem.is_singular)
         self._heat = [
             space.inverse_of(operator)

@@ -97,6 +97,11 @@ class FlowSpace:
             cores["T"], bases["T"] = flow.temperature, self.centres
         return Iterate(bases, cores, parameter)
 
+    def at_rest(self, parameter: float) -> Iterate:
+        """With every field that a flow may have."""
+        zero = np.zeros(self.shape)
+        return self.iterate(Flow([zero] * len(self.axes), zero, zero), parameter)
+
     def free_columns(self, c: int | None) -> list[Array]:
         """For each axis, those of a component that the walls do not fix, and that are not empty."""
         return [
@@ -141,18 +146,17 @@ class FlowSpace:
 
     def moved(self, flow: Flow, old: FlowSpace, transfers: Sequence[Array]) -> Flow:
         """From another space. `transfers` take coordinates on the centres from there to here."""
-        velocity = self.moved_velocity(flow.velocity, old, transfers)
-        scalars = (core for core in (flow.pressure, flow.temperature) if core is not None)
-        return Flow(velocity, *(self.expanded(core, transfers) for core in scalars))
+        moving = self.moved_cores(flow.moving, old, transfers)
+        return Flow.of(moving, self.expanded(flow.pressure, transfers))
 
-    def moved_velocity(
-        self, velocity: Sequence[Array], old: FlowSpace, transfers: Sequence[Array]
+    def moved_cores(
+        self, moving: Sequence[Array], old: FlowSpace, transfers: Sequence[Array]
     ) -> list[Array]:
         found = []
-        for c, core in enumerate(velocity):
+        for c, core in zip(self.axes, moving, strict=False):
             own = self.modes[c].node_transfer(old.modes[c], transfers[c])
             found.append(self.expanded(core, replaced(transfers, c, own)))
-        return found
+        return found + [self.expanded(core, transfers) for core in moving[len(found) :]]
 
     def centred(self, core: Array, c: int | None) -> Array:
         """Less its mean."""

@@ -105,7 +105,7 @@ class AdaptiveDynamics(ScalarDynamics):
         loads = [TensorLoad(load.test.stencils, as_tensor(load.term)) for load in terms]
         return tested_loads(self._team.comm, loads, [load.rows(self.bases) for load in loads])
 
-    def solve(self, equation: Implicit, guess: Array, error: float) -> Array:
+    def solve(self, equation: Implicit, guess: Array, error: Array) -> Array:
         moment, rate, team = equation.moment, equation.rate, self._team.comm
         sources, steady = self.moments.sources(moment), self.equation.preconditioned(moment, rate)
         operator = self._operators.get(
@@ -127,7 +127,7 @@ class AdaptiveDynamics(ScalarDynamics):
             residual = loads - image(guess[rows], guess[rows] - equation.past[rows])
             if not (size := steady.spread * cores.norm(team, precondition(residual))):
                 return guess
-            share = float(np.clip(error / size, FINEST, LOOSEST))
+            share = float(np.clip(error.item() / size, FINEST, LOOSEST))
             found = krylov(
                 team, lambda x: image(x, x), precondition, residual, share, MOST_ITERATIONS
             )
@@ -162,7 +162,7 @@ class AdaptiveDynamics(ScalarDynamics):
             (
                 stiffness[1:, 1:],
                 np.hstack([dense.unfold(state, axis)[1:] for state in states]),
-                reviews.DROPPED_SHARE * aims.limit,
+                reviews.DROPPED_SHARE * aims.limit.item(),
                 self.case.axes[axis].length,
             )
             for axis, stiffness in enumerate(summed(comm, [x.T @ x for x in slopes]))
@@ -176,7 +176,7 @@ class AdaptiveDynamics(ScalarDynamics):
             )
 
         fields = {"u": self.problem.with_level(polished)}
-        return Review(self.norm(correction), other, moved, fields)
+        return Review(self.norms(correction), other, moved, fields)
 
     def _polished(self, step: Step, aims: Aims) -> Tensor:
         moment, settings = step.equation.moment, self.case.solver
@@ -193,7 +193,7 @@ class AdaptiveDynamics(ScalarDynamics):
         run.resume(State({"u": self._term(step.state)}))
         equation = replace(steady, system=system.with_loads(loads))
         model = ScalarModel(self.comm, equation, run, settings.tolerance)
-        model.least_scale = aims.scale
+        model.least_scale = aims.scale.item()
         reviews.polish(model, run, settings, aims)
         return model.field
 
