@@ -238,6 +238,19 @@ class RandomFluid:
         return case
 
 
+def _has_varying_advection(case):
+    """By the fluid's capacity, or by a Robin face that the flow crosses."""
+    if not (table := case.get("temperature")):
+        return False
+    transfers = [
+        face["robin"]["transfer"]
+        for name, face in table["boundary"].items()
+        if "robin" in face and not isinstance(case["boundary"][name], str)
+    ]
+    has_formula = any(isinstance(value, str) for value in (table["capacity"], *transfers))
+    return has_formula or any("capacity" in region for region in case["regions"].values())
+
+
 def random_case(seed, most_cells=(40, 10)):
     """With its tolerance and its method, which may be left to mpilr."""
     random = np.random.default_rng(seed)
@@ -248,6 +261,7 @@ def random_case(seed, most_cells=(40, 10)):
         region.keys() & {"dirichlet", "contact"} or region.get("conductivity") == 0
         for region in case["regions"].values()
     )
+    needs_whole_grid |= _has_varying_advection(case)
     case["solver"] = {"tolerance": fluid.one_of(1e-3, 1e-6, 1e-8, 1e-9)}
     return with_solver(case, method=method) if method and not needs_whole_grid else case
 

@@ -229,4 +229,5 @@ class FlowSolver:
         if not problem.stress:
             return found
         doubt = problem.stress.viscosity.error
+        found = found._replace(pressure=found.pressure + model.pressure_noise)
         return Sizes(*(x + doubt * norm for x, norm in zip(found, model.norms, strict=True)))

@@ -33,6 +33,10 @@ SETTLED_GROWTH, SETTLED_RATE = 0.5, 0.1
 LEAST_DAMPING = 40.0
 # What is trimmed from the bases, over the last change.
 TRIMMED_SHARE = 0.3
+# The range of a straight profile, over its standard deviation.
+SPAN_OVER_SPREAD = math.sqrt(12)
+
+UNSETTLED = "the flow does not settle beyond it, and may well be unsteady"
 
 
 def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
@@ -42,14 +46,21 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
     """
     heat, lasting_rate = problem.heat, model.rate
     assert heat
-    rate, scale = _fastest_rate(problem, model.parameter), heat.unit * heat.span * problem.size
+    rate, cause = _fastest_rate(problem, model.parameter), UNSETTLED
+    scale = max(heat.unit * heat.span * problem.size, SPAN_OVER_SPREAD * model.norms.temperature)
     earlier: list[Term] = []  # the last rate of change, as a sum
     try:
         for _ in range(MOST_STEPS):
             if run.is_spent(problem.case.solver):
                 return
             run.safe_point(model.state)
-            saved, change = model.saved(), _stepped(model, rate, run)
+            saved, change = model.saved(), list[Term]()
+            try:
+                change = _stepped(model, rate, run)
+            except Diverged as failure:
+                if failure.cause and cause != UNSETTLED:  # A shorter step has not helped.
+                    raise
+                cause = failure.cause or cause
             size = slabs.norm(change) / scale if change else math.inf
             speed = [term * rate for term in change]
             growth = _growth(speed, earlier) if size > FAINT_CHANGE else 0.0
@@ -59,6 +70,7 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
                 rate *= SHORTENED
                 continue
             if abs(growth) < SETTLED_GROWTH and rate < SETTLED_RATE * heat.diffusion_rate:
+                model.restore(model.saved(), model.parameter)  # Its errors are now unknown.
                 return
             ratio = max(size / AIMED_CHANGE * max(growth, 1.0), LENGTHENED)
             if growth > 1:
@@ -67,20 +79,17 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
             model.trim(TRIMMED_SHARE * max(size, FAINT_CHANGE))
     finally:
         model.rate = lasting_rate
-    raise Diverged(cause="the flow does not settle beyond it, and may well be unsteady")
+    raise Diverged(cause=cause)
 
 
 def _stepped(model: Stage, rate: float, run: Run) -> list[Term]:
-    """The change of the temperature, as a sum; none if the step fails."""
+    """The change of the temperature, as a sum."""
     model.rate, before = rate, model.temperature()
-    try:
-        with run.phase("residual"):
-            if not model.measure(NEW_COLUMNS[len(model.ranks)]).residual:
-                return [before * 0.0]
-        with run.phase("subspace"):
-            model.improve(math.inf)
-    except Diverged:
-        return []
+    with run.phase("residual"):
+        if not model.measure(NEW_COLUMNS[len(model.ranks)]).residual:
+            return [before * 0.0]
+    with run.phase("subspace"):
+        model.improve(math.inf)
     return [model.temperature(), -before]
 
 

@@ -20,7 +20,7 @@ from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
 from mpilr.equations.flow.stratification import disturbance, is_top_heavy
 from mpilr.errors import GaveUp
-from mpilr.nonlinear.continuation import follow
+from mpilr.nonlinear.continuation import FAR, NO_SOLUTION, follow
 from mpilr.nonlinear.newton import Diverged
 from mpilr.tensor import slabs
 from mpilr.tensor.slabs import Term
@@ -33,6 +33,8 @@ STAGE_TRIMMING = 1e-2
 FIRST_REYNOLDS, FIRST_RAYLEIGH = 100.0, 5e3
 # Below this Péclet number, the heat is still all but conducted.
 CONDUCTING = 3.0
+# Past this Péclet number of a cell, no grid-wide solve is tried where the bases fail.
+UNRESOLVED = 6.0
 # Rolls may lie anywhere along a periodic axis. This share of diffusion's rate keeps them in place.
 ANCHORING = 1e-3
 # A first guess is kept to this relative error, since one from another grid has kinks.
@@ -49,6 +51,7 @@ class Stage(Model, Protocol):
     rate: float  # With one, each pass is an implicit step over its inverse in time.
     steps: int  # the most that Newton's method has taken since `restore`
     gains: Sizes  # the most by which a correction has exceeded its residual
+    pressure_noise: float  # the round-off that the estimate of the error leaves out
 
     @property
     def norms(self) -> Sizes: ...
@@ -150,41 +153,63 @@ class Stages:
     def _attempt(self, parameter: float, is_guess: bool = False) -> Verdict:
         problem, model, is_last = self.problem, self.model, parameter == self.problem.goal
         model.restore(self._saved, parameter)
+        aim = self.settings.tolerance if is_last else STAGE_AIM
         if problem.rayleigh and parameter:
-            self._settle(is_guess, is_last)
-        verdict = self._converged(self.settings.tolerance if is_last else STAGE_AIM)
+            verdict = self._stable(aim, is_guess, is_forced=is_last and problem.imposed_speed > 0)
+        else:
+            verdict = self._converged(aim)
         if not is_last:
             model.trim(STAGE_TRIMMING)
         if verdict.error <= STAGE_AIM or (not self.reached and not self.run.stages):
             self.reached, self._saved, self._is_unstable = parameter, model.saved(), False
         if problem.goal and not verdict.failure:
-            self.run.stages.append(self._number(parameter) if parameter else 0.0)
+            self.run.stages.append(float(self._number(parameter)) if parameter else 0.0)
             self.run.report(f"stage at {self._named(self.run.stages[-1])}: converged")
         return verdict
 
-    def _settle(self, is_guess: bool, is_last: bool) -> None:
-        """Bring a buoyant flow near a stable state, where Newton's method might find another."""
+    def _stable(self, aim: float, is_guess: bool, is_forced: bool) -> Verdict:
+        """Of a buoyant flow, for which Newton's method alone might find an unstable state.
+
+        One that walls drive may be unstable too, so a disturbance tries it unless it is given.
+        """
+        problem, model = self.problem, self.model
+        has_settled = any(self.run.stages) and not self.reached  # before it was resumed
+        if is_guess and not has_settled:
+            relax(model, problem, self.run)
+        is_tried = self._disturb(is_forced and not is_guess)
+        verdict = self._converged(aim)
+        if not (is_tried or verdict.failure) and self._disturb(is_forced=False):
+            return self._converged(aim)
+        return verdict
+
+    def _disturb(self, is_forced: bool) -> bool:
+        """If the fluid may overturn, let it settle from a disturbance. Returns whether it may."""
         problem, model = self.problem, self.model
         assert problem.heat
-        if is_guess:
-            relax(model, problem, self.run)
-        peclet = max(self.peaks()) * problem.width / problem.heat.diffusivity
-        is_forced = is_last and not is_guess and problem.imposed_speed > 0
-        if (peclet < CONDUCTING or is_forced) and is_top_heavy(problem, model.temperature()):
+        is_still = max(self.peaks()) * problem.width < CONDUCTING * problem.heat.diffusivity
+        if may_overturn := (is_still or is_forced) and is_top_heavy(problem, model.temperature()):
             fields = model.fields(GUESS_ACCURACY)
             fields["T"] = slabs.total([fields["T"], disturbance(problem)])
             model.start_from(fields, GUESS_ACCURACY)
-            self._is_unstable = peclet < CONDUCTING
+            self._is_unstable = is_still
             relax(model, problem, self.run)
-        model.restore(model.saved(), model.parameter)
+        return may_overturn
 
     def _converged(self, aim: float) -> Verdict:
         try:
             return grow(self.model, self.run, self.settings, aim, self.dense_work, SPARE_COLUMNS)
         except Diverged as failure:
-            if failure.is_too_stiff and self.settings.has_fallback:
+            if failure.is_too_stiff and self.settings.has_fallback and not self._is_unresolved():
                 raise GaveUp("GMRES does not converge in these bases") from None
             raise
+
+    def _is_unresolved(self) -> bool:
+        """Whether the whole grid would take long, only to find a buoyant flow that oscillates."""
+        heat, axes = self.problem.heat, self.problem.case.axes
+        if not (heat and self.problem.rayleigh):
+            return False
+        crossing = max(peak * axis.step for peak, axis in zip(self.peaks(), axes, strict=True))
+        return crossing > UNRESOLVED * heat.diffusivity
 
     def _climb(self, verdict: Verdict) -> Verdict:
         problem, self._verdict = self.problem, verdict
@@ -194,6 +219,11 @@ class Stages:
         if problem.inertia and (speed := max(self.peaks())):
             stride = min(stride, FIRST_REYNOLDS / (speed * problem.width))
         cause = follow(self, problem.goal, max(stride, self.reached))
+        if cause == NO_SOLUTION and problem.rayleigh and problem.goal < FAR * self.reached:
+            try:  # Where a pattern of rolls ends, the flow settles in another.
+                return self._attempt(problem.goal, is_guess=True)
+            except Diverged as failure:
+                cause = failure.cause or cause
         return self._last_stage(cause) if cause else self._verdict
 
     @property

@@ -17,6 +17,8 @@ LEAST_STRIDE, MOST_STAGES, MOST_FAILURES = 0.02, 40, 8
 # A failure of GMRES counts for so many. Any counts twice while the goal is this many times as high.
 STIFF_FAILURE, FAR = 4, 8.0
 
+NO_SOLUTION = "Newton's method finds no solution beyond it"
+
 
 class Branch(Protocol):
     """The solutions of an equation, as its parameter rises."""
@@ -57,7 +59,7 @@ def follow(branch: Branch, goal: float, stride: float) -> str:
             if failures >= MOST_FAILURES or stride < LEAST_STRIDE * branch.reached:
                 if failure.is_too_stiff:
                     return "GMRES does not converge beyond it"
-                return failure.cause or "Newton's method finds no solution beyond it"
+                return failure.cause or NO_SOLUTION
         else:
             stride *= growth if steps <= EASY_STEPS else HARD
             growth = EASY

@@ -59,6 +59,7 @@ class Form(_Scalable):
     # These add to the `test` and the `trial`, as the two halves of a shear strain do.
     more_tests: tuple[Operand, ...] = ()
     more_trials: tuple[Operand, ...] = ()
+    is_passing: bool = False  # whether it follows a law, and so serves just one pass
     is_stress: bool = False  # so that it is symmetric where no wall fixes the field
     is_carried: bool = False  # so that a step in time takes it of the carrier, as it does a flux
 

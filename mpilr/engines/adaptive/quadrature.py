@@ -50,7 +50,8 @@ def sorted_forms(forms: Sequence[Form], cells: Sequence[int], settings: Settings
         assert isinstance(coefficient, Tensor)
         count = product_count(coefficient)
         is_smeared = form.sets_energy and 1 not in coefficient.shape and not is_summed
-        if count > FEW_PRODUCTS and not (is_smeared and is_jagged(coefficient)):
+        is_kept = is_smeared and not form.is_passing  # Projecting takes too long for one pass.
+        if count > FEW_PRODUCTS and not (is_kept and is_jagged(coefficient)):
             sampled.append(form)
         elif count <= (JAGGED_PRODUCTS if settings.has_fallback else MOST_PRODUCTS):
             exact += [found for part in form.parts() for found in exact_forms(part)]

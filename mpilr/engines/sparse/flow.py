@@ -73,7 +73,7 @@ class SparseModel:
     """All methods are collective."""
 
     is_whole_grid = True
-    budget = limits.RANK
+    budget, pressure_noise = limits.RANK, 0.0
 
     def __init__(self, problem: FlowProblem, run: Run) -> None:
         self.problem, self.run, self.comm = problem, run, problem.comm

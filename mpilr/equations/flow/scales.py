@@ -19,7 +19,9 @@ class Sizes(NamedTuple):
     temperature: float = 0.0  # of its unknown; as a norm, as `error_scale` has it
 
     def relative_to(self, scales: Sizes) -> float:
-        return max(size / scale if scale else 0.0 for size, scale in zip(self, scales, strict=True))
+        """A field that is zero so far is wholly wrong, if it has any error."""
+        pairs = zip(self, scales, strict=True)
+        return max(size / (scale or size) if size else 0.0 for size, scale in pairs)
 
 
 def error_scales(problem: FlowProblem, norms: Sizes, parameter: float) -> Sizes:
@@ -31,6 +33,8 @@ def error_scales(problem: FlowProblem, norms: Sizes, parameter: float) -> Sizes:
     tolerance, noise = case.solver.tolerance, NOISE_PER_CELL * max(*case.cells, LEAST_CELLS)
     inertia, heat = problem.inertia_at(parameter), problem.heat
     pushed = problem.driven_speed * size / width + norms.pressure
+    if heat:
+        pushed += parameter / problem.goal * heat.lift * heat.span * width / case.viscosity * size
     stress = pushed + norms.velocity * (1 / width + inertia * norms.velocity / size)
     drag = problem.resistance.most / case.viscosity + problem.medium.wall_drag
     must_move = problem.must_move or problem.percolation.has_path

@@ -116,6 +116,7 @@ class Stress:
             key="viscosity",
             more_tests=tuple(tests[1:]),
             more_trials=tuple(trials[1:]),
+            is_passing=bool(self._medium.laws),
             is_stress=trials[0].field != "T",
         )
 

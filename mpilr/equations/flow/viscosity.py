@@ -132,7 +132,7 @@ class Viscosity:
             if self.depends_on("T"):
                 indices = [np.array([index]) for index in place]
                 where += f", where T = {slabs.entries(state.temperature, indices).item():.6g}"
-            raise Diverged(cause=f"{key} must be positive, but is {value} at {where}")
+            raise Diverged(cause=f"{key}: must be positive, but is {value} at {where}")
         return found
 
     def _checked(self, state: FluidState, accuracy: float) -> Coefficient:

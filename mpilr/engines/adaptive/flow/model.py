@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from mpilr import limits
-from mpilr.arrays import Array
+from mpilr.arrays import EPSILON, Array
 from mpilr.control.run import Run, State
 from mpilr.control.verdict import error_scale
 from mpilr.engines.adaptive import bases as basis
@@ -56,6 +56,8 @@ SMOOTHING = 0.3
 # A correction that exceeds its flow by this factor leaves round-off in the divergence, which the
 # residual does not show.
 CANCELLATION = 10.0
+# Over the tolerance: the most round-off that the pressure may keep, and an error of no concern.
+NOISE_SHARE, QUIET = 5.0, 0.1
 # Data columns that differ by no more are the same.
 DATA_NOISE = 1e-13
 
@@ -75,6 +77,7 @@ class FlowModel:
         self.comm, self.parameter, self.rate, self.steps = problem.comm, 0.0, equation.rate, 0
         self._boldness, self._known = Boldness(), set[str]()
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
+        self.pressure_noise = 0.0
         self._names = equation.components
         self._given = list(map(self._given_columns, problem.axes))
         self._residuals: dict[str, Residual] = {}
@@ -244,8 +247,12 @@ class FlowModel:
         energies = [math.hypot(*(sketch.energy for sketch in own)) for own in by_inverse]
         moved = [math.hypot(*(sketch.correction for sketch in own)) for own in by_inverse]
         warmed = max((sketch.correction for sketch in of_heat), default=0.0)
-        errors = Sizes(LEAST_GAIN * max(moved[:-1] or moved), energies[-1], LEAST_GAIN * warmed)
+        self.pressure_noise = min(energies[-1], self._bearable_noise())
+        pushed = energies[-1] - self.pressure_noise
+        errors = Sizes(LEAST_GAIN * max(moved[:-1] or moved), pushed, LEAST_GAIN * warmed)
         least = errors.relative_to(self.scales)
+        if self.pressure_noise and not pushed and least < QUIET * tolerance:
+            self._new = []  # They would be that noise, and pass it on to the pressure.
         if least < NEGLIGIBLE * tolerance:
             self._accuracy = ROUGH_ACCURACY
             if not self._residual:  # The start was the answer.
@@ -260,6 +267,18 @@ class FlowModel:
         self._residual = math.hypot(energies[-1], heat)
         residual = math.hypot(_geometric_mean(energies), heat)
         return Defect(residual, least / LEAST_GAIN, least, is_fair=self.equation.is_fair)
+
+    def _bearable_noise(self) -> float:
+        """The stress that round-off in the velocity may cause where the fluid is stiff.
+
+        That is taken to be none if it cannot matter, and no more than the promise has room for.
+        """
+        problem, cell = self.problem, min(axis.step for axis in self.problem.case.axes)
+        allowed = problem.case.solver.tolerance * self.scales.pressure
+        noise = 2 * EPSILON * problem.viscosities[1] * self.norms.velocity / cell
+        return (
+            min(noise, NOISE_SHARE * allowed) if problem.stress and noise > QUIET * allowed else 0.0
+        )
 
     @property
     def _is_relaxing(self) -> bool:
@@ -383,6 +402,7 @@ class FlowModel:
             flow = self._admissible(self.space, flow)
         self.flow, self._known = flow, set(self.problem.moving)
         self.gains = Sizes(*map(max, self.gains, (size / self._residual for size in sizes)))
+        sizes = sizes._replace(pressure=max(sizes.pressure - self.pressure_noise, 0.0))
         self._error = min(sizes.relative_to(self.scales), 1.0)
         self._boldness.after(self._error)
         return Step(sizes.relative_to(self.scales), is_solved, small.work * iterations)
