@@ -36,6 +36,8 @@ def overview():
 def gallery():
     with tempfile.TemporaryDirectory() as folder:
         for case in sorted((ROOT / "input").glob("*.toml")):
+            if case.is_symlink():  # It is the old name of another.
+                continue
             path = Path(folder, f"{case.stem}.h5")
             mpilr.solve(case).save(path)
             picture = (

@@ -104,7 +104,7 @@ def test_all_errors_come_at_once_with_their_keys(load):
         ("grid.cells=[true,4]", "grid.cells: expected a number"),
         ("grid.box=[[1,0],[0,1]]", "grid.box: .*must ascend"),
         ("viscosity=0", "viscosity: must be from"),
-        ("viscosity=x", "viscosity: must be a constant"),
+        ("viscosity=x", "grid.layout: a viscosity that varies needs"),
         ("viscosity=nan", "viscosity: nan is not a finite"),
         ("shift=-1", "shift: must be from"),
         ("solver.method=cross", "solver.method: 'cross' is not one of subspace, gmres, full"),

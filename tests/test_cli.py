@@ -18,9 +18,10 @@ import mpilr
 from mpilr.cli.main import main
 
 pytestmark = pytest.mark.commands
-EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml"))
+EXAMPLES = sorted(path.stem for path in (ROOT / "input").glob("*.toml") if not path.is_symlink())
 # Pictures are slow, and those of two other examples have regions.
 UNDRAWN = ("capacitance", "cavity-start", "chip", "chip-pulse", "fins", "puff", "thermal-bridge")
+UNDRAWN += ("mantle", "sinking-block")
 
 
 @pytest.fixture(scope="module")

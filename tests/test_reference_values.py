@@ -109,8 +109,9 @@ def test_the_torsion_problem(solved):
         assert result["u"].integral() == pytest.approx(0.0351442537388, abs=5e-12)
 
 
-def test_free_slip_convection():
-    errors = [mpilr.solve(example("convection", [n, n])).errors for n in (512, 1024)]
+@pytest.mark.parametrize("name", ["free-slip-cell", "convection"], ids=["its name", "its old name"])
+def test_the_free_slip_cell(name):
+    errors = [mpilr.solve(example(name, [n, n])).errors for n in (512, 1024)]
     for name in "uvp":
         assert errors[1][name] < 1e-6
         assert errors[0][name] / errors[1][name] == pytest.approx(4, rel=1e-3)

@@ -49,7 +49,8 @@ def example(options: argparse.Namespace) -> None:
     paths += sorted(home.glob("examples/*.py"))
     texts = {path.name.removesuffix(".toml"): path.read_text(encoding="utf-8") for path in paths}
     if options.name is None:
-        for name, text in texts.items():
+        # An example that was renamed keeps its old name as a link, which a wheel turns into a copy.
+        for text, name in {text: name for name, text in texts.items()}.items():
             summary = next(line for line in text.splitlines() if line.startswith(("# ", '"""')))
             print(f"{name:<15}", summary.strip('# "'))
     elif found := match(options.name.removesuffix(".toml"), texts):

@@ -130,7 +130,7 @@ class FlowStepping(Dynamics):
         """As that of a scalar which the flow carries."""
         problem, unknowns = self.moments.problem(step.equation.moment), self._unknowns(step.state)
         assert problem.heat
-        transport, is_stored = carried(problem, unknowns), error is not None
+        transport = carried(problem, unknowns, is_stored := error is not None)
         for note in transport.notes if is_stored else ():
             self.moments.notes.note(note)
         u, slope = (

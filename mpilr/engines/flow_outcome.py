@@ -17,6 +17,7 @@ from mpilr.control.run import (
 )
 from mpilr.control.verdict import stepped_field
 from mpilr.engines.fullgrid import kept
+from mpilr.equations.flow.advection import is_crossed
 from mpilr.equations.flow.notes import coarse_grid_note
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.scalar.problem import Transport
@@ -35,14 +36,25 @@ def true_pressure(problem: FlowProblem, term: Term) -> Term:
     return slabs.total([term * problem.case.viscosity], problem.openings.level)
 
 
-def carried(problem: FlowProblem, fields: Mapping[str, Term]) -> Transport:
-    """The temperature's equation, with that velocity as a given one."""
+def carried(problem: FlowProblem, fields: Mapping[str, Term], has_notes: bool = True) -> Transport:
+    """The temperature's equation, with that velocity as a given one.
+
+    Without its notes it serves only for the fluxes, and is made more quickly.
+    """
     assert problem.heat
+    case, transport = problem.case, problem.heat.transport
+    terms, is_solenoidal = [fields[name] for name in problem.components], case.sources["p"].is_zero
+    is_open = len(transport.walls) < 2 * case.ndim or any(
+        is_crossed(case, wall.axis, wall.side) for wall in transport.walls
+    )
+    if is_solenoidal and not (has_notes or is_open or transport.has_barriers):
+        return transport
+    peaks = problem.peaks(fields) if has_notes else [term.magnitude() for term in terms]
     velocity = [
-        Coefficient("velocity", fields[name], -peak, peak, error=0.0)
-        for name, peak in zip(problem.components, problem.peaks(fields), strict=True)
+        Coefficient("velocity", term, -peak, peak, error=0.0)
+        for term, peak in zip(terms, peaks, strict=True)
     ]
-    return problem.heat.transport.carried_by(velocity, problem.case.sources["p"].is_zero)
+    return transport.carried_by(velocity, is_solenoidal)
 
 
 def with_temperature(flow: Outcome, heat: Outcome) -> Outcome:

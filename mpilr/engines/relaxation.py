@@ -52,7 +52,7 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
     try:
         for _ in range(MOST_STEPS):
             if run.is_spent(problem.case.solver):
-                return
+                raise Diverged(cause=problem.case.solver.iteration_failure)
             run.safe_point(model.state)
             saved, change = model.saved(), list[Term]()
             try:

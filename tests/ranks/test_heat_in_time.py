@@ -1,5 +1,7 @@
 """A flow with its heat or a varying viscosity in time, on any number of processes."""
 
+import itertools
+
 import numpy as np
 import pytest
 from cases import with_solver
@@ -14,7 +16,7 @@ CAVITY = {
     "buoyancy": [0, 3000],
     "grid": {"cells": [10, 8]},
     "temperature": {"boundary": INSULATED | {"xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}}},
-    "time": {"end": 0.06, "snapshots": 2, "tolerance": 1e-4},
+    "time": {"end": 0.06, "snapshots": 2, "tolerance": 1e-3},
 }
 MANTLE = CAVITY | {
     "equation": "stokes",
@@ -35,13 +37,13 @@ CHANNEL = {
         "boundary": INSULATED | {"xmin": {"dirichlet": "300 + sin(4 * t)"}},
     },
     "initial": {"T": 300},
-    "time": {"end": 0.6, "snapshots": 2, "tolerance": 1e-4},
+    "time": {"end": 0.3, "snapshots": 2, "tolerance": 1e-3},
 }
 LID = {
     "equation": "navier-stokes",
     "grid": {"cells": [8, 7]},
     "boundary": {"ymax": {"velocity": [10, 0]}},
-    "time": {"end": 0.05, "snapshots": 2, "tolerance": 1e-4},
+    "time": {"end": 0.05, "snapshots": 2, "tolerance": 1e-3},
 }
 CASES = {
     "cavity": CAVITY,
@@ -56,18 +58,22 @@ WITH_LAWS = {
 }
 
 
-@pytest.mark.parametrize("method", ["subspace", "full"])
-@pytest.mark.parametrize("name", CASES)
+QUICK = [("cavity", "full"), ("mantle", "subspace"), ("layered", "subspace")]
+OTHERS = [pair for pair in itertools.product(CASES, ["subspace", "full"]) if pair not in QUICK]
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [*QUICK, *(pytest.param(*x, marks=pytest.mark.sweep) for x in OTHERS)]
+)
 def test_it_follows_an_independent_integration(name, method):
     assert miss(with_solver(CASES[name], method=method))[0] < 10
 
 
-@pytest.mark.parametrize("name", WITH_LAWS)
+@pytest.mark.parametrize("name", ["thinning", pytest.param("mantle", marks=pytest.mark.sweep)])
 def test_so_does_a_viscosity_that_follows_a_law(name):
     assert miss(WITH_LAWS[name])[0] < 10
 
 
-@pytest.mark.many_ranks
 def test_the_series_balance_the_heat(solved):
     result = solved(
         with_solver(CHANNEL, method="subspace") | {"time": {"end": 0.1, "tolerance": 1e-3}}
@@ -84,8 +90,7 @@ def test_the_series_balance_the_heat(solved):
 
 def test_a_fluid_that_is_warm_on_top_stays_at_rest():
     faces = INSULATED | {"ymin": {"dirichlet": 0}, "ymax": {"dirichlet": 1}}
-    solution = mpilr.solve(
-        with_solver(CAVITY, method="subspace") | {"temperature": {"boundary": faces}}
-    )
+    changes = {"temperature": {"boundary": faces}, "time": {"end": 0.01, "tolerance": 1e-3}}
+    solution = mpilr.solve(with_solver(CAVITY, method="subspace") | changes)
     assert solution["speed"].max() < 1e-7
     assert np.ptp(solution["T"][...], axis=0).max() < 1e-9

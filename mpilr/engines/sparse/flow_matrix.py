@@ -200,7 +200,7 @@ class FlowMatrix:
 
     def _operator(self, about: Linearisation) -> Operator:
         """On the free entries."""
-        if about.carrier is None and not self.problem.system.chain_rule:
+        if about.carrier is None and not self.problem.case.laws:  # Else assembling would not pay.
             blocks, drag = self._blocks(about.parameter, None), about.rate * self._free_masses
             return lambda free: blocks.times(free, drag)
         linearised, whole = self.linearised(about), self.system.zeros()

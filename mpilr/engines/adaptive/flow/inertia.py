@@ -90,7 +90,8 @@ class Inertia:
             alike = [name for name, x in operands.items() if self._kind(x, axis) == kind]
             found = columns(factor) @ np.hstack([self._shares[name][axis] for name in alike])
             if stencil and stencil.is_difference:  # A slope has other units.
-                return found / (cores.norm(bases.comm, found) or 1.0)
+                size = cores.norm(bases.comm, found)
+                return found / size if size else np.ones_like(found)
             return found
 
         stencil = first.stencils[axis]
