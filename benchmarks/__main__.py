@@ -11,6 +11,7 @@ PARTS = (
     "materials",
     "inertia",
     "solids",
+    "convection",
     "paper",
     "peers",
     "cluster",

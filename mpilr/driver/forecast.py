@@ -43,6 +43,8 @@ from mpilr.values.terms import Values
 PILOT_CELLS = {2: (128, 512), 3: (24, 72)}
 # Bases that grow for longer than this are taken to have the typical rank.
 PILOT_ITERATIONS = 10
+# A buoyant flow first settles, in up to so many cheap ones.
+SETTLING_ITERATIONS = 20
 # A function of more entries is not streamed by a forecast, which takes a grid of this size instead.
 STREAMED_ENTRIES = 2**24
 # The ranks that rough data drive grow at most as this power of the cells along an axis.
@@ -195,10 +197,11 @@ def pilot_ranks(case: Case) -> Ranks:
     solver = replace(case.solver, method=method, named=case.solver.named - {"method"})
     small, large = PILOT_CELLS[case.ndim]
     if not case.is_diagonal:  # Such small grids would take the dense path, which shows no rank.
+        iterations = PILOT_ITERATIONS + (SETTLING_ITERATIONS if case.buoyancy else 0)
         solver = replace(
             solver,
             max_rank=min(solver.max_rank, small // 3),
-            max_iterations=min(solver.max_iterations, PILOT_ITERATIONS),
+            max_iterations=min(solver.max_iterations, iterations),
             named=solver.named | {"method", "max_rank"},
         )
     found = []

@@ -60,6 +60,7 @@ def _steady_costs(case: Case) -> Costs:
     krylov = 7000 if case.ndim == 2 else 300
     if case.varying:  # Columns are split where the drag jumps.
         krylov *= 2
+    is_creeping = not (case.density or case.viscosities or case.regions)
     fields = (case.ndim + 1) / case.ndim if case.temperature else 1.0
     return Costs(
         dense=1000.0,
@@ -72,8 +73,8 @@ def _steady_costs(case: Case) -> Costs:
         is_dense_split=is_split,
         lean_grids=whole_grids(case, LEAN_FLUID_SHARE) if has_pores else math.inf,
         most_dense_cells=math.inf if is_split else most_cells,
-        krylov=fields * krylov if case.density or case.temperature or case.laws else 0,
-        has_quick_pilot=False,
+        krylov=krylov if case.density or case.temperature or case.laws else 0,
+        has_quick_pilot=is_creeping and case.ndim == 2 and bool(case.buoyancy),
     )
 
 

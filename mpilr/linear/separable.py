@@ -39,7 +39,7 @@ class Chain:
     links: Array
     sinks: Array
     mass: Array
-    drift: float = 0.0  # a velocity along the axis, which only `solved` knows of
+    drift: float = 0.0  # a velocity along the axis, which `solved` and a `Drift` know of
     support: Array | None = None  # the points that count, if not all do
 
     def scaled(self, factor: float) -> Chain:
@@ -163,12 +163,14 @@ class Separable:
         )
         self.lowest = max(float(self._lowest.sum()), floor)
 
-    def drifting(self, drifts: Sequence[float] | Array) -> Separable:
-        """With those along the axes that have ends. Local."""
-        other = copy.copy(self)
+    def drifting(self, velocity: Sequence[float] | Array) -> Separable:
+        """With `velocity·∇` added, along the axes that have ends. Local."""
+        other, masses = copy.copy(self), [np.median(chain.mass) for chain in self.chains]
         other.chains = [
-            chain if len(chain.links) == len(chain.mass) else replace(chain, drift=drift)
-            for chain, drift in zip(self.chains, drifts, strict=True)
+            replace(chain, drift=speed * mass / math.prod(masses))
+            if len(chain.links) < len(chain.mass)
+            else chain
+            for chain, speed, mass in zip(self.chains, velocity, masses, strict=True)
         ]
         return other
 
@@ -218,7 +220,8 @@ class SmallInverse:
         """For bases with so many empty columns first."""
         vectors = [np.pad(x, (count, 0)) for x, count in zip(self.vectors, counts, strict=True)]
         values = [np.pad(x, (count, 0)) for x, count in zip(self.values, counts, strict=True)]
-        return SmallInverse(values, vectors, [], self.lowest)
+        inverses = [np.pad(x, (count, 0)) for x, count in zip(self.inverses, counts, strict=True)]
+        return SmallInverse(values, vectors, inverses, self.lowest)
 
     def energy(self, team: Comm, part: Array) -> float:
         """The norm in the operator itself."""

@@ -297,14 +297,17 @@ class FlowModel:
 
     def _inverses(self) -> list[list[list[Separable]]]:
         """As the equation has them, but that a flow through the box carries their columns along."""
-        problem, inverses = self.problem, self.equation.inverses
         if not self.parameter:
-            return inverses
-        means = self.comm.broadcast(Integrals(self.space).means(self.flow.velocity))
+            return self.equation.inverses
+        inverses, means = self.equation.inverses, self._mean_velocity()
         return [
-            [[inverse.drifting(means * (sweep / problem.size)) for inverse in x] for x in own]
+            [[inverse.drifting(means * sweep) for inverse in x] for x in own]
             for own, sweep in zip(inverses, self._sweeps, strict=True)
         ]
+
+    def _mean_velocity(self) -> Array:
+        means = Integrals(self.space).means(self.flow.velocity)
+        return self.comm.broadcast(means / self.problem.size)
 
     @property
     def _sweeps(self) -> list[float]:
@@ -389,7 +392,8 @@ class FlowModel:
         if self._new:
             self._grow()
         flow = self.flow
-        small = SmallFlow(self.equation, self.space, flow, self.parameter, self._residuals)
+        sweep = self._mean_velocity() * self._sweeps[-1] if self.problem.heat else np.empty(0)
+        small = SmallFlow(self.equation, self.space, flow, self.parameter, self._residuals, sweep)
         most = int(np.clip(allowance / small.work, 1, SMALL_ITERATIONS))
         change, steps, iterations, is_solved = small.correct(self._accuracy, most)
         if self.parameter and self._error == 1 and iterations >= SMALL_ITERATIONS:

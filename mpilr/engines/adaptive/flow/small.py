@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.fluxes import SmallFluxes
 from mpilr.engines.adaptive.residual import Residual
 from mpilr.engines.adaptive.system import SmallSystem
+from mpilr.linear.drift import drift_of, swept_gmres
 from mpilr.linear.krylov import Solved, conjugate_gradients, gmres
 from mpilr.linear.separable import sum_of_inverses
 from mpilr.nonlinear.newton import newton
@@ -50,7 +52,9 @@ class SmallFlow:
         flow: Flow,
         parameter: float,
         residuals: Mapping[str, Residual],
+        sweep: Array,
     ) -> None:
+        """`sweep` is the mean velocity, as it stands in the temperature's equation."""
         problem, system = equation.problem, equation.system
         self.space, self.team, iterate = space, space.team.comm, space.iterate(flow, parameter)
         self._start = np.stack(flow.moving, 1)
@@ -68,6 +72,10 @@ class SmallFlow:
             space.inverse_of(operator)
             for operator in (equation.heat.preconditioners if equation.heat else ())
         ]
+        self._drift = None
+        if equation.heat and len(self._heat) == 1:
+            operator = equation.heat.preconditioners[0].drifting(sweep)
+            self._drift = drift_of(operator, self._heat[0], space.centres)
         self._pressure = PressureFit(space)
         least, most = equation.problem.viscosities
         # In stiff places, what a solve leaves is a large stress, which the pressure takes up.
@@ -109,7 +117,9 @@ class SmallFlow:
 
     def step(self, change: Array, defect: Array, accuracy: float) -> Solved:
         self._carry_by(change)
-        krylov = conjugate_gradients if self._is_symmetric else gmres
+        krylov: Callable[..., Solved] = conjugate_gradients if self._is_symmetric else gmres
+        if self._drift:
+            krylov = functools.partial(swept_gmres, self._swept)
         most = max(self._most - self._iterations, 1)
         found = krylov(self.team, self._apply, self._precondition, defect, accuracy, most)
         self._iterations += found.iterations
@@ -120,6 +130,12 @@ class SmallFlow:
         if self._heat:
             total[:, -1] = sum_of_inverses(self.team, self._heat, np.ascontiguousarray(part[:, -1]))
         return total
+
+    def _swept(self, part: Array) -> Array:
+        assert self._drift
+        swept = part.copy()
+        swept[:, -1] = self._drift(self.team, np.ascontiguousarray(part[:, -1]))
+        return swept
 
     def _carry_by(self, change: Array) -> None:
         if self._fluxes:

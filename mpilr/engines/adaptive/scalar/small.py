@@ -13,7 +13,8 @@ from mpilr.arrays import EPSILON, Array
 from mpilr.engines.adaptive.residual import Residual
 from mpilr.engines.adaptive.scalar.nearest_blocks import NearestBlocks
 from mpilr.engines.adaptive.system import Iterate, SmallSystem, SortedSystem
-from mpilr.linear.krylov import MOST_ITERATIONS, conjugate_gradients, gmres
+from mpilr.linear.drift import drift_of, swept_gmres
+from mpilr.linear.krylov import MOST_ITERATIONS, Solved, conjugate_gradients, gmres
 from mpilr.linear.separable import Separable, sum_of_inverses
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import gathered
@@ -69,11 +70,18 @@ class SmallProblem:
         self.team = cores.Team(self.bases.comm, self.bases.shape)
         self._system = SmallSystem(equation.system, iterate, {"u": residual}, self.team.comm)
         self._inverse: Callable[[Comm, Array], Array]
+        self._krylov: Callable[..., Solved] = (
+            conjugate_gradients if equation.is_symmetric else gmres
+        )
         if equation.blocks:
             self._inverse = equation.blocks.in_bases(self.bases)
         else:
             inverses = [operator.in_bases(self.bases) for operator in equation.preconditioners]
             self._inverse = lambda team, part: sum_of_inverses(team, inverses, part)
+            first, *others = equation.preconditioners
+            if not others and (drift := drift_of(first, inverses[0], self.bases)):
+                sweep = functools.partial(drift, self.team.comm)
+                self._krylov = functools.partial(swept_gmres, sweep)
 
     @property
     def work(self) -> float:
@@ -89,8 +97,7 @@ class SmallProblem:
     def correct(self, small: float, most: int) -> Correction:
         """A correction that comes out below `small` may be the last, and is solved for further."""
         team = self.team.comm
-        krylov = conjugate_gradients if self.equation.is_symmetric else gmres
-        solve = functools.partial(krylov, team, self._apply, self._precondition)
+        solve = functools.partial(self._krylov, team, self._apply, self._precondition)
 
         def corrected() -> Correction:
             own, (rhs,) = self.core[own_rows(team, len(self.core))], self._system.residual()
@@ -116,7 +123,7 @@ class SmallProblem:
             uniform = np.zeros((rows.stop - rows.start, *others))
             if team.is_root:
                 uniform.flat[0] = 1.0
-            answer, _, is_solved = gmres(
+            answer, _, is_solved = self._krylov(
                 team, self._apply, self._precondition, uniform, PROBING_ACCURACY, MOST_ITERATIONS
             )
             expected = cores.norm(team, self._precondition(uniform))
