@@ -242,12 +242,12 @@ def _has_varying_advection(case):
     """By the fluid's capacity, or by a Robin face that the flow crosses."""
     if not (table := case.get("temperature")):
         return False
-    transfers = [
-        face["robin"]["transfer"]
+    is_uniform = not (case["regions"] or isinstance(table["conductivity"], str | list))
+    has_formula = isinstance(table["capacity"], str) or any(
+        isinstance(face["robin"]["transfer"], str) or not is_uniform
         for name, face in table["boundary"].items()
         if "robin" in face and not isinstance(case["boundary"][name], str)
-    ]
-    has_formula = any(isinstance(value, str) for value in (table["capacity"], *transfers))
+    )
     return has_formula or any("capacity" in region for region in case["regions"].values())
 
 

@@ -11,7 +11,8 @@ from mpilr.api.solution import Solution
 from mpilr.api.solving import solved
 from mpilr.arrays import Array
 from mpilr.case.document.load import load_case
-from mpilr.case.model import Case, Value
+from mpilr.case.model import Case
+from mpilr.case.value import Value
 from mpilr.control.run import Run
 from mpilr.driver.forecast import plan_within_memory
 from mpilr.driver.planning import Plan
@@ -167,7 +168,7 @@ class PoissonSolver(_Solver):
 
 
 class StokesSolver(_Solver):
-    """Solves `shift u - viscosity Δu + ∇p = force` for one grid and one set of boundary data.
+    """Solves Stokes's equations for one grid and one set of boundary data.
 
     The arguments mean what the keys of a case do. Each solve starts from the one before.
     Every method is collective over `comm`.

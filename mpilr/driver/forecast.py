@@ -10,9 +10,10 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.case.files.stored import StoredArray
-from mpilr.case.model import Case, DataFile, Value
+from mpilr.case.model import Case
 from mpilr.case.sampling.functions import function_stream, is_sum_of_products
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
+from mpilr.case.value import DataFile, Value
 from mpilr.control.run import Run
 from mpilr.driver.planning import Plan, with_blocks
 from mpilr.driver.registry import engine_for

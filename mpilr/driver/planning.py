@@ -11,9 +11,10 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.case.medium import Medium, as_piecewise
-from mpilr.case.model import Case, Settings, Value
+from mpilr.case.model import Case, Settings
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler, TooManyEntries
+from mpilr.case.value import Value
 from mpilr.driver.registry import engine_for
 from mpilr.driver.resources import (
     BASE_BYTES,

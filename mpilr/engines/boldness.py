@@ -7,6 +7,8 @@ import math
 # With no boldness a pass is one of Picard's, which is safe but slow. Each pass whose correction
 # falls leaves this share of the way to Newton's; any other multiplies that way by the second.
 BOLDER, WARIER = 0.3, 10.0
+# A pass leaves at least this share of its residual, since the next has another viscosity.
+LAW_ACCURACY = 0.01
 
 
 class Boldness:

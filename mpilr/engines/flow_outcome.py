@@ -81,8 +81,10 @@ def with_viscosity(outcome: Outcome, problem: FlowProblem) -> Outcome:
         return replace(outcome, failure=outcome.failure or failure.cause)
     assert stress
     viscosity = stress.viscosity * problem.case.viscosity
-    error = viscosity.error * problem.size + accuracy * slabs.norm([viscosity.term])
-    found = outcome.fields | {"viscosity": material_field(problem, viscosity.term, error)}
+    field = material_field(problem, viscosity.term, viscosity.error * problem.size)
+    if problem.case.laws:  # A law may magnify the other fields' errors by any amount.
+        field = replace(field, bound=UNKNOWN_ERROR)
+    found = outcome.fields | {"viscosity": field}
     return replace(
         outcome, fields=found, attributes=outcome.attributes | {"field_names": list(found)}
     )

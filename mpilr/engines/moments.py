@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, TypeVar
 
 from mpilr.case.formulas.expression import Node, fingerprint
-from mpilr.case.model import Value
+from mpilr.case.value import Value
 from mpilr.control.run import Run
 from mpilr.errors import InputError
 

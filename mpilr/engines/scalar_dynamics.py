@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.control.run import (
     Outcome,
     Run,

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict
-from mpilr.engines.adaptive.loop import Model, grow
+from mpilr.engines.adaptive.loop import STALLED, Model, grow
 from mpilr.engines.relaxation import relax
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
@@ -158,6 +158,8 @@ class Stages:
             verdict = self._stable(aim, is_guess, is_forced=is_last and problem.imposed_speed > 0)
         else:
             verdict = self._converged(aim)
+        if problem.case.laws and verdict.failure == STALLED and verdict.error > STAGE_AIM:
+            raise Diverged
         if not is_last:
             model.trim(STAGE_TRIMMING)
         if verdict.error <= STAGE_AIM or (not self.reached and not self.run.stages):

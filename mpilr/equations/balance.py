@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpilr.arrays import Array, spans
-from mpilr.case.model import PointSources
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.functions import index_function, sample_function
+from mpilr.case.value import PointSources
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm

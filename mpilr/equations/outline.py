@@ -14,8 +14,8 @@ from mpilr.arrays import Array, Indices, replaced
 from mpilr.case.formulas.expression import Node
 from mpilr.case.formulas.separation import is_made_of_boxes
 from mpilr.case.medium import NO_REGION
-from mpilr.case.model import Value
 from mpilr.case.sampling.functions import index_function
+from mpilr.case.value import Value
 from mpilr.equations.overlay import Overlay
 from mpilr.errors import GaveUp
 from mpilr.tensor.piecewise import Piecewise

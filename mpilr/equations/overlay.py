@@ -13,11 +13,12 @@ import numpy as np
 from mpilr.arrays import Array
 from mpilr.case.formulas.expression import Node
 from mpilr.case.medium import NO_REGION
-from mpilr.case.model import Case, Region, Value
+from mpilr.case.model import Case, Region
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.pieces import on_whole_grid, piecewise
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.equations.maps import Maps
 from mpilr.errors import GaveUp, InputError
 from mpilr.grid.axis import Points, described_place

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mpilr.arguments import finite_number, listed, real_array, unexpected, whole_number
 from mpilr.arrays import Array
-from mpilr.case.model import GivenField
+from mpilr.case.value import GivenField
 from mpilr.errors import InputError, prefixed
 from mpilr.fields import nonlinear
 from mpilr.grid.axis import AXIS_NAMES, Coordinates, Points

@@ -14,9 +14,9 @@ from mpilr.arrays import Array
 from mpilr.case.files.arrays import array_reader
 from mpilr.case.files.labelled import is_xarray, labelled_array
 from mpilr.case.files.orientation import in_axis_order
-from mpilr.case.model import Value
 from mpilr.case.sampling.functions import checked, cross_callable, index_function
 from mpilr.case.sampling.sampler import DATA_ACCURACY
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points
 from mpilr.grid.listed import Listed, points_at

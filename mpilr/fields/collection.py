@@ -11,7 +11,7 @@ import numpy as np
 
 from mpilr.arguments import finite_number
 from mpilr.arrays import Array
-from mpilr.case.model import GivenFields
+from mpilr.case.value import GivenFields
 from mpilr.control.run import SolvedField
 from mpilr.errors import InputError
 from mpilr.fields.base import FieldBase, Peaks

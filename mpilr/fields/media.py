@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from mpilr import limits
 from mpilr.arrays import replaced
-from mpilr.case.model import Case, Region, Settings, Value
+from mpilr.case.model import Case, Region, Settings
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.control.run import Outcome, SolvedMedium, SolvedRegion
 from mpilr.driver.planning import Plan
 from mpilr.equations.flow.medium import FlowMedium

@@ -11,11 +11,11 @@ import numpy as np
 from mpilr import limits
 from mpilr.arrays import EPSILON, Array
 from mpilr.case.formulas.expression import Node
-from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.functions import function_stream
 from mpilr.case.sampling.products import unrounded
 from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points, described_place
 from mpilr.grid.space import Space

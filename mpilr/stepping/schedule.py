@@ -14,7 +14,8 @@ from mpilr.arrays import Array
 from mpilr.case.formulas.expression import Node, evaluate
 from mpilr.case.formulas.intervals import Interval, bounds
 from mpilr.case.formulas.jumps import jump_times
-from mpilr.case.model import Case, Value
+from mpilr.case.model import Case
+from mpilr.case.value import Value
 from mpilr.errors import prefixed
 
 # So that the series draw smooth curves.

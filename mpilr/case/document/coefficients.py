@@ -8,7 +8,7 @@ from typing import Any
 from mpilr.case.document.values import Reader
 from mpilr.case.equations import Coefficient
 from mpilr.case.formulas.expression import Node
-from mpilr.case.model import Value
+from mpilr.case.value import Value
 
 
 class Coefficients:

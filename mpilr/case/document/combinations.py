@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from mpilr.case.equations import SEMI_STAGGERED
-from mpilr.case.model import Case, Value
+from mpilr.case.model import Case
+from mpilr.case.value import Value
 from mpilr.grid.axis import face_name
 
 

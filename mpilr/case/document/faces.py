@@ -7,7 +7,8 @@ from typing import Any
 
 from mpilr.case.document.values import Reader
 from mpilr.case.equations import EQUATIONS, VECTOR_KEYS, Equation
-from mpilr.case.model import Boundary, Faces, Value
+from mpilr.case.model import Boundary, Faces
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import face_name
 from mpilr.spelling import match, shown

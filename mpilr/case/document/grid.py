@@ -6,7 +6,8 @@ from typing import Any
 
 from mpilr import limits
 from mpilr.arrays import EPSILON
-from mpilr.case.document.values import Reader, is_list
+from mpilr.case.document.entries import is_list
+from mpilr.case.document.values import Reader
 from mpilr.case.equations import Equation
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis

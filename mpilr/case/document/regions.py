@@ -10,10 +10,12 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.case.document.callables import takes_keyword
-from mpilr.case.document.values import Reader, is_list
+from mpilr.case.document.entries import is_list
+from mpilr.case.document.values import Reader
 from mpilr.case.equations import EQUATIONS, POISSON, Equation
 from mpilr.case.formulas.expression import TIME, Node, combine, number, variable
-from mpilr.case.model import Region, Value
+from mpilr.case.model import Region
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points, faces_of
 from mpilr.spelling import fold, match, shown, suggestion

@@ -10,12 +10,13 @@ from typing import Any
 from mpilr import limits
 from mpilr.case.document.coefficients import Coefficients
 from mpilr.case.document.combinations import unbuilt
+from mpilr.case.document.entries import is_list
 from mpilr.case.document.faces import read_faces
 from mpilr.case.document.grid import GRID_KEYS, read_grid
 from mpilr.case.document.regions import read_regions
 from mpilr.case.document.temperature import read_temperature, temperature_of
 from mpilr.case.document.timing import TIME_KEYS, read_timing
-from mpilr.case.document.values import Reader, is_list
+from mpilr.case.document.values import Reader
 from mpilr.case.equations import (
     EQUATIONS,
     NAVIER_STOKES,
@@ -25,16 +26,8 @@ from mpilr.case.equations import (
     Coefficient,
     Equation,
 )
-from mpilr.case.model import (
-    DEFAULT_MAX_RANK,
-    Case,
-    Faces,
-    Region,
-    Settings,
-    Temperature,
-    Timing,
-    Value,
-)
+from mpilr.case.model import DEFAULT_MAX_RANK, Case, Faces, Region, Settings, Temperature, Timing
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Axis, faces_of
 from mpilr.spelling import match, shown

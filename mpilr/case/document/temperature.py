@@ -11,7 +11,8 @@ from mpilr.case.document.coefficients import Coefficients
 from mpilr.case.document.faces import read_faces
 from mpilr.case.document.values import Reader
 from mpilr.case.equations import POISSON
-from mpilr.case.model import DataFile, Faces, GivenFields, Temperature, Value
+from mpilr.case.model import Faces, Temperature
+from mpilr.case.value import DataFile, GivenFields, Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import face_name, faces_of
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mpilr import limits
-from mpilr.case.document.values import Reader, is_list
+from mpilr.case.document.entries import is_list
+from mpilr.case.document.values import Reader
 from mpilr.case.model import INSTANT, Timing
 from mpilr.errors import InputError
 from mpilr.spelling import shown

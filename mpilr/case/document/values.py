@@ -1,192 +1,41 @@
-"""Reads the entries of a case document, and collects every error on the way."""
+"""Reads the values of a case: formulas, callables, arrays, files and points."""
 
 from __future__ import annotations
 
-import graphlib
 import math
 import numbers
 import os
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.case.document.callables import Component, takes_keyword
+from mpilr.case.document.entries import Entries, is_list, state_in
 from mpilr.case.files.hashing import Hashes, linked_data
 from mpilr.case.files.images import raw_type
 from mpilr.case.files.labelled import components, is_xarray, labelled_array
 from mpilr.case.files.point_lists import read_points
 from mpilr.case.formulas import parser
-from mpilr.case.formulas.expression import STATE, TIME, Node, number
+from mpilr.case.formulas.expression import TIME, number
 from mpilr.case.law import Law
-from mpilr.case.model import DataFile, GivenField, GivenFields, PointSources, Value
+from mpilr.case.value import DataFile, GivenField, GivenFields, PointSources, Value
 from mpilr.errors import InputError
-from mpilr.grid.axis import COMPONENTS, Axis
-from mpilr.spelling import fold, match, shown, suggestion
+from mpilr.grid.axis import COMPONENTS
+from mpilr.spelling import fold, shown
 
-SHOWN_ERRORS = 30
 HASH_KEYS = ("sha256", "linked_sha256")
 
 
-def is_list(raw: object) -> bool:
-    return isinstance(raw, list | tuple) or (isinstance(raw, np.ndarray) and raw.ndim > 0)
-
-
-class Reader:
-    """Methods raise `InputError`; `at` turns that into an entry of `errors`, so reading goes on."""
-
+class Reader(Entries):
     def __init__(self, folder: Path) -> None:
+        super().__init__()
         self.folder = folder
-        self.errors: list[str] = []
-        self.parameters: dict[str, Node] = {}
-        self.used: set[str] = set()
-        self.axes: Sequence[Axis] = ()
-        self.ndim = 3
         self.files: list[Path] = []
-        self.has_time = False
-        self.state: tuple[str, ...] = ()  # the fields on which a viscosity may depend
         self.start = 0.0  # the moment for which a value that depends on `t` is first taken
         self._hashes = Hashes()
-
-    @contextmanager
-    def at(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self.error(key, str(error))
-
-    def error(self, key: str, cause: str) -> None:
-        self.errors.append(f"{key}: {cause}")
-        if len(self.errors) > SHOWN_ERRORS:
-            raise _TooManyErrors
-
-    @contextmanager
-    def collecting(self) -> Iterator[None]:
-        """Raise one `InputError` at the end, with all that was found."""
-        try:
-            yield
-        except _TooManyErrors:
-            self.errors[-1] = "and more"
-        if self.errors:
-            raise InputError("\n".join(self.errors))
-
-    def table(
-        self,
-        raw: object,
-        key: str,
-        valid: Sequence[str],
-        elsewhere: Mapping[str, str] | None = None,
-    ) -> dict[str, Any]:
-        """The entries under their proper names. `elsewhere` explains misplaced keys."""
-        if not isinstance(raw, Mapping):
-            self.error(key, f"expected a table with the keys {', '.join(valid)}; got {shown(raw)}")
-            return {}
-        found: dict[str, Any] = {}
-        for typed, item in raw.items():
-            name, dotted = match(typed, valid), f"{key}.{typed}".lstrip(".")[:200]
-            if name is None:
-                other = match(typed, elsewhere or {})
-                hint = f"; {elsewhere[other]}" if elsewhere and other else suggestion(typed, valid)
-                self.error(dotted, f"unknown key{hint}")
-            elif name in found:
-                self.error(dotted, f"{name} is given twice")
-            else:
-                found[name] = item
-        return found
-
-    def choice(self, raw: object, valid: Sequence[str]) -> str:
-        name = match(raw, valid) if isinstance(raw, str) else None
-        if name is None:
-            raise InputError(
-                f"{shown(raw)} is not one of "
-                f"{', '.join(valid)}{suggestion(shown(raw), valid, listing=False)}"
-            )
-        return name
-
-    def read_parameters(self, raw: object) -> dict[str, Any]:
-        """Parameters are numbers or formulas, and may use each other in any order."""
-        if not isinstance(raw, Mapping) or len(raw) > limits.PARAMETERS:
-            self.error("parameters", f"expected a table of at most {limits.PARAMETERS} names")
-            return {}
-        needs: dict[str, set[str]] = {}
-        for name, item in raw.items():
-            if not (isinstance(name, str) and re.fullmatch(parser.NAME, name)):
-                self.error(
-                    f"parameters.{name}",
-                    "a name has only letters, digits and _, and no digit first",
-                )
-            elif name.lower() in parser.RESERVED:
-                self.error(f"parameters.{name}", "this name has a meaning in formulas already")
-            else:
-                # This stands in if the parameter is at fault, so that errors do not cascade.
-                self.parameters[name] = number(1.0)
-                needs[name] = parser.names_in(item) if isinstance(item, str) else set()
-        # These are not a parameter's name in another case.
-        built_in = {"e", *(["t"] if self.has_time else []), *({"T"} & set(self.state))}
-        graph = {
-            name: {
-                parser.find_name(word, needs) or ""
-                for word in words
-                if word in needs or word not in built_in
-            }
-            - {""}
-            for name, words in needs.items()
-        }
-        try:
-            for name in graphlib.TopologicalSorter(graph).static_order():
-                with self.at(f"parameters.{name}"):
-                    self.parameters[name] = self.expression(raw[name], self.ndim)
-        except graphlib.CycleError as cycle:
-            self.error(
-                f"parameters.{cycle.args[1][0]}",
-                f"defined in a circle: {' -> '.join(cycle.args[1])}",
-            )
-        return {
-            name: raw[name] if isinstance(raw[name], str) else node.value
-            for name, node in self.parameters.items()
-        }
-
-    def expression(self, raw: object, ndim: int) -> Node:
-        if isinstance(raw, str):
-            node = parser.parse(raw, ndim, self.parameters, self._use, self.has_time, self.state)
-        elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
-            node = number(_as_float(raw))
-        elif isinstance(raw, numbers.Complex) and not isinstance(raw, bool):
-            raise InputError(f"complex numbers are not allowed, got {raw}")
-        else:
-            raise InputError(f"expected a number or a formula, got {shown(raw)}")
-        if not node.axes and not math.isfinite(node.value):
-            raise InputError(f"{shown(raw)} is not a finite real number")
-        return node
-
-    def _use(self, name: str) -> Node:
-        self.used.add(name)
-        return self.parameters[name]
-
-    def number(self, raw: object, low: float = -math.inf, high: float = math.inf) -> float:
-        node = self.expression(raw, self.ndim)
-        if node.axes:
-            variable = "t" if TIME in node.axes else " and ".join(_state_in(node))
-            variable = variable or "the coordinates"
-            raise InputError(f"must be a constant, but {shown(raw)} depends on {variable}")
-        if not low <= node.value <= high:
-            digits = ".0f" if isinstance(high, int) else "g"
-            raise InputError(
-                f"must be from {low:{digits}} to the limit of {high:{digits}}, "
-                f"got {node.value:.12g}"
-            )
-        return node.value
-
-    def count(self, raw: object, low: int, high: int) -> int:
-        value = self.number(raw, low, high)
-        if not value.is_integer():
-            raise InputError(f"must be a whole number, got {value:.12g}")
-        return int(value)
 
     def value(self, raw: Any, key: str, is_source: bool = False) -> tuple[Value, Any]:
         """(the value, its entry in the resolved case)."""
@@ -213,7 +62,7 @@ class Reader:
                     f"a callable, an array or a field; got {shown(raw)}"
                 )
             node = self.expression(raw, self.ndim)
-            if fields := _state_in(node):
+            if fields := state_in(node):
                 raise InputError(f"only a viscosity may depend on {' or '.join(fields)}")
             value = Value(key, node, node if TIME in node.axes else None).at(self.start)
             return value, raw if isinstance(raw, str) else node.value
@@ -229,7 +78,7 @@ class Reader:
             elif isinstance(raw, str):
                 if "T" in self.state and "T" in self.parameters and "T" in parser.names_in(raw):
                     raise InputError("T is both a parameter and the temperature; rename the first")
-                if fields := _state_in(node := self.expression(raw, self.ndim)):
+                if fields := state_in(node := self.expression(raw, self.ndim)):
                     unsteady = node if TIME in node.axes else None
                     return Value(key, number(1), unsteady, Law(key, node, fields)), raw
             return self.value(raw, key)
@@ -355,18 +204,3 @@ class Reader:
             if not (inside := axis.holds(coordinates)).all():
                 index = inside.argmin()
                 raise InputError(f"{name}[{index}] = {table[index].tolist()} lies outside the box")
-
-
-def _state_in(node: Node) -> tuple[str, ...]:
-    return tuple(name for name, variable in STATE.items() if variable in node.axes)
-
-
-def _as_float(raw: numbers.Real) -> float:
-    try:
-        return float(raw)
-    except OverflowError:
-        return math.inf
-
-
-class _TooManyErrors(Exception):
-    pass

@@ -16,8 +16,8 @@ from mpilr.case.files.packing import Packing
 from mpilr.case.files.stored import StoredArray
 from mpilr.case.files.table_arrays import table_array
 from mpilr.case.files.tables import Text
-from mpilr.case.model import DataFile, Value
 from mpilr.case.sampling.functions import checked
+from mpilr.case.value import DataFile, Value
 from mpilr.errors import InputError, prefixed
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm

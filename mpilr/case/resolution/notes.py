@@ -9,11 +9,11 @@ from mpilr import limits
 from mpilr.case.formulas.expression import Node
 from mpilr.case.formulas.jumps import curved_shapes
 from mpilr.case.formulas.separation import has_jump
-from mpilr.case.model import Value
 from mpilr.case.resolution.features import Feature
 from mpilr.case.resolution.layers import Partition, fitting_cells
 from mpilr.case.resolution.shapes import Shape
 from mpilr.case.sampling.functions import restricted
+from mpilr.case.value import Value
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
 

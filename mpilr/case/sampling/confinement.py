@@ -10,7 +10,7 @@ import numpy as np
 
 from mpilr.arrays import Array, Indices, without
 from mpilr.case.formulas.expression import Node, clipped
-from mpilr.case.model import Value
+from mpilr.case.value import Value
 from mpilr.grid.axis import Axis
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor.piecewise import Mask, Piecewise

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from mpilr import limits
-from mpilr.case.model import Value
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm

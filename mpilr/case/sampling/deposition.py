@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from mpilr.arrays import Array, spans, without
-from mpilr.case.model import PointSources
+from mpilr.case.value import PointSources
 from mpilr.grid.line import End, Line
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.rows import own_indices, own_rows

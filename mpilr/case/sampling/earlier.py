@@ -12,7 +12,7 @@ import numpy as np
 from mpilr import fileformat
 from mpilr.arrays import Array, without
 from mpilr.case.files.results import read_catalogue
-from mpilr.case.model import DataFile, Value
+from mpilr.case.value import DataFile, Value
 from mpilr.errors import InputError, prefixed
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm

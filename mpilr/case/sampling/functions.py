@@ -12,8 +12,8 @@ from mpilr import limits
 from mpilr.arrays import Array, Indices, replaced, spans
 from mpilr.case.formulas.expression import Node, evaluate, substitute
 from mpilr.case.formulas.separation import addends, separate
-from mpilr.case.model import Value
 from mpilr.case.sampling.products import hints, separable_part
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES, Points
 from mpilr.parallel.comm import Comm

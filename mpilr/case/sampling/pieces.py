@@ -13,10 +13,10 @@ from mpilr.arrays import Array, Indices, spans, without
 from mpilr.case.files.arrays import array_reader
 from mpilr.case.formulas.expression import Node, evaluate
 from mpilr.case.formulas.separation import deciding_parts, has_jump
-from mpilr.case.model import Value
 from mpilr.case.sampling.earlier import on_points
 from mpilr.case.sampling.functions import function_stream, index_function, restricted
 from mpilr.case.sampling.sampler import QUICKLY_STREAMED
+from mpilr.case.value import Value
 from mpilr.grid.axis import Points
 from mpilr.parallel.comm import Comm
 from mpilr.parallel.planes import gathered

@@ -16,11 +16,12 @@ from mpilr.arrays import replaced
 from mpilr.case.files.arrays import array_reader
 from mpilr.case.formulas.expression import Node
 from mpilr.case.formulas.separation import has_curved_jump
-from mpilr.case.model import DEFAULT_MAX_RANK, PointSources, Settings, Value
+from mpilr.case.model import DEFAULT_MAX_RANK, Settings
 from mpilr.case.sampling.data import Data, refuse_extreme_scale
 from mpilr.case.sampling.deposition import Deposit
 from mpilr.case.sampling.earlier import on_points
 from mpilr.case.sampling.functions import function_stream, is_rough, sample_function, separated
+from mpilr.case.value import PointSources, Value
 from mpilr.errors import GaveUp, InputError
 from mpilr.grid.axis import Points
 from mpilr.grid.damping import FIRST_COLUMNS, Damping

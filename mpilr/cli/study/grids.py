@@ -14,7 +14,8 @@ from mpilr import limits
 from mpilr.case.formulas.expression import Node
 from mpilr.case.formulas.jumps import planes
 from mpilr.case.formulas.separation import has_curved_jump
-from mpilr.case.model import Case, DataFile
+from mpilr.case.model import Case
+from mpilr.case.value import DataFile
 from mpilr.errors import InputError
 from mpilr.grid.axis import AXIS_NAMES
 

@@ -43,6 +43,8 @@ NEAR, DIVERGED = 1e-5, 30.0
 # The residual is measured at random, so a fall by less than this may be no fall at all.
 STALLED_SHARE = 0.5
 
+STALLED = "the iteration has stalled; loosen solver.tolerance"
+
 
 @dataclass(frozen=True)
 class Step:
@@ -208,7 +210,7 @@ def _obstacle(
     if progress.has_stalled:
         if settings.has_fallback:
             raise GaveUp("the iteration has stalled", excess=excess)
-        return "the iteration has stalled; loosen solver.tolerance"
+        return STALLED
     return settings.iteration_failure if run.is_spent(settings) else ""
 
 

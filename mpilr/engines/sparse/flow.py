@@ -11,7 +11,7 @@ from mpilr import limits
 from mpilr.arrays import Array
 from mpilr.control.run import Run, State
 from mpilr.engines.adaptive.loop import Defect, Step
-from mpilr.engines.boldness import Boldness
+from mpilr.engines.boldness import LAW_ACCURACY, Boldness
 from mpilr.engines.sparse.flow_matrix import FlowMatrix, Linearisation
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes, error_scales
@@ -24,8 +24,6 @@ from mpilr.tensor.slabs import Slabs, Term
 PASS_ACCURACY = 1e-4
 # Else it aims at this share of the tolerance, within that range.
 TOLERANCE_SHARE, ITERATED_ACCURACY = 0.3, (1e-8, 0.05)
-# The same where the next pass has another viscosity.
-LAW_ACCURACY = 1e-2
 
 
 class SparseFlow:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpilr.arrays import Array, along
 from mpilr.control.run import Run
-from mpilr.engines.boldness import Boldness
+from mpilr.engines.boldness import LAW_ACCURACY, Boldness
 from mpilr.engines.flow_dynamics import FlowMoments, FlowStepping
 from mpilr.engines.sparse.flow_matrix import FlowMatrix, Linearisation
 from mpilr.engines.sparse.system import SparseSystem
@@ -24,8 +24,8 @@ from mpilr.tensor.slabs import Term, own_values
 
 # A step is solved to this share of the error that it may have, which the pressure magnifies.
 PRESSURE_SHARE, FINEST = 0.02, 1e-8
-# The most solves of a step, where the viscosity follows a law; and what each leaves.
-MOST_PASSES, LAW_ACCURACY = 60, 1e-2
+# The most solves of a step, where the viscosity follows a law.
+MOST_PASSES = 60
 
 
 class SparseFlowDynamics(FlowStepping):

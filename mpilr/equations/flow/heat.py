@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ from mpilr.equations.overlay import constant_of
 from mpilr.equations.scalar import balance
 from mpilr.equations.scalar.problem import Transport
 from mpilr.equations.scalar.sources import Sources
+from mpilr.equations.scalar.walls import Wall
 from mpilr.errors import GaveUp, InputError
 from mpilr.operators.coefficients import Coefficient, sampled
 from mpilr.operators.system import Flux, Form, Load, Operand
@@ -62,15 +63,16 @@ class Heat:
             self.guess = sampler.sample(
                 own.initial[0], transport.space.points, transport.space
             ).term(comm)
-        self.held = self._held_range()
+        self.held = self._range(lambda wall: wall.is_held)
+        self.reached = self._range(lambda wall: wall.kind == "dirichlet")  # whatever the flow does
         self.span = self._span() or 1.0
         self.unit = 1.0  # `scale_to` sets it.
         self.added = self._balancing_source(case) if transport.is_singular else 0.0
 
-    def _held_range(self) -> list[float]:
-        """The least and the largest mean of a held wall or region, if there is any."""
+    def _range(self, counts: Callable[[Wall], bool]) -> list[float]:
+        """The least and the largest mean of a held region or such a wall, if there is any."""
         transport = self.transport
-        levels = [mean(w.given.term(transport.comm)) for w in transport.walls if w.is_held]
+        levels = [mean(w.given.term(transport.comm)) for w in transport.walls if counts(w)]
         levels += [constant_of(region.held) for region in transport.case.regions]
         levels = [level for level in levels if not math.isnan(level)]
         return [min(levels), max(levels)] if levels else []
@@ -92,7 +94,15 @@ class Heat:
     @property
     def typical(self) -> float:
         levels = [*self.held, *([mean(self.guess)] if self.guess else [])]
-        return (min(levels) + max(levels)) / 2 if levels else self.transport.level
+        if levels:
+            return (min(levels) + max(levels)) / 2
+        sink = mean(self.transport.shift.term)
+        return self.transport.level + (self._mean_source() / sink if sink else 0.0)
+
+    def _mean_source(self) -> float:
+        """With what the walls let in."""
+        totals = (mean(load.term) * math.prod(load.term.shape) for load in self.sources.loads)
+        return math.fsum(totals) / math.prod(self.transport.case.cells)
 
     @property
     def lift(self) -> float:
@@ -129,8 +139,7 @@ class Heat:
                 "conserve it; give a face dirichlet or robin, as where the flow comes in"
             )
         balance.require_balance(transport, self.sources.inside)
-        totals = (mean(load.term) * math.prod(load.term.shape) for load in self.sources.loads)
-        return -math.fsum(totals) / math.prod(case.cells)
+        return -self._mean_source()
 
     def with_data(self, case: Case, sampler: Sampler, run: Run) -> Heat:
         """Those that it has at another moment."""

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpilr.case.model import Case, Value
+from mpilr.case.model import Case
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.equations.flow.pores import DRY, FluidPores
 from mpilr.equations.flow.solids import Solids
 from mpilr.equations.flow.spaces import pressure_space

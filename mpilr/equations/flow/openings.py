@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from mpilr.arrays import Array, replaced
-from mpilr.case.model import Case, PointSources
+from mpilr.case.model import Case
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import PointSources
 from mpilr.grid.space import Space, on_wall
 from mpilr.tensor import slabs
 from mpilr.tensor.rounding import rounded

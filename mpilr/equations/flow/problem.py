@@ -1,8 +1,4 @@
-"""The discrete equations of a flow, as a system of forms, fluxes and loads.
-
-Inertia is the difference of the fluxes of momentum, each the product of two means of neighbours.
-That is central, and conserves momentum.
-"""
+"""The discrete equations of a flow, as a system of forms, fluxes and loads."""
 
 from __future__ import annotations
 
@@ -12,13 +8,13 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
-from mpilr import limits
 from mpilr.arrays import Array, replaced, without
 from mpilr.case.model import Case
-from mpilr.case.sampling.sampler import DATA_ACCURACY, Sampler
+from mpilr.case.sampling.sampler import Sampler
 from mpilr.control.run import Run
 from mpilr.equations.flow.data import FlowData, FlowFaces
 from mpilr.equations.flow.heat import Heat
+from mpilr.equations.flow.inertia import inflow, momentum_fluxes
 from mpilr.equations.flow.medium import FlowMedium
 from mpilr.equations.flow.passage import Percolation, flow_beside_solids, percolation
 from mpilr.equations.flow.stress import Stress
@@ -29,13 +25,11 @@ from mpilr.grid.space import on_wall
 from mpilr.nonlinear.newton import Diverged
 from mpilr.operators.coefficients import sampled_initial
 from mpilr.operators.staggering import Staggering
-from mpilr.operators.stencil import Stencil, along_axis, applied, end_stencil
+from mpilr.operators.stencil import Stencil, applied
 from mpilr.operators.system import Flux, Form, Load, Operand, System
 from mpilr.parallel.rows import own_rows
 from mpilr.tensor import slabs
-from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.masking import masked
-from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term
 from mpilr.tensor.tucker import Tensor, constant
 from mpilr.values.extrema import rough_magnitude
@@ -110,7 +104,7 @@ class FlowProblem(FlowData):
                 temperature, unscaled.imposed_speed / width, STRESSED * force * width
             )
         try:
-            for temperature in [*(self.heat.held if self.heat else ()), viscosity.typical["T"]]:
+            for temperature in [*(self.heat.reached if self.heat else ()), viscosity.typical["T"]]:
                 state = viscosity.typical_state(temperature)
                 least = viscosity.at(state, SURVEY_ACCURACY).least
         except Diverged as failure:
@@ -129,7 +123,7 @@ class FlowProblem(FlowData):
             for name, space in zip(self.components, self.spaces, strict=True)
         }
         terms: list[Form | Load | Flux] = [form for c in self.axes for form in self._forms(c)]
-        terms += [*self._loads(), *(self._fluxes() if self.inertia else ())]
+        terms += [*self._loads(), *(momentum_fluxes(self) if self.inertia else ())]
         if self.heat:
             shapes["T"] = self.case.cells
             terms += self.heat.terms(self)
@@ -294,25 +288,6 @@ class FlowProblem(FlowData):
             expansion = applied(to_nodes, slabs.total(self.divergence))
             yield Form(plain, -expansion, plain, key="source.divergence", is_scaled=True)
 
-    def _fluxes(self) -> Iterator[Flux]:
-        """Of momentum. That of component `c` across axis `a` is that of `a` across `c`."""
-        on_centres = {axis: line.padded for axis, line in enumerate(self.lines)}
-        for c, a in itertools.combinations_with_replacement(self.axes, 2):
-            one, other = self.lines[c], self.lines[a]
-            if c == a:
-                moved = [{c: one.to_fluxes}] * 2
-                tests = {c: {c: one.flux_difference}}
-            else:
-                moved = [{c: one.inner, a: other.between}, {a: other.inner, c: one.between}]
-                tests = {c: {c: one.inner, a: other.across}, a: {a: other.inner, c: one.across}}
-            yield Flux(
-                tests=[self.component(k, on_centres | stencils) for k, stencils in tests.items()],
-                first=self.component(c, on_centres | moved[0]),
-                second=self.component(a, on_centres | moved[1]),
-                on_nodes=[c != a and axis in (c, a) for axis in self.axes],
-                is_scaled=True,
-            )
-
     @property
     def size(self) -> float:
         """The 2-norm of a field of ones."""
@@ -340,20 +315,4 @@ class FlowProblem(FlowData):
             test = self.weighted(c)
             yield from (Load(test, term) for term in self.forces(c))
             if self.inertia:
-                yield from self._inflow(c)
-
-    def _inflow(self, c: int) -> Iterator[Load]:
-        """The momentum that a flow through a wall brings along that wall."""
-        own, accuracy = self.lines[c], Accuracy(DATA_ACCURACY, 0.0, limits.RANK)
-        for (a, side), sliding in self.faces[c].items():
-            normal, line = self.faces[a][a, side], self.case.axes[a]
-            if a == c or not (sliding.terms and normal.terms):
-                continue
-            product, _ = multiplied(
-                applied(along_axis(own.inner, c, self.case.ndim), sliding.terms[0]),
-                applied(along_axis(own.between, c, self.case.ndim), normal.terms[0]),
-                accuracy,
-            )
-            test = self.component(c, {c: own.inner, a: end_stencil(self.comm, line.cells, side)})
-            inward = -1 if side else 1
-            yield Load(test, product.tensor * (inward / line.step), is_scaled=True)
+                yield from inflow(self, c)

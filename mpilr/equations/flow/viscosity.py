@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
+from mpilr.case.value import Value
 from mpilr.equations.overlay import Overlay
 from mpilr.errors import InputError
 from mpilr.grid.axis import described_place
@@ -25,7 +26,7 @@ from mpilr.values.extrema import extremum
 from mpilr.values.shared import shared_term
 from mpilr.values.terms import TermSum
 
-# A law gets no shear rate below this share of the typical one, since a power law is infinite at 0.
+# A law gets no shear rate below this share of its root mean square: a power law is infinite at 0.
 LEAST_RATE = 1e-10
 # The relative step of the differences that give a law's slopes.
 NUDGE = 1e-5
@@ -144,10 +145,13 @@ class Viscosity:
     ) -> Term:
         """On the cells, to that relative accuracy in the 2-norm."""
         operands = [state.temperature, *self._places, *state.strains]
+        size = math.hypot(*(slabs.norm([strain]) for strain in state.strains))
+        least = LEAST_RATE * (
+            size / math.sqrt(math.prod(self._cells)) or self.typical["shear_rate"]
+        )
 
         def of_entries(temperature: Array, *others: Array) -> Array:
             places, strains = others[: len(self._places)], others[len(self._places) :]
-            least = LEAST_RATE * self.typical["shear_rate"]
             rate = np.sqrt(sum(map(np.square, strains), least**2))
             law = functools.partial(self._law, places)
             return function(Entries(temperature, strains, rate, law)) + np.zeros_like(temperature)

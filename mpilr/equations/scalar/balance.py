@@ -11,8 +11,8 @@ import numpy as np
 
 from mpilr.arrays import Array, replaced
 from mpilr.case.formulas.expression import Node, combine, evaluate, substitute
-from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
+from mpilr.case.value import Value
 from mpilr.equations import balance
 from mpilr.equations.scalar.walls import Wall
 from mpilr.operators.coefficients import derived

@@ -10,10 +10,11 @@ import numpy as np
 
 from mpilr.arrays import Array, replaced
 from mpilr.case.medium import Medium
-from mpilr.case.model import Case, Value
+from mpilr.case.model import Case
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.equations.maps import Maps
 from mpilr.equations.overlay import constant_of
 from mpilr.grid.axis import faces_of

@@ -11,9 +11,10 @@ import numpy as np
 
 from mpilr.arrays import replaced
 from mpilr.case.medium import Medium
-from mpilr.case.model import ZERO, Case, Value
+from mpilr.case.model import Case
 from mpilr.case.sampling.data import refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import ZERO, Value
 from mpilr.equations.outline import Outline, is_curved
 from mpilr.equations.overlay import Overlay, insulates
 from mpilr.errors import GaveUp

@@ -17,9 +17,10 @@ from typing import Any, cast
 import numpy as np
 
 from mpilr.arrays import EPSILON, Array, without
-from mpilr.case.model import ZERO, Case
+from mpilr.case.model import Case
 from mpilr.case.sampling.data import refuse_overflow
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import ZERO
 from mpilr.control.run import PROMISE
 from mpilr.equations.overlay import insulates
 from mpilr.equations.scalar.held import HeldRegions

@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpilr.arrays import Array
-from mpilr.case.model import Case, Region, Value
+from mpilr.case.model import Case, Region
 from mpilr.case.sampling.confinement import confined
 from mpilr.case.sampling.data import Data, refuse_extreme_scale, refuse_overflow
 from mpilr.case.sampling.functions import index_function
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.control.run import Run
 from mpilr.equations.balance import THRESHOLD, array_allowance
 from mpilr.equations.labels import Totals

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpilr.arrays import replaced
-from mpilr.case.model import Value
 from mpilr.case.sampling.data import Data
 from mpilr.case.sampling.sampler import Sampler
+from mpilr.case.value import Value
 from mpilr.errors import InputError
 from mpilr.grid.space import Space
 from mpilr.operators.coefficients import Coefficient, checked, derived, quotient, sampled

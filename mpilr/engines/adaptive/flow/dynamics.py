@@ -15,7 +15,6 @@ import numpy as np
 
 from mpilr import limits
 from mpilr.arrays import Array
-from mpilr.engines.adaptive import bases as basis
 from mpilr.engines.adaptive import reviews
 from mpilr.engines.adaptive.flow.inertia import Inertia
 from mpilr.engines.adaptive.flow.integrals import Integrals
@@ -25,6 +24,7 @@ from mpilr.engines.adaptive.flow.potentials import Potentials
 from mpilr.engines.adaptive.flow.pressure import PressureFit
 from mpilr.engines.adaptive.flow.small_heat import SmallHeat
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
+from mpilr.engines.adaptive.flow.states import cores_of, mover, narrowed, unknown_norms
 from mpilr.engines.adaptive.residual import TensorLoad, tested_loads
 from mpilr.engines.adaptive.system import SmallSystem, SortedSystem
 from mpilr.engines.flow_dynamics import FlowStepping
@@ -36,7 +36,6 @@ from mpilr.operators.system import Load, Operand
 from mpilr.parallel.planes import gathered
 from mpilr.parallel.rows import own_rows
 from mpilr.stepping.dynamics import Aims, Dynamics, Extent, Implicit, Review, Step
-from mpilr.stepping.march import SMALLEST
 from mpilr.tensor import dense
 from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.skeleton import Accuracy
@@ -45,8 +44,6 @@ from mpilr.tensor.tucker import summed
 
 # Of the rates for which preconditioners are made.
 RATE_RATIO = 1.5
-# The share of the temperature below which a column is noise, whatever flow it might drive.
-FINEST = 1e-14
 # A pressure counts for at least this share of the viscous stress of its flow.
 LEAST_PRESSURE = 0.1
 
@@ -185,9 +182,7 @@ class FlowDynamics(FlowStepping):
 
         def solved() -> Array:
             drive, state = drive_of(), guess.copy()
-            velocity = self.space.admissible(
-                _components(guess)[:ndim], given.walls, given.divergence
-            )
+            velocity = self.space.admissible(cores_of(guess)[:ndim], given.walls, given.divergence)
             state[:, :ndim] = np.stack(velocity, axis=1)
             if warming:
                 state[:, ndim] += warming(drive[:, ndim], state[:, ndim], allowed[1])
@@ -204,10 +199,10 @@ class FlowDynamics(FlowStepping):
         return state
 
     def norms(self, state: Array) -> Array:
-        return _norms(self.space, state) / self.moments.units
+        return unknown_norms(self.space, state) / self.moments.units
 
     def _extents(self, state: Array) -> list[Extent]:
-        velocity, extents = _components(state)[: self._ndim], []
+        velocity, extents = cores_of(state)[: self._ndim], []
         means = self._in_cores.means(velocity)
         rest = self.space.norm(velocity) ** 2 - np.square(means).sum()
         extents.append(Extent(means, math.sqrt(max(rest, 0.0))))
@@ -226,36 +221,36 @@ class FlowDynamics(FlowStepping):
         )
 
     def _unknowns(self, state: Array) -> dict[str, Term]:
-        tensors = map(self.space.tensor, _components(state), [*self.space.axes, None])
+        tensors = map(self.space.tensor, cores_of(state), [*self.space.axes, None])
         return dict(zip(self._names, tensors, strict=True))
 
     def _pressure_term(self, step: Step) -> Term:
         return self.space.tensor(self.space.levelled(self._pressure(step)), None)
 
     def _integrals(self, state: Array) -> tuple[dict[str, float], float]:
-        velocity = _components(state)[: self._ndim]
+        velocity = cores_of(state)[: self._ndim]
         return self._in_cores.fluxes(velocity), self._in_cores.square(velocity)
 
     def review(self, steps: Sequence[Step], kept: Sequence[Array], aims: Aims) -> Review:
         if self.moments.is_whole_grid:
             return super().review(steps, kept, aims)
         model = self._polished(steps[-1], aims)
-        to_wider, better = _mover(self.space, model.space), np.stack(model.flow.moving, axis=1)
+        to_wider, better = mover(self.space, model.space), np.stack(model.flow.moving, axis=1)
         correction = better - to_wider(steps[-1].state)
         states = [better, *map(to_wider, reviews.sampled_states(steps, kept))]
-        space = _narrowed(model, states, self.moments.allowed(aims.limit))
-        other = FlowDynamics(self.moments, space, list(map(_mover(model.space, space), states)))
+        space = narrowed(model, states, self.moments.allowed(aims.limit))
+        other = FlowDynamics(self.moments, space, list(map(mover(model.space, space), states)))
         return Review(
-            error=_norms(model.space, correction) / self.moments.units,
+            error=unknown_norms(model.space, correction) / self.moments.units,
             dynamics=other,
-            moved=_mover(self.space, other.space),
+            moved=mover(self.space, other.space),
             fields=model.problem.with_temperature(model.fields(0.0)) if aims.is_stored else {},
         )
 
     def _explicit_loads(self, problem: FlowProblem, carrier: Array) -> list[Load]:
         """By the cross on the fine grid, so that a review checks the interpolation too."""
         accuracy, loads = Accuracy(self.moments.accuracy, 0.0, limits.RANK), []
-        parts = zip(self._names, _components(carrier), [*self.space.axes, None], strict=False)
+        parts = zip(self._names, cores_of(carrier), [*self.space.axes, None], strict=False)
         tensors = {name: self.space.rounded(core, c, accuracy.relative) for name, core, c in parts}
         if self._heat:  # Its slope would magnify what is rounded away.
             tensors["T"] = self.space.tensor(carrier[:, -1], None)
@@ -278,7 +273,7 @@ class FlowDynamics(FlowStepping):
         pull, carrier = self._unknowns(rate * step.state - step.slope), step.equation.carrier
         explicit = [] if carrier is None else self._explicit_loads(problem, carrier)
         model = self.moments.steady_model(problem, rate, pull, explicit)
-        model.take(Flow.of(_components(step.state), self._pressure(step)), self.space)
+        model.take(Flow.of(cores_of(step.state), self._pressure(step)), self.space)
         speed, *warmth = aims.scale * self.moments.units
         stress = LEAST_PRESSURE * speed / problem.width
         model.least_scales = Sizes(speed, stress if aims.is_stored else math.inf, *warmth)
@@ -293,57 +288,14 @@ def started(
     model = moments.projected(time, fields or moments.first.guess)
     state, space = np.stack(model.flow.moving, axis=1), model.space
     if not moments.is_whole_grid:
-        sizes = _norms(space, state) / moments.units
+        sizes = unknown_norms(space, state) / moments.units
         limit = reviews.DROPPED_SHARE * np.maximum(
             moments.settings.tolerance * sizes, moments.noise
         )
-        space = _narrowed(model, [state], moments.allowed(limit))
-    state = _mover(model.space, space)(state)
+        space = narrowed(model, [state], moments.allowed(limit))
+    state = mover(model.space, space)(state)
     return FlowDynamics(moments, space, [state]), state
 
 
-def _narrowed(model: FlowModel, states: Sequence[Array], limit: Array) -> FlowSpace:
-    """The least of the model's space that holds those states well within the limit. Collective."""
-    space, jobs, count = model.space, [], states[0].shape[1]
-    weights = np.ones(count)
-    if model.flow.temperature is not None:
-        least = FINEST * _norms(space, states[0])[-1] / reviews.DROPPED_SHARE
-        limit = np.maximum(limit, [SMALLEST, max(least, SMALLEST)])
-        weights[-1] = limit[0] / limit[-1]
-    for a, (modes, stiffness) in enumerate(zip(space.modes, space.stiffness, strict=True)):
-        fibres = [
-            weight * dense.unfold(core, a)
-            for state in states
-            for weight, core in zip(weights, _components(state), strict=True)
-        ]
-        # The component along the axis is held through its differences.
-        length = modes.line.axis.length
-        for own in range(a, len(fibres), count):
-            fibres[own] = fibres[own] * modes.slopes[:, None] * (length / (math.pi * modes.count))
-        inner = slice(modes.spare, None)
-        error = reviews.DROPPED_SHARE * limit[0]
-        jobs.append((stiffness[inner, inner], np.hstack(fibres)[inner], error, length))
-    pairs = zip(space.modes, space.comm.dealt(basis.leading, jobs), strict=True)
-    return model.space_with([modes.centres[:, modes.spare :] @ turn for modes, turn in pairs])
-
-
-def _mover(old: FlowSpace, new: FlowSpace) -> Callable[[Array], Array]:
-    """From a state in one space to its projection on another. Collective."""
-    transfers = new.transfers(old)
-    return lambda state: np.stack(new.moved_cores(_components(state), old, transfers), axis=1)
-
-
-def _norms(space: FlowSpace, state: Array) -> Array:
-    """Of the unknowns. Collective."""
-    cores, ndim = _components(state), len(space.axes)
-    return np.array(
-        [space.norm(cores[:ndim]), *space.comm.broadcast(list(map(dense.norm, cores[ndim:])))]
-    )
-
-
-def _components(state: Array) -> list[Array]:
-    return list(np.ascontiguousarray(state.swapaxes(0, 1)))
-
-
 def _applied(system: SmallSystem, part: Array) -> Array:
-    return np.stack(system.apply(_components(part)), axis=1)
+    return np.stack(system.apply(cores_of(part)), axis=1)

@@ -20,6 +20,7 @@ from mpilr.engines.adaptive.scalar.equation import Separables, separables
 from mpilr.engines.adaptive.separable_bounds import SeparableBound
 from mpilr.engines.adaptive.system import SortedSystem
 from mpilr.equations.flow.problem import FlowProblem
+from mpilr.equations.flow.scales import Sizes
 from mpilr.errors import GaveUp
 from mpilr.linear.separable import Chain, Separable
 from mpilr.operators.staggering import Staggering
@@ -36,7 +37,8 @@ class FlowEquation:
         self.problem, case = problem, problem.case
         if not all(isinstance(flux.coefficient, float) for flux in problem.system.fluxes):
             raise GaveUp(
-                "in low rank, a flow carries heat only with a uniform capacity and Robin transfer",
+                "in low rank, the fluid's capacity must be uniform, and so must any Robin face that "
+                "it crosses",
                 "temperature",
             )
         # The component of each field, in the order of a flow's cores.
@@ -86,13 +88,24 @@ class FlowEquation:
         """Whether no contrast can hide an error from the residual."""
         return self.medium.is_slight and not (self.problem.stress or self.problem.heat)
 
-    @property
-    def magnification(self) -> float:
-        """About the most by which a contrast magnifies the relative error of a product."""
-        problem, contrast = self.problem, self.contrast
+    def product_share(self, velocity: float, scales: Sizes, parameter: float) -> float:
+        """The relative error of the products in a residual, over what it does to the fields.
+
+        An error in a flux is a stress, which both the velocity of that norm and the pressure bear.
+        """
+        problem, speed = self.problem, velocity / self.problem.size
+        stiffness = problem.inertia_at(parameter) * speed
+        if any(form.key == "shift" for form in self.system.inside.sampled):
+            stiffness += problem.resistance.most / problem.case.viscosity * problem.width
+        bearable = min(10 * scales.velocity / problem.width, scales.pressure)
+        magnified = math.sqrt(self.contrast)
         if problem.stress and problem.imposed_speed:  # A wall's strain cancels its load.
-            contrast *= max(problem.case.cells)
-        return math.sqrt(contrast)
+            magnified *= math.sqrt(max(problem.case.cells))
+        if heat := problem.heat:
+            peclet = parameter / problem.goal * speed * problem.width / heat.diffusivity
+            magnified *= max(peclet / 10, 1.0)
+        stress = velocity * stiffness
+        return min(bearable / stress if stress else 1.0, 1 / magnified)
 
     @property
     def may_drift(self) -> bool:

@@ -6,27 +6,23 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.fft
 
 from mpilr import limits
 from mpilr.arrays import EPSILON, Array
 from mpilr.control.run import Run, State
 from mpilr.control.verdict import error_scale
-from mpilr.engines.adaptive import bases as basis
+from mpilr.engines.adaptive.flow.columns import Columns
 from mpilr.engines.adaptive.flow.equation import FlowEquation
 from mpilr.engines.adaptive.flow.integrals import Integrals
-from mpilr.engines.adaptive.flow.modes import PairedModes
 from mpilr.engines.adaptive.flow.small import SmallFlow
 from mpilr.engines.adaptive.flow.space import Flow, FlowSpace
 from mpilr.engines.adaptive.loop import LEAST_GAIN, Defect, Step
 from mpilr.engines.adaptive.residual import Residual, Sketch
-from mpilr.engines.boldness import Boldness
+from mpilr.engines.boldness import LAW_ACCURACY, Boldness
 from mpilr.equations.flow.scales import Sizes, error_scales
 from mpilr.linear.separable import Separable
 from mpilr.nonlinear.newton import Diverged
-from mpilr.parallel.rows import own_rows
 from mpilr.tensor import dense, rounding, slabs
-from mpilr.tensor.basis import extension
 from mpilr.tensor.hadamard import multiplied
 from mpilr.tensor.skeleton import Accuracy
 from mpilr.tensor.slabs import Term, as_tensor
@@ -40,13 +36,10 @@ TRIMMED_CELLS = 30
 TOLERANCE_SHARE, SMALL_ACCURACY, SMALL_ITERATIONS = 0.1, (1e-3, 0.05), 2000
 # On the way to the goal, it leaves at least this share.
 STAGE_ACCURACY = 0.02
-# The same where the next pass has another viscosity.
-LAW_ACCURACY = 0.01
+# So it does in a step of pseudo-time, whose rate is above this share of diffusion's.
+RELAXING = 0.01
 # It is only rough if the residual amounts to this share of the tolerance, and so is likely noise.
 NEGLIGIBLE, ROUGH_ACCURACY = 1e-4, 0.2
-# A new column must add this share of what the best one adds on any axis, times the small solve's
-# accuracy. Others would cost work in every later pass, and gain nothing that the solve resolves.
-NOVELTY_SHARE = 0.1
 # The products in the residual may be in error by this share of what a pass is to leave.
 PRODUCT_SHARE, PASS_GAIN = 0.03, 3e-3
 # What two passes leave, where the viscosity follows a law.
@@ -58,8 +51,6 @@ SMOOTHING = 0.3
 CANCELLATION = 10.0
 # Over the tolerance: the most round-off that the pressure may keep, and an error of no concern.
 NOISE_SHARE, QUIET = 5.0, 0.1
-# Data columns that differ by no more are the same.
-DATA_NOISE = 1e-13
 
 
 def _geometric_mean(values: Sequence[float]) -> float:
@@ -79,7 +70,7 @@ class FlowModel:
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
         self.pressure_noise = 0.0
         self._names = equation.components
-        self._given = list(map(self._given_columns, problem.axes))
+        self.columns = Columns(equation, self.is_whole_grid)
         self._residuals: dict[str, Residual] = {}
         self._new: list[Array] = []
         self._residual = 0.0  # the norm of the last one
@@ -90,75 +81,22 @@ class FlowModel:
         self.flow: Flow
         self.start_from({}, 0.0)
 
-    def _given_columns(self, axis: int) -> Array:
-        """Those that every basis holds: for the divergence, and the flow across the walls."""
-        comm, cells = self.comm, self.problem.case.cells[axis]
-        walls = (term for c, own in enumerate(self.problem.walls) if c != axis for term in own)
-        found = self._spanning(axis, ones := basis.constant_column(comm, cells), ones, np.ones(1))
-        more = [as_tensor(term).factors[axis] for term in (*self.equation.divergence, *walls)]
-        if rooms := self.equation.rooms:
-            more.insert(0, rooms.parabolas(comm, axis))
-        for columns in more:
-            found = self._spanning(axis, found, columns, np.ones(columns.shape[1]))
-        return self._with_layers(axis, found, rooms.layers(comm, axis)) if rooms else found
-
-    def _with_layers(self, axis: int, columns: Array, layers: Array) -> Array:
-        if not layers.shape[1]:
-            return columns
-        return self._spanning(axis, columns, layers, np.ones(layers.shape[1]), basis.DEPENDENT)
-
-    def _spanning(
-        self, axis: int, columns: Array, more: Array, sizes: Array, relative: float = DATA_NOISE
-    ) -> Array:
-        """Extend the columns, in each subdomain, until they hold `more` times their `sizes`."""
-        lengths = np.sqrt(self.comm.sum(np.einsum("ij,ij->j", more, more)))
-        more, sizes = more / np.where(lengths, lengths, 1.0), sizes * lengths
-        for inside in self.equation.subdomains[axis]:
-            part = more * inside[:, None]
-            new, _ = extension(self.comm, columns, part, sizes, relative * sizes.max())
-            if columns.shape[1] >= len(self.equation.subdomains[axis]):  # It has each constant.
-                new *= inside[:, None]
-            columns = np.hstack([columns, new])
-        return columns
-
     def start_from(self, fields: Mapping[str, Term], relative: float) -> None:
         tensors = {
             name: rounding.rounded([as_tensor(term)], relative / 10).tensor
             for name, term in fields.items()
         }
         self._known = self.comm.broadcast({name for name, x in tensors.items() if x.core.any()})
-        modes = []
-        for a, (line, columns) in enumerate(zip(self.problem.lines, self._given, strict=True)):
-            if not tensors:  # A flow has layers at its walls.
-                has_wall = np.isin([0, -1], line.walls + line.no_slip)
-                layers = basis.layer_columns(self.comm, np.array([0, line.cells]), has_wall)
-                columns = self._with_layers(a, columns, layers)
-            for name, tensor in tensors.items():
-                more = tensor.factors[a]
-                more = line.difference(more) if a == self._names[name] else more
-                sizes = self.comm.broadcast(dense.slice_norms(tensor.core, a))
-                columns = self._spanning(a, columns, more, sizes, relative)
-            modes.append(PairedModes(line, columns))
-        space = self.equation.space(modes)
+        space = self.columns.holding(tensors, relative)
         *moving, pressure = (
             space.coordinates([tensors[name]] if name in tensors else [], c)
             for name, c in self._names.items()
         )
         self.space, self.flow = space, self._admissible(space, Flow.of(moving, pressure))
 
-    def space_with(self, columns: Sequence[Array]) -> FlowSpace:
-        """The one that holds those orthonormal columns on the centres, besides the given ones."""
-        modes = []
-        for a, (line, own) in enumerate(zip(self.problem.lines, columns, strict=True)):
-            spanning = self._given[a]
-            if own.shape[1]:
-                spanning = self._spanning(a, spanning, own, np.ones(own.shape[1]), basis.DEPENDENT)
-            modes.append(PairedModes(line, spanning))
-        return self.equation.space(modes)
-
     def take(self, flow: Flow, old: FlowSpace) -> None:
         """A flow in another space, all of whose columns it keeps."""
-        space = self.space_with([modes.columns for modes in old.modes])
+        space = self.columns.space_with([modes.columns for modes in old.modes])
         self.space, self.flow = (
             space,
             self._admissible(space, space.moved(flow, old, space.transfers(old))),
@@ -283,7 +221,7 @@ class FlowModel:
     @property
     def _is_relaxing(self) -> bool:
         heat = self.problem.heat
-        return heat is not None and self.rate > 0.01 * heat.diffusion_rate
+        return heat is not None and self.rate > RELAXING * heat.diffusion_rate
 
     def _restate(self) -> None:
         """For the viscosity of the present flow, and the present rate."""
@@ -325,7 +263,9 @@ class FlowModel:
         return np.hstack([*blocks, line.potentials(sketches[a][-1].columns[a])])
 
     def _true_residuals(self) -> dict[str, Residual]:
-        accuracy, iterate = self._product_accuracy(), self.space.iterate(self.flow, self.parameter)
+        iterate = self.space.iterate(self.flow, self.parameter)
+        share = self.equation.product_share(self.norms.velocity, self.scales, self.parameter)
+        accuracy = Accuracy(max(share * self._product_error(), 1e-14), 0.0, limits.RANK)
         # A stress is a product with a gradient, which magnifies what is rounded away.
         steepest = max(self.problem.case.cells) if self.problem.stress else 1
 
@@ -346,44 +286,10 @@ class FlowModel:
         gain = LAW_GAIN if self.problem.case.laws else PASS_GAIN**2
         return PRODUCT_SHARE * max(self.problem.case.solver.tolerance, gain * self._error)
 
-    def _product_accuracy(self) -> Accuracy:
-        """An error in a flux is a stress, which both fields must be able to bear."""
-        problem, speed = self.problem, self.norms.velocity / self.problem.size
-        resistance = problem.resistance.most / problem.case.viscosity * problem.width
-        if not any(form.key == "shift" for form in self.equation.system.inside.sampled):
-            resistance = 0.0
-        stress = self.norms.velocity * (self.inertia * speed + resistance)
-        scales = self.scales
-        bearable = min(10 * scales.velocity / problem.width, scales.pressure)
-        error = self._product_error()
-        relative = error * min(bearable / stress, 1.0) if stress else error
-        magnified = self.equation.magnification
-        if problem.heat:
-            magnified *= max(self._sweeps[-1] * speed * problem.width / 10, 1.0)
-        relative = min(relative, error / magnified)
-        return Accuracy(max(relative, 1e-14), 0.0, limits.RANK)
-
     def _grow(self) -> None:
-        comm, modes, transfers = self.comm, [], []
-        pairs = list(zip(self.space.modes, self._new, strict=True))
-        most = max(basis.novelty(comm, old.centres, new) for old, new in pairs)
-        least = comm.broadcast(max(NOVELTY_SHARE * self._accuracy * most, basis.DEPENDENT))
-        for a, (old, new) in enumerate(pairs):
-            # The sketches know nothing of inertia, which rules the smooth modes: add those too.
-            axis, speed = old.line.axis, dense.norm(self.flow.velocity[a]) / self.problem.size
-            degree = math.sqrt(max(self._sweeps) * speed * axis.length)
-            degree = comm.broadcast(min(int(degree), old.count))
-            smooth = basis.smooth_columns(comm, axis.cells, axis.periodic, degree)
-            columns = old.columns
-            for inside in self.equation.subdomains[a]:
-                count, mask = columns.shape[1], inside[:, None]
-                columns = basis.extended(comm, columns, new, least, inside)
-                if degree:
-                    columns = basis.extended(comm, columns, smooth * mask, basis.UNFAMILIAR)
-                columns[:, count:] *= mask
-            modes.append(PairedModes(old.line, columns))
-            transfers.append(modes[-1].from_columns[:, : len(old.to_columns)] @ old.to_columns)
-        space = self.equation.space(modes)
+        speeds = (dense.norm(core) / self.problem.size for core in self.flow.velocity)
+        sweeps = [max(self._sweeps) * speed for speed in speeds]
+        space, transfers = self.columns.grown(self.space, self._new, self._accuracy, sweeps)
         self.space, self.flow, self._new = space, space.moved(self.flow, self.space, transfers), []
 
     def improve(self, allowance: float) -> Step:
@@ -424,10 +330,6 @@ class CompleteFlowModel(FlowModel):
     @property
     def budget(self) -> int:
         return limits.RANK
-
-    def _given_columns(self, axis: int) -> Array:
-        cells = self.problem.case.cells[axis]
-        return scipy.fft.idct(np.eye(cells), axis=0, norm="ortho")[own_rows(self.comm, cells)]
 
     def _product(self, first: Term, second: Term, accuracy: Accuracy) -> Tensor:
         return super()._product(slabs.expanded([first]), second, accuracy)
