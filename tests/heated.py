@@ -5,6 +5,7 @@ import tomllib
 
 import numpy as np
 from commands import ROOT
+from coupled_in_time import Evolution
 
 import mpilr
 
@@ -52,6 +53,28 @@ def onset(cells):
     rayleighs = np.array([1.01, 1.02]) * ONSET
     carried = [mpilr.solve(layer(x, cells)).flux("ymax", "T") / ROLL_WIDTH - 1 for x in rayleighs]
     return np.polyfit(carried, rayleighs, 1)[1]
+
+
+def rests_if_stable(seed):
+    """Whether a random layer is found at rest if, and only if, its rest is stable."""
+    random = np.random.default_rng(seed)
+    floor = random.choice([{"dirichlet": 1}, {"influx": 1}, {"neumann": 0}])
+    table = {"boundary": INSULATED | {"ymin": floor, "ymax": {"dirichlet": 0}}}
+    table["f"] = 2 if "neumann" in floor else float(random.choice([0, 0, 5, -5]))
+    case = {
+        "equation": "navier-stokes",
+        "density": 10 ** random.uniform(-2, 1),
+        "buoyancy": [0, 10 ** random.uniform(2.7, 4.3)],
+        "grid": {"cells": [12, 10], "box": [[0, random.uniform(0.6, 3)], [0, 1]]},
+        "boundary": {"default": str(random.choice(["no-slip", "free-slip"]))},
+        "temperature": table,
+        "solver": {"tolerance": 1e-5, "method": str(random.choice(["full", "subspace"]))},
+    }
+    conduction = mpilr.solve(case | {"buoyancy": [0, 0]})
+    rest = Evolution(case, {name: conduction[name][...] for name in conduction})
+    start = rest.state[rest.first.is_free][rest.is_moving]
+    is_stable = np.linalg.eigvals(rest.jacobian(0, start)).real.max() < 1e-4
+    return is_stable == (mpilr.solve(case)["speed"].max() < 1e-3)
 
 
 def slope(function, axis):

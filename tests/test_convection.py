@@ -52,6 +52,50 @@ def test_a_guess_of_pure_conduction_is_not_the_answer():
     assert flow.flux("ymax", "T") == pytest.approx(4.88, rel=0.01)
 
 
+AIR = {
+    "equation": "navier-stokes",
+    "density": 1.2,
+    "viscosity": 1.8e-5,
+    "buoyancy": [0, 0.04],
+    "grid": {"cells": [16, 16], "box": [[0, 0.04], [0, 0.04]]},
+    "solver": {"tolerance": 1e-4, "method": "full"},
+}
+
+
+def in_air(faces, **table):
+    table |= {"conductivity": 0.025, "capacity": 1206, "boundary": INSULATED | faces}
+    return AIR | {"temperature": table}
+
+
+@pytest.mark.parametrize("source", [60, 200])
+def test_air_that_is_heated_from_within_overturns(source):
+    flow = mpilr.solve(in_air({"ymax": {"dirichlet": 293}}, f=source))
+    assert flow["T"].max() - 293 < 0.7 * source * 0.04**2 / (2 * 0.025)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", [*range(6), 47])
+def test_a_layer_rests_just_where_the_assembled_system_has_no_growing_mode(seed):
+    assert heated.rests_if_stable(seed)
+
+
+def test_a_temperature_that_nothing_holds_keeps_the_mean_of_its_guess():
+    case = in_air({"xmin": {"influx": 1}, "xmax": {"influx": -1}})
+    plain = mpilr.solve(case | {"viscosity": "1.8e-5 * exp(-0.02 * T)"})
+    kelvin = mpilr.solve(
+        case | {"viscosity": "1.8e-5 * exp(0.02 * (293 - T))", "initial": {"T": 293}}
+    )
+    assert kelvin["T"].mean() == pytest.approx(293)
+    assert kelvin["speed"].max() == pytest.approx(plain["speed"].max(), rel=1e-3)
+    assert kelvin.attrs["rayleigh"] == pytest.approx(plain.attrs["rayleigh"])
+
+
+def test_a_porous_layer_has_darcys_rayleigh_number():
+    flow = mpilr.solve(example("mantle", [32, 32], 1e-4, rayleigh=1e12) | {"shift": 1e10})
+    assert flow.attrs["rayleigh_stages"] == pytest.approx([0, 100])
+    assert flow.flux("ymax", "T") > 2  # Its onset is at 4π².
+
+
 def test_a_fluid_that_is_warm_on_top_is_at_rest():
     flow = mpilr.solve(example("mantle", [64, 64], rayleigh=-1e6))
     assert flow["speed"].max() < 1e-6
@@ -120,8 +164,28 @@ def test_a_law_gets_the_true_shear_rate_where_a_force_would_seem_to_drive_a_far_
     """The pressure bears the weight."""
     case = cavity(8, method="full") | {"viscosity": "(1 + shear_rate^2)^-0.4"}
     assert (
-        checked(case | {"source": {"force": [0, "1000 * (1 + 1e-4 * x)"]}}, tolerance=1e-9)[0] < 10
+        checked(case | {"source": {"force": [0, "1000 * (1 + 0.01 * x)"]}}, tolerance=1e-7)[0] < 10
     )
+
+
+def test_a_bingham_fluid_yields_and_keeps_a_plug():
+    case = heated.power_law_channel(1, 64) | {"solver": {"tolerance": 1e-3, "method": "full"}}
+    flow = mpilr.solve(case | {"viscosity": "1 + 0.5 / sqrt(shear_rate^2 + 1e-8)"})
+    assert flow["u"].at(0.5, [0, 0.4]) == pytest.approx([0.125, 0.125], rel=0.02)
+
+
+def test_a_law_takes_a_first_guess():
+    case = heated.power_law_channel(0.5, 16)
+    cold = mpilr.solve(case)
+    assert mpilr.solve(with_solver(case, initial=cold)).iterations < cold.iterations
+
+
+def test_a_law_is_spared_the_cold_of_pure_conduction():
+    """With no flow, T would fall below 0.6."""
+    case = dyed_channel([32, 8]) | {"viscosity": "1 / (T - 0.7)"}
+    faces = {"xmin": {"dirichlet": 1}, "ymin": {"robin": {"transfer": 0.003}}}
+    case["temperature"]["boundary"] = INSULATED | faces
+    assert checked(case, tolerance=1e-4, method="full")[0] < 10
 
 
 def test_a_stiff_block_keeps_the_promise_beside_its_round_off():
@@ -136,6 +200,7 @@ def test_a_stiff_block_keeps_the_promise_beside_its_round_off():
         ("x - 0.3", mpilr.InputError, r"viscosity: must .* -0.26\d+ at x = 0.03125, y"),
         ("max(x - 0.3, 0)", mpilr.InputError, r"viscosity: must be positive, but is 0 at x"),
         ("1 - 2 * T", mpilr.InputError, r"viscosity: must be positive, but is -1 at x.* T = 1"),
+        ("exp(400 - 400 * T)", mpilr.InputError, r"viscosity: must be positive, .* not finite"),
         ("1.5 - T", mpilr.NotConverged, r"viscosity: must be positive, but is -.* at x.* T = "),
     ],
 )

@@ -19,7 +19,7 @@ from mpilr.engines.flow_outcome import carried, stepped_outcome, with_temperatur
 from mpilr.engines.flow_regions import FlowRegions
 from mpilr.engines.moments import FirstNotes, Moments
 from mpilr.engines.scalar_outcome import Stepped, level_noise, stepped
-from mpilr.equations.flow.problem import SLOWED, FlowProblem
+from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.stepping.dynamics import Dynamics, Extent, Step
 from mpilr.tensor.slabs import Term
@@ -51,13 +51,8 @@ class FlowMoments:
         )
         # Of each field's unknown, for each unit of the field; and of the noise in it.
         self.units, self.noise = np.ones(1), np.array([ROUND_OFF * first.driven_speed * first.size])
-        # The most velocity that a change of the unknown temperature drives.
-        self.buoyant_gain = 0.0
         if heat:
-            self.buoyant_gain = (
-                SLOWED * heat.lift * first.width**2 / self.case.viscosity / heat.unit
-            )
-            stirred = BUOYANT_NOISE * self.buoyant_gain * heat.unit * heat.span * first.size
+            stirred = BUOYANT_NOISE * first.buoyant_gain * heat.unit * heat.span * first.size
             self.units = np.array([1.0, heat.unit])
             self.noise = np.append(self.noise + stirred, level_noise(heat.transport))
         case, notes = self.case, self.notes
@@ -71,8 +66,8 @@ class FlowMoments:
     def allowed(self, error: Array) -> Array:
         """In the unknowns. The temperature must also be good enough for the flow that it drives."""
         allowed = error * self.units
-        if self.buoyant_gain:
-            allowed[1] = min(allowed[1], allowed[0] / self.buoyant_gain)
+        if gain := self.first.buoyant_gain:
+            allowed[1] = min(allowed[1], allowed[0] / gain)
         return allowed
 
 

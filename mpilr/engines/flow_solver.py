@@ -23,7 +23,7 @@ from mpilr.engines.scalar_outcome import Iterated, judged
 from mpilr.engines.stages import Stage, Stages
 from mpilr.equations.flow.notes import SOLID, coarse_grid_note, leak_note
 from mpilr.equations.flow.problem import FlowProblem
-from mpilr.equations.flow.scales import Sizes, error_scales
+from mpilr.equations.flow.scales import Sizes
 from mpilr.equations.flow.weak import vanishing_note
 from mpilr.equations.scalar.exchange import exchange_of
 from mpilr.grid.axis import COMPONENTS
@@ -68,7 +68,7 @@ class FlowSolver:
         for note in transport.notes:
             self.run.note(note)
         whole = model.temperature() * (1 / heat.unit)
-        scale = error_scales(problem, model.norms, model.parameter).temperature / heat.unit
+        scale = model.scales.temperature / heat.unit
         if model.is_whole_grid:
             whole = slabs.expanded([whole])
         exchange = exchange_of(transport, whole)
@@ -138,8 +138,7 @@ class FlowSolver:
 
     def _judged(self, model: Stage, verdict: Verdict, speed: float) -> Outcome:
         problem, settings, tolerance = self.problem, self.settings, self.settings.tolerance
-        norms = model.norms
-        scales = error_scales(problem, norms, model.parameter)
+        norms, scales = model.norms, model.scales
         from_data = self._from_data(model, speed)
         solved = Sizes(*(ESTIMATE_MARGIN * verdict.error * scale for scale in scales))
         # All that a vanishing field holds is noise.

@@ -27,6 +27,10 @@ MOST_STEPS = 70
 AIMED_CHANGE, MOST_CHANGE, FAINT_CHANGE = 0.06, 0.15, 1e-5
 # The least and the largest ratio of a rate to the last; and its ratio to the rate of any growth.
 LENGTHENED, SHORTENED, ABOVE_GROWTH = 0.35, 3.0, 1.7
+# A fluid is all but still below this Péclet number of its mean speed. A mode that grows may then
+# hide under those that decay, so the rate falls no faster than would let it show. If the change
+# turns back by that share, the rate has fallen past it.
+STILL, STILL_LENGTHENED, STILL_REVERSAL = 3.0, 0.6, -0.1
 # The flow has settled when its changes fall by this factor, at that share of diffusion's rate.
 SETTLED_GROWTH, SETTLED_RATE = 0.5, 0.1
 # No disturbance grows faster than diffusion's rate, times the Rayleigh number over about this.
@@ -46,8 +50,9 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
     """
     heat, lasting_rate = problem.heat, model.rate
     assert heat
-    rate, cause = _fastest_rate(problem, model.parameter), UNSETTLED
     scale = max(heat.unit * heat.span * problem.size, SPAN_OVER_SPREAD * model.norms.temperature)
+    span, cause = scale / (heat.unit * problem.size), UNSETTLED
+    rate = _fastest_rate(problem, model.parameter, span)
     earlier: list[Term] = []  # the last rate of change, as a sum
     try:
         for _ in range(MOST_STEPS):
@@ -55,6 +60,9 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
                 raise Diverged(cause=problem.case.solver.iteration_failure)
             run.safe_point(model.state)
             saved, change = model.saved(), list[Term]()
+            is_still = (
+                model.norms.velocity * problem.width < STILL * heat.diffusivity * problem.size
+            )
             try:
                 change = _stepped(model, rate, run)
             except Diverged as failure:
@@ -65,14 +73,16 @@ def relax(model: Stage, problem: FlowProblem, run: Run) -> None:
             speed = [term * rate for term in change]
             growth = _growth(speed, earlier) if size > FAINT_CHANGE else 0.0
             run.record(min(size, 1.0), max(model.ranks))
-            if size > MOST_CHANGE or growth < -1:
+            if size > MOST_CHANGE or growth < (STILL_REVERSAL if is_still else -1):
                 model.restore(saved, model.parameter)
                 rate *= SHORTENED
                 continue
             if abs(growth) < SETTLED_GROWTH and rate < SETTLED_RATE * heat.diffusion_rate:
                 model.restore(model.saved(), model.parameter)  # Its errors are now unknown.
                 return
-            ratio = max(size / AIMED_CHANGE * max(growth, 1.0), LENGTHENED)
+            ratio = max(
+                size / AIMED_CHANGE * max(growth, 1.0), STILL_LENGTHENED if is_still else LENGTHENED
+            )
             if growth > 1:
                 ratio = max(ratio, ABOVE_GROWTH * (1 - 1 / growth))
             rate, earlier = rate * min(ratio, SHORTENED), speed
@@ -100,12 +110,12 @@ def _growth(speed: list[Term], earlier: list[Term]) -> float:
     return math.fsum(slabs.dot(speed, term) for term in earlier) / size**2
 
 
-def _fastest_rate(problem: FlowProblem, parameter: float) -> float:
-    """About the most at which a disturbance can grow: against viscosity, or in free fall."""
+def _fastest_rate(problem: FlowProblem, parameter: float, span: float) -> float:
+    """About the most at which a disturbance grows: against viscosity, or in free fall."""
     heat, share = problem.heat, parameter / problem.goal
     assert heat
-    creeping = share**2 * heat.rayleigh(problem.case.viscosity) / LEAST_DAMPING
-    falling = math.inf
+    weight = share**2 * heat.lift * span
+    creeping, falling = weight * problem.width / (LEAST_DAMPING * problem.roll_viscosity), math.inf
     if problem.inertia:
-        falling = share * math.sqrt(heat.lift * heat.span / (problem.case.density * problem.width))
-    return heat.diffusion_rate + min(creeping * heat.diffusion_rate, falling)
+        falling = math.sqrt(weight / (problem.case.density * problem.width))
+    return heat.diffusion_rate + min(creeping, falling)

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 from mpilr.case.model import Settings
 from mpilr.control.run import Run
 from mpilr.control.verdict import Verdict
-from mpilr.engines.adaptive.loop import STALLED, Model, grow
+from mpilr.engines.adaptive.loop import STALLED, STALLED_PASSES, Model, grow
 from mpilr.engines.relaxation import relax
 from mpilr.equations.flow.problem import FlowProblem
 from mpilr.equations.flow.scales import Sizes
@@ -27,6 +27,8 @@ from mpilr.tensor.slabs import Term
 
 # The error that a stage on the way may keep; and the last one, where the goal is not reached.
 STAGE_AIM, LAST_STAGE_AIM = 0.3, 1e-5
+# And a flow that only serves to give a law its first temperature.
+ISOTHERMAL_AIM = 0.03
 # What is trimmed from a stage on the way, since the next needs other columns.
 STAGE_TRIMMING = 1e-2
 # The most of either number that the first stage after Stokes's flow has.
@@ -41,6 +43,8 @@ ANCHORING = 1e-3
 GUESS_ACCURACY = 1e-4
 # All fields share the bases, which so need this many times the rank of one.
 SPARE_COLUMNS = 5
+# Far from its solution, a law may gain nothing for so many passes, as while a fluid yields.
+PASSES_WITH_LAWS = 20
 
 
 class Stage(Model, Protocol):
@@ -52,9 +56,14 @@ class Stage(Model, Protocol):
     steps: int  # the most that Newton's method has taken since `restore`
     gains: Sizes  # the most by which a correction has exceeded its residual
     pressure_noise: float  # the round-off that the estimate of the error leaves out
+    is_isothermal: bool  # whether a law gets the typical temperature, and not the flow's
 
     @property
     def norms(self) -> Sizes: ...
+
+    @property
+    def scales(self) -> Sizes:
+        """What its errors are measured against."""
 
     def start_from(self, fields: Mapping[str, Term], relative: float) -> None:
         """Take those fields, to that error, and zero for any that is missing."""
@@ -91,7 +100,7 @@ class Stages:
     def solve(self, after_stokes: Callable[[list[float]], None]) -> Verdict:
         """`after_stokes` gets the `peaks` of Stokes's flow, if stages of inertia are to follow."""
         try:
-            if not (verdict := self._from_guess()):
+            if not (verdict := self._from_guess() or self._from_isothermal()):
                 try:
                     verdict = self._attempt(0.0)
                 except Diverged as failure:  # Only a viscosity that follows a law can fail here.
@@ -122,6 +131,12 @@ class Stages:
         share = number / (self._number(self.problem.goal) or number)
         return self.problem.goal * (math.sqrt(share) if self.problem.rayleigh else share)
 
+    @property
+    def _first_stride(self) -> float:
+        """As far as buoyancy allows."""
+        problem = self.problem
+        return problem.goal * math.sqrt(FIRST_RAYLEIGH / (problem.roll_rayleigh or FIRST_RAYLEIGH))
+
     def _named(self, number: float) -> str:
         problem = self.problem
         name = "Rayleigh" if problem.rayleigh else "Reynolds" if problem.inertia else "Péclet"
@@ -142,12 +157,30 @@ class Stages:
         with suppress(Diverged):
             if self.run.stages and self.run.stages[-1]:  # It was stopped in a stage too far.
                 return self._attempt(self._parameter(self.run.stages.pop()), is_guess=True)
-            if problem.rayleigh > FIRST_RAYLEIGH:  # It can still choose among the flows there.
-                return self._attempt(self._parameter(FIRST_RAYLEIGH), is_guess=True)
+            if self._first_stride < problem.goal:  # It can still choose among the flows there.
+                return self._attempt(self._first_stride, is_guess=True)
         if not resumed.fields:
             self.run.note("solver.initial is too far from the steady flow to spare any stages")
         self.run.stages.clear()
         self._saved = blank
+        return None
+
+    def _from_isothermal(self) -> Verdict | None:
+        """A flow through the box is far from the temperature of conduction, as its law would be."""
+        problem, settings, blank = self.problem, self.settings, self._saved
+        if not (problem.openings.faces and any("T" in law.fields for law in problem.case.laws)):
+            return None
+        self.model.is_isothermal, self.settings = True, replace(settings, tolerance=ISOTHERMAL_AIM)
+        with suppress(Diverged):
+            try:
+                self._climb(self._attempt(0.0))
+            finally:
+                self.model.is_isothermal, self.settings = False, settings
+            if self.reached == problem.goal:
+                self.run.stages.pop()
+                return self._attempt(problem.goal)
+        self.run.stages.clear()
+        self.reached, self._saved = 0.0, blank
         return None
 
     def _attempt(self, parameter: float, is_guess: bool = False) -> Verdict:
@@ -199,7 +232,10 @@ class Stages:
 
     def _converged(self, aim: float) -> Verdict:
         try:
-            return grow(self.model, self.run, self.settings, aim, self.dense_work, SPARE_COLUMNS)
+            patience = PASSES_WITH_LAWS if self.problem.case.laws else STALLED_PASSES
+            return grow(
+                self.model, self.run, self.settings, aim, self.dense_work, SPARE_COLUMNS, patience
+            )
         except Diverged as failure:
             if failure.is_too_stiff and self.settings.has_fallback and not self._is_unresolved():
                 raise GaveUp("GMRES does not converge in these bases") from None
@@ -217,7 +253,7 @@ class Stages:
         problem, self._verdict = self.problem, verdict
         if self.reached == problem.goal:
             return verdict
-        stride = self._parameter(FIRST_RAYLEIGH) if problem.rayleigh else problem.goal
+        stride = self._first_stride
         if problem.inertia and (speed := max(self.peaks())):
             stride = min(stride, FIRST_REYNOLDS / (speed * problem.width))
         cause = follow(self, problem.goal, max(stride, self.reached))

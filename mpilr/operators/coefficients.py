@@ -131,7 +131,7 @@ def approximated(function: Function, operands: Sequence[Term], accuracy: float, 
     most = APPROXIMATED_RANK[operands[0].ndim]
     found = entrywise(function, operands, Accuracy(max(accuracy, DATA_ACCURACY), 0.0, most))
     if not found.error <= max(10 * accuracy, 1e4 * DATA_ACCURACY) * found.norm:
-        raise RankExceeded(found.error / (accuracy * found.norm), key)
+        raise RankExceeded(found.error / (max(accuracy, DATA_ACCURACY) * found.norm), key)
     return found.tensor
 
 

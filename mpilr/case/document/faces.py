@@ -91,7 +91,8 @@ def _refuse_foreign_face(raw: Any, equation: Equation) -> None:
         owners = [e for e in EQUATIONS.values() if match(str(word), e.face_words + e.face_data)]
         if owners and equation not in owners:
             own = ", ".join(equation.face_words + equation.face_data)
+            heat = ", or under [temperature.boundary]" if equation.is_flow else ""
             raise InputError(
-                f'{word} faces are only for equation = "{owners[0].name}"; '
+                f'{word} faces are only for equation = "{owners[0].name}"{heat}; '
                 f"{equation.name} has {own}"
             )

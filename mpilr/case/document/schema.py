@@ -51,7 +51,7 @@ DEFAULT_MAX_ITERATIONS = 500
 
 
 def _solver_keys(equation: Equation) -> tuple[str, ...]:
-    return (*SOLVER_KEYS, "initial") if equation.is_nonlinear else SOLVER_KEYS
+    return (*SOLVER_KEYS, "initial") if equation.is_flow else SOLVER_KEYS
 
 
 def _misplaced(equation: Equation) -> dict[str, str]:
@@ -276,8 +276,7 @@ class _Schema:
 
     @functools.cached_property
     def _given_solver(self) -> dict[str, Any]:
-        keys = (*SOLVER_KEYS, "initial") if self._carried else _solver_keys(self.equation)
-        return self.section("solver", keys)
+        return self.section("solver", _solver_keys(self.equation))
 
     def _solver(self, timing: Timing | None) -> Settings:
         reader, given = self.reader, self._given_solver
@@ -308,6 +307,9 @@ class _Schema:
             reader.error(
                 "initial", "a steady solve of this equation needs none; add a table [time]"
             )
+        if "initial" in solver and not (reader.has_time or is_nonlinear):
+            only = 'equation = "navier-stokes", a [temperature], or a law for the viscosity'
+            reader.error("solver.initial", f"it is only for {only}")
         if "initial" in solver and (reader.has_time or given):
             reader.error("solver.initial", "give this as velocity, under [initial]")
         read = {name: self._values(name, raw, "initial") for name, raw in given.items()}

@@ -89,17 +89,24 @@ class Model(Protocol):
 
 
 def grow(
-    model: Model, run: Run, settings: Settings, aim: float, dense_work: float, spare: int = 2
+    model: Model,
+    run: Run,
+    settings: Settings,
+    aim: float,
+    dense_work: float,
+    spare: int = 2,
+    patience: int = STALLED_PASSES,
 ) -> Verdict:
     """Improve the model until its estimated error is at most `aim`. Collective.
 
     If another engine could take over, this gives up after the `dense_work` that it would take.
-    The bases may have `spare` times the columns that the answer is allowed.
+    The bases may have `spare` times the columns that the answer is allowed. Far from the solution,
+    `patience` passes without gain are a stall; near it, half as many, or the usual number.
     """
     columns, work = _Columns(model, settings, spare), _Work(settings, dense_work)
     run.safe_point(model.state)
     with run.phase("residual"):
-        progress = _Progress(model.measure(columns.new))
+        progress = _Progress(model.measure(columns.new), patience)
     while progress.residual:
         with run.phase("subspace"):
             step = model.improve(work.allowance)
@@ -165,9 +172,9 @@ class _Work:
 class _Progress:
     """The residuals and the estimated errors, before the first pass and after each."""
 
-    def __init__(self, defect: Defect) -> None:
+    def __init__(self, defect: Defect, patience: int) -> None:
         self._residuals, self._errors = [defect.residual], [math.inf]
-        self._forecast = math.inf
+        self._forecast, self._patience = math.inf, patience
 
     @property
     def residual(self) -> float:
@@ -195,8 +202,9 @@ class _Progress:
     def has_stalled(self) -> bool:
         """Far from the solution, the corrections may stay large while the residual falls."""
         if min(self._errors) < NEAR:
-            return _is_flat(self._errors) or self.residual > DIVERGED * min(self._residuals)
-        return _is_flat(self._errors) and _is_flat(self._residuals)
+            passes = max(self._patience // 2, STALLED_PASSES)
+            return _is_flat(self._errors, passes) or self.residual > DIVERGED * min(self._residuals)
+        return _is_flat(self._errors, self._patience) and _is_flat(self._residuals, self._patience)
 
 
 def _obstacle(
@@ -222,6 +230,6 @@ def _estimate(step: Step, share: float, defect: Defect) -> float:
     return error if share < STALLED_SHARE else max(error, defect.error)
 
 
-def _is_flat(values: list[float]) -> bool:
-    early, late = values[1:-STALLED_PASSES], values[-STALLED_PASSES:]
+def _is_flat(values: list[float], passes: int) -> bool:
+    early, late = values[1:-passes], values[-passes:]
     return bool(early) and STALLED_GAIN * min(late) > min(early)

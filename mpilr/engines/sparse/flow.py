@@ -80,7 +80,7 @@ class SparseModel:
         self._error = 1.0  # about the flow's, relative
         self.parameter, self.rate, self.steps, self.gains = 0.0, 0.0, 0, Sizes(0.0, 0.0)
         self._point = self._defect = np.empty(0)
-        self._boldness, self._known = Boldness(), set[str]()
+        self._boldness, self._known, self.is_isothermal = Boldness(), set[str](), False
         self.start_from({}, 0.0)
 
     def start_from(self, fields: Mapping[str, Term], relative: float) -> None:
@@ -103,6 +103,10 @@ class SparseModel:
             return norms
         return norms._replace(temperature=self.problem.heat.scale_of(self.temperature()))
 
+    @property
+    def scales(self) -> Sizes:
+        return error_scales(self.solver.problem, self.norms, self.parameter)
+
     def temperature(self) -> Term:
         return Slabs(self.comm, self.ranks, self.solver.system.split(self._point)["T"])
 
@@ -115,7 +119,8 @@ class SparseModel:
 
     def measure(self, count: int) -> Defect:
         if self.problem.case.laws and self._known:
-            known = self.problem.known(self.fields(0.0), self._known)
+            names = self._known - {"T"} if self.is_isothermal else self._known
+            known = self.problem.known(self.fields(0.0), names)
             self.solver.restate(self.problem.linearised(known, 0.0, self._boldness.value))
         self._defect = self.flow.begin(self._point, self.parameter, self.rate)
         return Defect(self.flow.norm(self._defect), 0.0)
@@ -126,7 +131,7 @@ class SparseModel:
         change, steps, is_solved = newton(self.flow, zero, self._defect, accuracy, is_linear)
         self._point, sizes = self._point + change, self.solver.sizes(change)
         self.steps, self._known = max(self.steps, steps), set(self.problem.moving)
-        correction = sizes.relative_to(error_scales(self.problem, self.norms, self.parameter))
+        correction = sizes.relative_to(self.scales)
         self._error = accuracy * min(correction, 1.0)
         self._boldness.after(correction)
         return Step(correction, is_solved, 0.0)

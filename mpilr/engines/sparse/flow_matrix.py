@@ -26,8 +26,8 @@ from mpilr.tensor.slabs import own_values
 PENALTY = 1e3
 # By the number of axes: the most cells that are factorised.
 FACTORISED_CELLS = {2: math.inf, 3: 2**11}
-# An inverse serves while the rate stays within this factor, and the speed within that one.
-STALE_RATE, STALE_SPEED = 1.7, 1.3
+# An inverse serves while the rate, the speed and the viscosity stay within these factors.
+STALE_RATE, STALE_SPEED, STALE_VISCOSITY = 1.7, 1.3, 2.0
 
 
 class Effort(NamedTuple):
@@ -90,12 +90,15 @@ class FlowMatrix:
         self._stokes: Blocks | None = None
         self._inverse: Operator | None = None
         self._inverted = (0.0, 0.0)  # its rate, and its `_sweep`
+        self._inverted_viscosities = problem.viscosities
 
     def restate(self, problem: FlowProblem) -> None:
         """For other coefficients. If it is dear or they change little, the old inverse is tried."""
         self.problem, self.system = problem, SparseSystem(problem.comm, problem.system)
         self._stokes = None
-        if not (self.is_factorised or problem.case.time):
+        changes = np.divide(problem.viscosities, self._inverted_viscosities)
+        is_near = max(*changes, *(1 / changes)) < STALE_VISCOSITY
+        if not (is_near and (self.is_factorised or problem.case.time)):
             self._inverse = None
 
     @property
@@ -169,6 +172,7 @@ class FlowMatrix:
                 return found
         self._inverse = None  # Makes room.
         self._inverse, self._inverted = self._inverse_of(about, stress), (about.rate, sweep)
+        self._inverted_viscosities = self.problem.viscosities
         return solved(self._inverse, effort.most)
 
     def _sweep(self, about: Linearisation) -> float:

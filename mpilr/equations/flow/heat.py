@@ -34,8 +34,9 @@ from mpilr.tensor.slabs import Term, mean
 if TYPE_CHECKING:
     from mpilr.equations.flow.problem import FlowProblem
 
-# A source raises the temperature by about this share of `f width² / conductivity`.
-RISE = 0.1
+# A source raises the temperature by at most the first share of `f length² / conductivity`, and
+# among barriers by about the second of `f width² / conductivity`.
+MOST_RISE, USUAL_RISE = 0.5, 0.1
 
 
 class Heat:
@@ -63,13 +64,16 @@ class Heat:
             self.guess = sampler.sample(
                 own.initial[0], transport.space.points, transport.space
             ).term(comm)
-        self.held = self._range(lambda wall: wall.is_held)
-        self.reached = self._range(lambda wall: wall.kind == "dirichlet")  # whatever the flow does
-        self.span = self._span() or 1.0
+        self.held = self._extremes(lambda wall: wall.is_held)
+        self.reached = self._extremes(
+            lambda wall: wall.kind == "dirichlet"
+        )  # whatever the flow does
+        self.range = self._estimated_range()
+        self.span = self.range or 1.0  # a unit, even if `T` is uniform so far
         self.unit = 1.0  # `scale_to` sets it.
         self.added = self._balancing_source(case) if transport.is_singular else 0.0
 
-    def _range(self, counts: Callable[[Wall], bool]) -> list[float]:
+    def _extremes(self, counts: Callable[[Wall], bool]) -> list[float]:
         """The least and the largest mean of a held region or such a wall, if there is any."""
         transport = self.transport
         levels = [mean(w.given.term(transport.comm)) for w in transport.walls if counts(w)]
@@ -77,23 +81,26 @@ class Heat:
         levels = [level for level in levels if not math.isnan(level)]
         return [min(levels), max(levels)] if levels else []
 
-    def _span(self) -> float:
-        """About the range of the temperature, from the data alone."""
+    def _estimated_range(self) -> float:
+        """That of the temperature with no flow, from the data alone."""
         transport, resistance = self.transport, self.width / self.conductivity
         sizes = [
             wall.conducted.magnitude() * resistance if wall.is_open else wall.data.magnitude()
             for wall in transport.walls
         ]
-        sizes += [RISE * data.typical * self.width * resistance for data in self.sources.inside]
+        rise = min(1 / transport.softest, MOST_RISE * transport.longest**2 / self.conductivity)
+        if transport.has_barriers:
+            rise = USUAL_RISE * self.width * resistance
+        cells = math.prod(transport.case.cells)
+        sizes += [rise * slabs.norm(x.terms) / cells**0.5 for x in self.sources.inside if x.terms]
         sizes += [transport.maps.product(x.weights, x.inside).magnitude() for x in transport.held]
-        if self.guess:
-            cells = math.prod(self.guess.shape)
+        if self.guess and transport.case.time:
             sizes.append(slabs.norm([self.guess, transport.ones * -transport.level]) / cells**0.5)
         return max(*sizes, np.ptp(self.held or [0.0]), 0.0)
 
     @property
     def typical(self) -> float:
-        levels = [*self.held, *([mean(self.guess)] if self.guess else [])]
+        levels = [*(self.reached or self.held), *([mean(self.guess)] if self.guess else [])]
         if levels:
             return (min(levels) + max(levels)) / 2
         sink = mean(self.transport.shift.term)
@@ -119,7 +126,7 @@ class Heat:
 
     def rayleigh(self, viscosity: float) -> float:
         """Local."""
-        return self.lift * self.span * self.width**3 / (viscosity * self.diffusivity)
+        return self.lift * self.range * self.width**3 / (viscosity * self.diffusivity)
 
     def scale_to(self, speed: float, viscosity: float) -> None:
         """For a flow that its walls and forces drive at that speed. Local."""

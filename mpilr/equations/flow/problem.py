@@ -38,6 +38,8 @@ from mpilr.values.terms import TermSum
 
 # A force drives about this share of `force width² / viscosity`, and causes that of `force width`.
 SLOWED, STRESSED = 0.03, 0.1
+# A roll feels a drag as a viscosity of this share of `drag width²`.
+DRAG_ON_ROLLS = 0.025
 
 
 class FlowProblem(FlowData):
@@ -64,8 +66,11 @@ class FlowProblem(FlowData):
         self.goal = self.inertia or (1.0 if self.heat else 0.0)
         # What multiplies the velocity's rate of change.
         self.density = case.capacity / case.viscosity if case.time else self.inertia
+        self._porous = medium.drag.least * self.width**2
+        self.roll_viscosity = case.viscosity + DRAG_ON_ROLLS * self._porous
         if self.heat:
-            self.heat.scale_to(max(self.imposed_speed, SLOWED * self.driven_speed), case.viscosity)
+            driven = SLOWED * self.driven_speed * case.viscosity / self.roll_viscosity
+            self.heat.scale_to(max(self.imposed_speed, driven), self.roll_viscosity)
         self.lines = [
             Staggering(self.comm, self.spaces[a].lines[a], self.wall_space.lines[a])
             for a in self.axes
@@ -196,9 +201,26 @@ class FlowProblem(FlowData):
 
     @property
     def rayleigh(self) -> float:
-        """With a viscosity midway, by ratio, in the range that a typical state has."""
+        """With a viscosity midway, by ratio, in the range that a typical state has.
+
+        In a porous medium, it is Darcy's.
+        """
         viscosity = self.case.viscosity * math.sqrt(math.prod(self.viscosities))
-        return self.heat.rayleigh(viscosity) if self.heat else 0.0
+        return self.heat.rayleigh(viscosity + self._porous) if self.heat else 0.0
+
+    @property
+    def roll_rayleigh(self) -> float:
+        """One that has its onset near a thousand, with or without a drag."""
+        viscosity = self.case.viscosity * math.sqrt(math.prod(self.viscosities))
+        return self.heat.rayleigh(viscosity + DRAG_ON_ROLLS * self._porous) if self.heat else 0.0
+
+    @property
+    def buoyant_gain(self) -> float:
+        """About the most velocity that a change of the unknown temperature drives."""
+        heat = self.heat
+        return (
+            SLOWED * heat.lift * self.width**2 / (self.roll_viscosity * heat.unit) if heat else 0.0
+        )
 
     def unknowns(self, fields: Mapping[str, Term]) -> dict[str, Term]:
         """From fields with the true temperature."""

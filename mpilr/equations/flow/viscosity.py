@@ -32,6 +32,8 @@ LEAST_RATE = 1e-10
 NUDGE = 1e-5
 # The first approximation of a law shows its contrast, which decides how accurate it must be.
 SURVEY_ACCURACY = 1e-5
+# A law counts as infinite from here on, where its square would be.
+OVERFLOW = 1e140
 RATES = np.logspace(-30, 30, 241)
 
 
@@ -127,14 +129,24 @@ class Viscosity:
             least = max(found.least, SURVEY_ACCURACY**2 * found.most)
             found = self._checked(state, accuracy * least / found.most)
         if found.least <= found.noise:
-            least, place = self._least(found.term)
-            value = f"{least:.3g}" if least < -found.noise else "zero, or not finite,"
-            key, where = self._value_at(place).key, described_place(self._points, place)
-            if self.depends_on("T"):
-                indices = [np.array([index]) for index in place]
-                where += f", where T = {slabs.entries(state.temperature, indices).item():.6g}"
-            raise Diverged(cause=f"{key}: must be positive, but is {value} at {where}")
+            raise Diverged(cause=self._fault(found, state))
         return found
+
+    def _fault(self, found: Coefficient, state: FluidState) -> str:
+        """Of a viscosity whose least entry is not above its noise."""
+        _, place = self._least(found.term)
+        indices, operands = [np.array([index]) for index in place], self._operands(state)
+        entries = self._entries(0.0, *(slabs.entries(term, indices) for term in operands))
+        key, where = self._value_at(place).key, described_place(self._points, place)
+        if self.depends_on("T"):
+            where += f", where T = {entries.temperature.item():.6g}"
+        if (value := self.comm.broadcast(entries.viscosity.item())) > 0:
+            return (
+                f"{key}: its contrast is too high for doubles, from {found.most:.3g} down to "
+                f"{value:.3g} at {where}; bound it with min"
+            )
+        shown = f"{value:.3g}" if value else "zero, or not finite,"
+        return f"{key}: must be positive, but is {shown} at {where}"
 
     def _checked(self, state: FluidState, accuracy: float) -> Coefficient:
         term = self.function_of(lambda entries: entries.viscosity, state, accuracy)
@@ -144,19 +156,24 @@ class Viscosity:
         self, function: Callable[[Entries], Array], state: FluidState, accuracy: float
     ) -> Term:
         """On the cells, to that relative accuracy in the 2-norm."""
-        operands = [state.temperature, *self._places, *state.strains]
         size = math.hypot(*(slabs.norm([strain]) for strain in state.strains))
-        least = LEAST_RATE * (
-            size / math.sqrt(math.prod(self._cells)) or self.typical["shear_rate"]
-        )
+        rate = size / math.sqrt(math.prod(self._cells)) or self.typical["shear_rate"]
 
-        def of_entries(temperature: Array, *others: Array) -> Array:
-            places, strains = others[: len(self._places)], others[len(self._places) :]
-            rate = np.sqrt(sum(map(np.square, strains), least**2))
-            law = functools.partial(self._law, places)
-            return function(Entries(temperature, strains, rate, law)) + np.zeros_like(temperature)
+        def of_entries(*operands: Array) -> Array:
+            return function(self._entries(LEAST_RATE * rate, *operands)) + np.zeros_like(
+                operands[0]
+            )
 
-        return approximated(of_entries, operands, accuracy, "viscosity")
+        return approximated(of_entries, self._operands(state), accuracy, "viscosity")
+
+    def _operands(self, state: FluidState) -> list[Term]:
+        return [state.temperature, *self._places, *state.strains]
+
+    def _entries(self, least_rate: float, temperature: Array, *others: Array) -> Entries:
+        """From those of the `_operands`. Local."""
+        places, strains = others[: len(self._places)], others[len(self._places) :]
+        rate = np.sqrt(sum(map(np.square, strains), least_rate**2))
+        return Entries(temperature, strains, rate, functools.partial(self._law, places))
 
     @functools.cached_property
     def _places(self) -> list[Term]:
@@ -187,4 +204,4 @@ class Viscosity:
                     found = np.where(is_ruled, law(coordinates, state), found)
                 except InputError:
                     found = np.where(is_ruled, 0.0, found)
-        return np.where(np.isfinite(found), found, 0.0)
+        return np.where(np.abs(found) < OVERFLOW, found, 0.0)

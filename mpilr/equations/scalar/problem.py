@@ -106,6 +106,7 @@ class Transport:
         self.is_singular = not (means or self.shift.most or self.has_barriers or case.time)
         if case.time:
             self._require_capacity()
+        if case.time or (self.is_singular and case.initial):  # A flow keeps its guess's mean.
             self.initial = sampled_initial(sampler, (*case.initial, ZERO)[0], space)
             means = [_level_of(self.initial)]
         refuse_overflow(self.holding_keys, self.softest)

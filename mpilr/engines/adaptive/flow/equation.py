@@ -37,8 +37,8 @@ class FlowEquation:
         self.problem, case = problem, problem.case
         if not all(isinstance(flux.coefficient, float) for flux in problem.system.fluxes):
             raise GaveUp(
-                "in low rank, the fluid's capacity must be uniform, and so must any Robin face that "
-                "it crosses",
+                "in low rank, the fluid's capacity must be uniform, and so must any Robin face "
+                "that it crosses",
                 "temperature",
             )
         # The component of each field, in the order of a flow's cores.
@@ -104,6 +104,8 @@ class FlowEquation:
         if heat := problem.heat:
             peclet = parameter / problem.goal * speed * problem.width / heat.diffusivity
             magnified *= max(peclet / 10, 1.0)
+            if 0 < peclet < 1:  # An error in the temperature could drive more than there is.
+                magnified *= max(problem.buoyant_gain * scales.temperature / velocity, 1.0)
         stress = velocity * stiffness
         return min(bearable / stress if stress else 1.0, 1 / magnified)
 

@@ -68,7 +68,7 @@ class FlowModel:
         self.comm, self.parameter, self.rate, self.steps = problem.comm, 0.0, equation.rate, 0
         self._boldness, self._known = Boldness(), set[str]()
         self.gains = Sizes(0.0, 0.0)  # the most by which a correction has exceeded its residual
-        self.pressure_noise = 0.0
+        self.pressure_noise, self.is_isothermal = 0.0, False
         self._names = equation.components
         self.columns = Columns(equation, self.is_whole_grid)
         self._residuals: dict[str, Residual] = {}
@@ -152,7 +152,7 @@ class FlowModel:
     def scales(self) -> Sizes:
         if self.least_scales:
             return Sizes(*map(max, self.norms, self.least_scales))
-        return error_scales(self.problem, self.norms, self.parameter)
+        return error_scales(self.equation.problem, self.norms, self.parameter)
 
     def fields(self, relative: float) -> dict[str, Term]:
         cores = [*self.flow.moving, self.flow.pressure]
@@ -228,7 +228,10 @@ class FlowModel:
         problem = self.problem
         if problem.case.laws and self._known:
             accuracy = self._product_error()
-            known = problem.known(self.fields(accuracy / max(problem.case.cells)), self._known)
+            fields = self.fields(accuracy / max(problem.case.cells))
+            known = problem.known(
+                fields, self._known - {"T"} if self.is_isothermal else self._known
+            )
             problem = problem.linearised(known, accuracy, self._boldness.value)
         if problem is not self.equation.problem or self.rate != self.equation.rate:
             self.equation = self.equation.restated(problem, self.rate)

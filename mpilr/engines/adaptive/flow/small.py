@@ -65,7 +65,7 @@ class SmallFlow:
             axes = problem.case.axes
             self._fluxes = SmallFluxes(system.fluxes, iterate, system.tested, axes, self.team)
         self._is_symmetric = not (
-            parameter or problem.case.laws or (problem.case.time and problem.rayleigh)
+            parameter or problem.case.laws or (problem.case.time and problem.case.buoyancy)
         )
         self._potentials = Potentials(space, equation.medium.media, problem.is_singular)
         self._heat = [

@@ -29,7 +29,7 @@ class SmallHeat:
         self._moments, self._space, self._team = moments, space, space.team.comm
         conduction, mass, lift = moments.heat_systems
         self._conduction, self._mass = self._small(conduction), self._small(mass)
-        self.lift = self._small(lift) if moments.first.rayleigh else None
+        self.lift = self._small(lift) if moments.case.buoyancy else None
         self._inverses = Recent[list[SmallInverse]](2)
 
     def _small(self, system: SortedSystem) -> SmallSystem:
