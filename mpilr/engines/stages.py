@@ -79,6 +79,14 @@ class Stage(Model, Protocol):
     def restore(self, saved: Any, parameter: float) -> None: ...
 
 
+def _is_forced(problem: FlowProblem) -> bool:
+    """Whether walls, openings, or a force along a periodic axis drive the flow."""
+    case = problem.case
+    pairs = zip(case.axes, problem.components, strict=True)
+    is_pushed = any(axis.periodic and not case.sources[name].is_zero for axis, name in pairs)
+    return bool(problem.imposed_speed or problem.openings.faces or is_pushed)
+
+
 class Stages:
     """`solve` leaves the model at the last stage that converged. All is collective.
 
@@ -188,7 +196,7 @@ class Stages:
         model.restore(self._saved, parameter)
         aim = self.settings.tolerance if is_last else STAGE_AIM
         if problem.rayleigh and parameter:
-            verdict = self._stable(aim, is_guess, is_forced=is_last and problem.imposed_speed > 0)
+            verdict = self._stable(aim, is_guess, is_forced=is_last and _is_forced(problem))
         else:
             verdict = self._converged(aim)
         if problem.case.laws and verdict.failure == STALLED and verdict.error > STAGE_AIM:
@@ -205,7 +213,7 @@ class Stages:
     def _stable(self, aim: float, is_guess: bool, is_forced: bool) -> Verdict:
         """Of a buoyant flow, for which Newton's method alone might find an unstable state.
 
-        One that walls drive may be unstable too, so a disturbance tries it unless it is given.
+        One that more than buoyancy drives may be unstable too, so a disturbance tries it unless it is given.
         """
         problem, model = self.problem, self.model
         has_settled = any(self.run.stages) and not self.reached  # before it was resumed

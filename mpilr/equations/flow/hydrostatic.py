@@ -17,6 +17,7 @@ from mpilr import limits
 from mpilr.arrays import EPSILON, Array, without
 from mpilr.case.equations import SEMI_STAGGERED
 from mpilr.case.sampling.data import Data
+from mpilr.case.value import Value
 from mpilr.control.run import PROMISE, ErrorBound, Outcome, Run, SolvedField
 from mpilr.equations.flow.potential import (
     Potential,
@@ -27,6 +28,7 @@ from mpilr.equations.flow.potential import (
 from mpilr.equations.flow.spectrum import without_checkerboard
 from mpilr.equations.flow.weak import vanishing_note
 from mpilr.grid.axis import COMPONENTS
+from mpilr.operators.coefficients import checked
 from mpilr.parallel.rows import own_indices
 from mpilr.tensor import rounding, slabs
 from mpilr.tensor.compress import compress
@@ -129,7 +131,10 @@ class Hydrostatic:
         fields, failure = dict(outcome.fields), outcome.failure
         limit = ROUND_OFF_SHARE * PROMISE * settings.tolerance
         velocity = {name: fields[name] for name in COMPONENTS[: self.flow.case.ndim]}
-        speed, noise = math.hypot(*(f.bound.norm for f in velocity.values())), self._speed_noise()
+        speed, noise = (
+            math.hypot(*(f.bound.norm for f in velocity.values())),
+            self._speed_noise(fields.get("viscosity")),
+        )
         if vanishing_note("pressure") in run.notes:
             run.notes.remove(vanishing_note("pressure"))
         elif note := self._pressure_note(rest.bound.norm, norm, limit):
@@ -160,12 +165,16 @@ class Hydrostatic:
         changes = without_checkerboard(values, alternating)[len(values) :]
         return [*values, rounding.rounded([*changes, *(term * weight for term in ones)]).tensor]
 
-    def _speed_noise(self) -> float:
+    def _speed_noise(self, viscosity: SolvedField | None) -> float:
         """What the subtraction's round-off does to the velocity, in the 2-norm."""
         flow = self.flow
         softest = min(space.smallest_eigenvalue() for space in flow.spaces)
         push = ROUGHNESS * (self._force_noise + self._face_noise * math.sqrt(softest))
-        resistance = flow.case.viscosity * (softest + flow.shift)
+        least = flow.case.viscosity
+        if viscosity and flow.case.laws:  # The case has only a typical one.
+            data = Data(Value("viscosity", viscosity.tensor), viscosity.points)
+            least = checked(data, viscosity.tensor, is_signed=True).least
+        resistance = least * softest + flow.case.viscosity * flow.shift
         return push / resistance * math.sqrt(math.prod(flow.case.cells))
 
     def _pressure_noise(self, norm: float) -> float:

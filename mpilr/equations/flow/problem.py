@@ -56,9 +56,10 @@ class FlowProblem(FlowData):
         self.resistance, self.solids, self.pores = medium.drag, medium.solids, medium.pores
         self.heat = Heat(case, sampler, run) if case.temperature else None
         lifts = self.heat.level_forces() if self.heat else ()
+        self._given_viscosity = 0.0 if "viscosity" in case.varying else case.viscosity
         if medium.viscosity:
             unscaled = (
-                FlowData(case, faces, sampler, Run(), False, medium, lifts) if case.laws else None
+                FlowData(case, faces, sampler, Run(), True, medium, lifts) if case.laws else None
             )
             case = replace(case, viscosity=self._least_viscosity(medium.viscosity, unscaled))
         super().__init__(case, faces, sampler, run, may_split, medium, lifts)
@@ -201,18 +202,19 @@ class FlowProblem(FlowData):
 
     @property
     def rayleigh(self) -> float:
-        """With a viscosity midway, by ratio, in the range that a typical state has.
-
-        In a porous medium, it is Darcy's.
-        """
-        viscosity = self.case.viscosity * math.sqrt(math.prod(self.viscosities))
-        return self.heat.rayleigh(viscosity + self._porous) if self.heat else 0.0
+        """In a porous medium, it is Darcy's."""
+        return self._rayleigh(self._porous)
 
     @property
     def roll_rayleigh(self) -> float:
         """One that has its onset near a thousand, with or without a drag."""
-        viscosity = self.case.viscosity * math.sqrt(math.prod(self.viscosities))
-        return self.heat.rayleigh(viscosity + DRAG_ON_ROLLS * self._porous) if self.heat else 0.0
+        return self._rayleigh(DRAG_ON_ROLLS * self._porous)
+
+    def _rayleigh(self, more_viscosity: float) -> float:
+        """A viscosity that is no number counts by the middle of its typical range, by ratio."""
+        middle = self.case.viscosity * math.sqrt(math.prod(self.viscosities))
+        viscosity = (self._given_viscosity or middle) + more_viscosity
+        return self.heat.rayleigh(viscosity) if self.heat else 0.0
 
     @property
     def buoyant_gain(self) -> float:
