@@ -164,7 +164,8 @@ class Flow:
                 wet = grid.around(grid.to_nodes(1.0 * self.is_fluid, across), across)
                 shear = shear + grid.slope(wet, across) * grid.to_cells(u[along], along)
             squares = squares + shear**2
-        return np.sqrt(np.where(self.is_fluid, squares, 1) + 1e-60)
+        least = 1e-20 * squares.real.mean(tuple(range(-grid.ndim, 0)), keepdims=True)
+        return np.sqrt(np.where(self.is_fluid, squares, 1) + least)
 
     def harmonic_mean(self, viscosity, *axes):
         """Of the fluid cells round each point that is a node along those axes."""

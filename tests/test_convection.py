@@ -10,6 +10,8 @@ from fluids import checked, fluid_miss
 from heated import INSULATED, ONSET, example
 
 import mpilr
+from mpilr.engines.adaptive.quadrature import Rule
+from mpilr.parallel.comm import SERIAL
 
 
 @pytest.mark.parametrize(("rayleigh", "nusselt"), [(1e3, 1.118), (1e4, 2.243), (1e5, 4.519)])
@@ -263,3 +265,15 @@ def test_a_fault_is_named(change, message):
 )
 def test_a_random_fluid_is_that_of_an_assembled_newton_solve(seed):
     assert fluid_miss(seed)[0] < 10
+
+
+def test_the_quadrature_of_a_stress_sees_a_column_of_noise(random):
+    x = np.linspace(0, 1, 3000)
+    block = np.column_stack([np.cos(3 * x), np.sin(9 * x), random.standard_normal(len(x))])
+    rule = Rule(SERIAL, [block], len(x), ndim=2, density=1.8)
+    seen = rule.weights @ rule(block) ** 2
+    squares = np.square(block).sum(axis=0)
+    assert seen[-1] < 0.1 * squares[-1]
+    assert seen + np.square(rule.unseen([block]).T @ block).sum(axis=0) == pytest.approx(
+        squares, rel=1e-4
+    )

@@ -213,7 +213,7 @@ class Stages:
     def _stable(self, aim: float, is_guess: bool, is_forced: bool) -> Verdict:
         """Of a buoyant flow, for which Newton's method alone might find an unstable state.
 
-        One that more than buoyancy drives may be unstable too, so a disturbance tries it unless it is given.
+        A forced one may be unstable too, so a disturbance tries it unless it is given.
         """
         problem, model = self.problem, self.model
         has_settled = any(self.run.stages) and not self.reached  # before it was resumed

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -34,6 +34,8 @@ from mpilr.tensor.tucker import Tensor
 DENSITY, SYMMETRIC_DENSITY, SPARE_STRATA = 0.8, 1.8, 6
 # By the number of axes: an axis of so few points is summed over all of them.
 EXACT_LENGTH = {2: 260, 3: 50}
+# A combination of columns is unseen if the rule misses this share of its squares.
+UNSEEN = 0.05
 # What a form costs this way, in products of the small array with a square matrix.
 QUADRATURE_PRODUCTS = {2: 17, 3: 49}
 # A coefficient with jumps, which quadrature would smear, is projected exactly up to so many
@@ -85,16 +87,40 @@ class Rule:
 
     def __call__(self, part: Array) -> Array:
         """The columns at the points, from the parabola that fits them best in each stratum."""
-        comm, edges, mine = self._comm, self._edges, own_indices(self._comm, self._length)
+        x = self._reach * np.array([[-1.0], [0.0], [1.0]])
+        at_points = np.array([np.ones_like(x), x, x**2 - self._spread])
+        return np.einsum("kps,ksc->spc", at_points, self._fitted(part))[self._is_point]
+
+    @functools.cached_property
+    def _polynomials(self) -> tuple[Array, Array]:
+        """On own rows: (the three that are orthogonal in each stratum, the stratum)."""
+        edges, mine = self._edges, own_indices(self._comm, self._length)
         stratum = np.searchsorted(edges, mine, side="right") - 1
         x = mine - (edges[stratum] + edges[stratum + 1] - 1) / 2
-        polynomials = np.array([np.ones_like(x), x, x**2 - self._spread[stratum]])
-        sums = comm.sum(stratum_sums(part, polynomials, edges - own_rows(comm, self._length).start))
-        width, spread = self._width, self._spread
+        return np.array([np.ones_like(x), x, x**2 - self._spread[stratum]]), stratum
+
+    def _fitted(self, part: Array) -> Array:
+        """The weights of those polynomials, by stratum and column."""
+        comm, width, spread = self._comm, self._width, self._spread
+        edges = self._edges - own_rows(comm, self._length).start
+        sums = comm.sum(stratum_sums(part, self._polynomials[0], edges))
         squares = np.maximum([width, width * spread, width * spread * (width**2 - 4) / 15], 0.1)
-        x = self._reach * np.array([[-1.0], [0.0], [1.0]])
-        at_points = np.array([np.ones_like(x), x, x**2 - spread]) / squares[:, None]
-        return np.einsum("kps,ksc->spc", at_points, sums)[self._is_point]
+        return sums / squares[..., None]
+
+    def unseen(self, blocks: Sequence[Array]) -> Array:
+        """Own rows of orthonormal columns, for what the parabolas miss much of, such as noise."""
+
+        def leading(gram: Array) -> Array:
+            values, vectors = np.linalg.eigh(gram)
+            return vectors[:, values > UNSEEN] / np.sqrt(values[values > UNSEEN])
+
+        if len(self.weights) == self._length:
+            return blocks[0][:, :0]
+        comm, (polynomials, stratum) = self._comm, self._polynomials
+        rest = np.hstack([_whitened(comm, block) for block in blocks])
+        for polynomial, weights in zip(polynomials, self._fitted(rest), strict=True):
+            rest -= polynomial[:, None] * weights[stratum]
+        return rest @ comm.on_root(leading, comm.sum(rest.T @ rest))
 
 
 def _whitened(comm: Comm, block: Array) -> Array:
@@ -143,7 +169,13 @@ class SampledForm:
                 continue
             rule = Rule(comm, [*_distinct(blocks), factor], length, coefficient.ndim, density)
             rows.append(rule(factor) * rule.weights[:, None])
-            _extend(self._tests, self._trials, rule, blocks)
+            if not form.is_stress:
+                _extend(self._tests, self._trials, rule, blocks)
+                continue
+            # An unseen mode would cost no energy, and grow with each pass. It counts as a point.
+            unseen = rule.unseen(_distinct(blocks))
+            rows[-1] = np.vstack([rows[-1], comm.sum(np.square(unseen).T @ factor)])
+            _extend(self._tests, self._trials, functools.partial(_with, comm, rule, unseen), blocks)
         self._weights = functools.cache(lambda team: cores.expand(team, coefficient.core, rows))
 
     def __call__(self, team: Comm, parts: Mapping[str, Array]) -> Iterator[tuple[str, Array]]:
@@ -196,7 +228,16 @@ def _distinct(blocks: Mapping[Operand, Array]) -> list[Array]:
     return list({id(block): block for block in blocks.values()}.values())
 
 
-def _extend(tests: Matrices, trials: Matrices, rule: Rule, blocks: Mapping[Operand, Array]) -> None:
+def _with(comm: Comm, rule: Rule, unseen: Array, block: Array) -> Array:
+    return np.vstack([rule(block), comm.sum(unseen.T @ block)])
+
+
+def _extend(
+    tests: Matrices,
+    trials: Matrices,
+    rule: Callable[[Array], Array],
+    blocks: Mapping[Operand, Array],
+) -> None:
     """By the matrices along one more axis."""
     wanted = {operand: blocks[operand] for operand in (*tests, *trials)}
     values = {id(block): rule(block) for block in _distinct(wanted)}
