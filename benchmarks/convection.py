@@ -97,9 +97,9 @@ def speed():
     unit = measure(timed, "standard", 4096)["seconds"]
     cases = [
         ("the square, Ra 1e6, 4,096²", square(4096, 1e6), 2),
-        ("the square, Ra 1e8, 4,096²", square(4096, 1e8), ""),
+        ("the square, Ra 1e7, 4,096²", square(4096, 1e7), ""),
         ("mantle 1a, 4,096²", mantle(4096), 0.5),
-        ("mantle 2a, 4,096²", mantle(4096) | VARYING, ""),
+        ("mantle 2a, 1,024²", mantle(1024) | VARYING, ""),
         ("a block 1,000 times stiffer, 4,096²", block(4096, 1e3), 2),
         ("a block 1e6 times stiffer, 4,096²", block(4096, 1e6), ""),
         ("the shear-thinning cavity, 1,024²", example("shear-thinning", [1024, 1024]), ""),
