@@ -36,9 +36,9 @@ class Drift:
         columns, vectors = bases.columns[axis], inverse.vectors[axis]
         carried = Stencil(comm, _advection(operator.chains[axis]))(columns)
         drift = vectors.T @ comm.sum(columns.T @ carried) @ vectors
-        self._shifts = functools.reduce(np.add.outer, without(inverse.values, axis))
-        self._shifts = np.maximum(self._shifts, inverse.lowest)
-        self._bands = comm.broadcast(np.rint(np.log(self._shifts) / math.log(BAND_RATIO)))
+        others = functools.reduce(np.add.outer, without(inverse.values, axis))
+        shifts = np.maximum(others, inverse.lowest)
+        self._bands = comm.broadcast(np.rint(np.log(shifts) / math.log(BAND_RATIO)))
         bands = np.unique(self._bands).tolist()
         diagonals = (np.diag(inverse.values[axis] + BAND_RATIO**band) for band in bands)
         matrices = comm.dealt(np.linalg.solve, [(own + drift, own) for own in diagonals])

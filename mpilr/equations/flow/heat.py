@@ -65,9 +65,8 @@ class Heat:
                 own.initial[0], transport.space.points, transport.space
             ).term(comm)
         self.held = self._extremes(lambda wall: wall.is_held)
-        self.reached = self._extremes(
-            lambda wall: wall.kind == "dirichlet"
-        )  # whatever the flow does
+        # Those that `T` takes, whatever the flow does.
+        self.reached = self._extremes(lambda wall: wall.kind == "dirichlet")
         self.range = self._estimated_range()
         self.span = self.range or 1.0  # a unit, even if `T` is uniform so far
         self.unit = 1.0  # `scale_to` sets it.

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def momentum_fluxes(problem: FlowProblem) -> Iterator[Flux]:
-    """Of momentum. That of component `c` across axis `a` is that of `a` across `c`."""
+    """That of component `c` across axis `a` is that of `a` across `c`."""
     on_centres = {axis: line.padded for axis, line in enumerate(problem.lines)}
     for c, a in itertools.combinations_with_replacement(problem.axes, 2):
         one, other = problem.lines[c], problem.lines[a]

@@ -250,7 +250,7 @@ class FlowDynamics(FlowStepping):
     def _explicit_loads(self, problem: FlowProblem, carrier: Array) -> list[Load]:
         """By the cross on the fine grid, so that a review checks the interpolation too."""
         accuracy, loads = Accuracy(self.moments.accuracy, 0.0, limits.RANK), []
-        parts = zip(self._names, cores_of(carrier), [*self.space.axes, None], strict=False)
+        parts = zip(self._names, cores_of(carrier), self.space.axes, strict=False)
         tensors = {name: self.space.rounded(core, c, accuracy.relative) for name, core, c in parts}
         if self._heat:  # Its slope would magnify what is rounded away.
             tensors["T"] = self.space.tensor(carrier[:, -1], None)
